@@ -1,0 +1,228 @@
+"""Coordinates u(x) in which a law is log-concave, always measured from an anchor.
+
+An offset is t = u(x) - u(anchor). Neither u is ever formed, so t keeps its digits at any depth.
+An anchor is x itself, unless a coordinate needs more than one float to hold it.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrunc._special.elementary import divide, log_quotient, magnitude
+
+Anchor = Any
+
+
+class Coordinate:
+    """The interface of a coordinate, and what all of them share."""
+
+    open_ends: ClassVar[bool] = True
+    """Whether the ends of the support lie at infinite u."""
+
+    def anchor(self, x: Array) -> Anchor:
+        """The anchor at x."""
+        return x
+
+    def position(self, anchor: Anchor) -> Array:
+        """The float nearest to the anchor."""
+        return anchor
+
+    def gap(self, anchor: Anchor, x: Array) -> Array:
+        """x - anchor."""
+        return x - self.position(anchor)
+
+    def at_infinity(self, x: Array) -> Array:
+        """Whether u(x) is infinite."""
+        return jnp.isinf(x)
+
+    def offset(self, anchor: Anchor, x: Array) -> Array:
+        """u(x) - u(anchor), with zero derivatives where it is infinite."""
+        end = self.at_infinity(x)
+        finite = self.finite_offset(anchor, jnp.where(end, self.inner_point(x), x))
+        return jnp.where(end, jnp.where(x > self.inner_point(x), jnp.inf, -jnp.inf), finite)
+
+    def inner_point(self, like: Array) -> Array:
+        """Some x with a finite u."""
+        return jnp.zeros_like(like)
+
+    def finite_offset(self, anchor: Anchor, x: Array) -> Array:
+        """`offset` where it is finite."""
+        raise NotImplementedError
+
+    def displace(self, anchor: Anchor, t: Array, origin: Array) -> Array:
+        """x(t) - origin, formed before x is rounded."""
+        raise NotImplementedError
+
+    def weighted(self, anchor: Anchor, t: Array, origin: Array, log_weight: Array) -> Array:
+        """`displace` times exp(log_weight), which may be finite where x is not."""
+        return self.displace(anchor, t, origin) * jnp.exp(log_weight)
+
+    def log_jacobian(self, anchor: Anchor, t: Array) -> Array:
+        """log dx/du at the offset t."""
+        raise NotImplementedError
+
+    def growth(self, anchor: Anchor, t: Array) -> Array:
+        """How much faster than t the distance from the anchor has grown, as a log."""
+        start = self.log_jacobian(anchor, jnp.zeros_like(t))
+        return jnp.maximum(self.log_jacobian(anchor, t) - start, 0)
+
+
+@dataclass(frozen=True)
+class Linear(Coordinate):
+    """u = x / scale."""
+
+    scale: Array
+    open_ends: ClassVar[bool] = False
+
+    def finite_offset(self, anchor: Array, x: Array) -> Array:
+        return divide(x - anchor, self.scale)
+
+    def displace(self, anchor: Array, t: Array, origin: Array) -> Array:
+        return (anchor - origin) + self.scale * t
+
+    def log_jacobian(self, anchor: Array, t: Array) -> Array:
+        return jnp.log(self.scale) + jnp.zeros_like(t)
+
+
+@dataclass(frozen=True)
+class Log(Coordinate):
+    """u = log(x - start)."""
+
+    start: Array | float = 0.0
+
+    def at_infinity(self, x: Array) -> Array:
+        return (x <= self.start) | jnp.isinf(x)
+
+    def inner_point(self, like: Array) -> Array:
+        return jnp.ones_like(like) + self.start + jnp.abs(self.start)
+
+    def finite_offset(self, anchor: Array, x: Array) -> Array:
+        return log_quotient(x - self.start, anchor - self.start, x - anchor)
+
+    def displace(self, anchor: Anchor, t: Array, origin: Array) -> Array:
+        return self.weighted(anchor, t, origin, jnp.zeros((), t.dtype))
+
+    def weighted(self, anchor: Array, t: Array, origin: Array, log_weight: Array) -> Array:
+        distance, weight = anchor - self.start, jnp.exp(log_weight)
+        close = jnp.abs(t) < 0.5
+        near = ((anchor - origin) + distance * jnp.expm1(jnp.where(close, t, 0))) * weight
+        # In two factors: exp(t) alone can leave the float range where the product does not.
+        root = jnp.exp((t + log_weight) / 2)
+        return jnp.where(close, near, (distance * root) * root + (self.start - origin) * weight)
+
+    def log_jacobian(self, anchor: Array, t: Array) -> Array:
+        return jnp.log(anchor - self.start) + t
+
+
+class Shares(NamedTuple):
+    """An anchor in an interval, which may be closer to either end than x can show."""
+
+    x: Array
+    p: Array  # the share of the interval below it
+    q: Array  # the share above it
+
+
+@dataclass(frozen=True)
+class Logit(Coordinate):
+    """u = log((x - start) / (end - x))."""
+
+    start: Array | float = 0.0
+    end: Array | float = 1.0
+
+    def anchor(self, x: Array) -> Shares:
+        width = self.end - self.start
+        return Shares(x, (x - self.start) / width, (self.end - x) / width)
+
+    def position(self, anchor: Shares) -> Array:
+        return anchor.x
+
+    def gap(self, anchor: Shares, x: Array) -> Array:
+        # What rounding took from x near the upper end. It is 0 for an anchor made from a float.
+        lost = (self.anchor(anchor.x).q - anchor.q) * (self.end - self.start)
+        return (x - anchor.x) - jnp.where(anchor.q < anchor.p, lost, 0)
+
+    def at_infinity(self, x: Array) -> Array:
+        return (x <= self.start) | (x >= self.end)
+
+    def inner_point(self, like: Array) -> Array:
+        return jnp.zeros_like(like) + (self.start + self.end) / 2
+
+    def finite_offset(self, anchor: Shares, x: Array) -> Array:
+        there, step = self.anchor(x), self.gap(anchor, x) / (self.end - self.start)
+        return log_quotient(there.p, anchor.p, step) - log_quotient(there.q, anchor.q, -step)
+
+    def _moved(self, anchor: Shares, t: Array) -> tuple[Array, Array, Array]:
+        """p and q at the offset t, times their sum and exp(-max(t, 0)); and that sum."""
+        decay = jnp.exp(-magnitude(t))
+        p, q = anchor.p * jnp.where(t < 0, decay, 1), anchor.q * jnp.where(t < 0, 1, decay)
+        return p, q, p + q
+
+    def displace(self, anchor: Shares, t: Array, origin: Array) -> Array:
+        p, q, total = self._moved(anchor, t)
+        width, close = self.end - self.start, jnp.abs(t) < 0.5
+        step = divide(p * q, total) * 2 * jnp.sinh(jnp.where(close, t, 0) / 2)
+        near = width * step * jnp.exp(jnp.where(close, magnitude(t), 0) / 2) - self.gap(
+            anchor, origin
+        )
+        from_start = (self.start - origin) + width * divide(p, total)
+        from_end = (self.end - origin) - width * divide(q, total)
+        return jnp.where(close, near, jnp.where(p < q, from_start, from_end))
+
+    def log_jacobian(self, anchor: Shares, t: Array) -> Array:
+        log_total = jnp.log(self._moved(anchor, t)[2])
+        return jnp.log((self.end - self.start) * anchor.p * anchor.q) - magnitude(t) - 2 * log_total
+
+    def growth(self, anchor: Shares, t: Array) -> Array:
+        return jnp.minimum(jnp.abs(t), -jnp.log(jnp.where(t > 0, anchor.p, anchor.q)))
+
+
+@dataclass(frozen=True)
+class Asinh(Coordinate):
+    """u = asinh((x - loc) / scale)."""
+
+    loc: Array
+    scale: Array
+
+    def sinh_cosh(self, x: Array) -> tuple[Array, Array]:
+        """sinh u and cosh u at x."""
+        z = divide(x - self.loc, self.scale)
+        large = jnp.abs(z) > 1
+        ratio = jnp.where(large, divide(1.0, jnp.where(large, z, 1)), z)
+        return z, jnp.where(large, magnitude(z), 1) * jnp.sqrt(1 + ratio * ratio)
+
+    def _side(self, x: Array) -> tuple[Array, Array]:
+        """The sign of u, and exp|u|."""
+        z, root = self.sinh_cosh(x)
+        return jnp.where(z < 0, -1, jnp.ones_like(z)), magnitude(z) + root
+
+    def finite_offset(self, anchor: Array, x: Array) -> Array:
+        (z, root), (z_anchor, root_anchor) = self.sinh_cosh(x), self.sinh_cosh(anchor)
+        (sign, there), (sign_anchor, here) = self._side(x), self._side(anchor)
+        step = (
+            sign
+            * divide(x - anchor, self.scale)
+            * (1 + divide(sign * (z + z_anchor), root + root_anchor))
+        )
+        same_side = log_quotient(there, here, step)
+        return sign * jnp.where(
+            sign == sign_anchor, same_side, jnp.arcsinh(sign * z) + jnp.arcsinh(-sign * z_anchor)
+        )
+
+    def displace(self, anchor: Array, t: Array, origin: Array) -> Array:
+        return self.weighted(anchor, t, origin, jnp.zeros((), t.dtype))
+
+    def weighted(self, anchor: Array, t: Array, origin: Array, log_weight: Array) -> Array:
+        sign, here = self._side(anchor)
+        outward, weight, close = sign * t, jnp.exp(log_weight), jnp.abs(t) < 0.5
+        small = jnp.where(close, outward, 0)
+        near = (here * jnp.expm1(small) - divide(jnp.expm1(-small), here)) * weight
+        far = here * jnp.exp(log_weight + outward) - divide(jnp.exp(log_weight - outward), here)
+        base = jnp.where(close, anchor, self.loc) - origin
+        return base * weight + sign * self.scale * (jnp.where(close, near, far) / 2)
+
+    def log_jacobian(self, anchor: Array, t: Array) -> Array:
+        sign, here = self._side(anchor)
+        u = jnp.log(here) + sign * t
+        return jnp.log(self.scale / 2) + jnp.logaddexp(u, -u)

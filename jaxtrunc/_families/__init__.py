@@ -1,0 +1,1 @@
+"""The `Family` contract, and one file for each family."""

@@ -1,0 +1,103 @@
+"""The binomial law."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtrunc._families.base import summary
+from jaxtrunc._families.trials import Trials
+from jaxtrunc._inputs import COUNT, NUMBER, Constraint, choose
+from jaxtrunc._special import counts
+from jaxtrunc._special.elementary import log_near
+from jaxtrunc._special.kernels import LogRatio, quadratic_reach
+from jaxtrunc._special.stirling import log_beta_term, log_gamma_bend
+
+
+class Binomial(Trials):
+    """The number of successes in `total_count` trials, each of chance `probs` or `logits`.
+
+    Examples:
+        >>> print(jt.Truncated(jt.Binomial(1000, 0.01), low=990).mode())
+        990
+    """
+
+    constraints = {
+        "total_count": COUNT,
+        "probs": Constraint("between 0 and 1", lambda x: (x >= 0) & (x <= 1)),
+        "logits": NUMBER,
+    }
+
+    def __init__(
+        self,
+        total_count: ArrayLike,
+        probs: ArrayLike | None = None,
+        logits: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(probs, logits, total_count=total_count)
+
+    @property
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
+        return choose(self.always, self.total_count, 0), choose(self.never, 0, self.total_count)
+
+    def log_density(self, x: Array) -> Array:
+        chance, n = self.chance(), self.total_count.astype(self.dtype)
+        wins, losses = (jnp.maximum(k, 1).astype(self.dtype) for k in (x, self.total_count - x))
+        value = log_beta_term(wins, losses, *chance) + jnp.log(1 / wins + 1 / losses)
+        value = jnp.where(
+            x == 0, n * chance.log_q, jnp.where(x == self.total_count, n * chance.log_p, value)
+        )
+        return jnp.where(self.certain, 0, value)
+
+    def peak(self, low: Array, high: Array) -> Array:
+        p, q = self.exact_chance()
+        # From the nearer end, where a float has the finer steps.
+        inward = (self.total_count.astype(self.dtype) + 1) * jnp.minimum(p, q)
+        from_top = self.total_count - counts.to_count(jnp.maximum(jnp.ceil(inward) - 1, 0))
+        return jnp.where(p <= q, counts.to_count(jnp.floor(inward)), from_top)
+
+    def _shape_at(self, anchor: Array) -> tuple[Array, Array, Array]:
+        """Successes + 1, failures + 1, and the log-ratio's linear coefficient."""
+        chance = self.chance()
+        wins, losses = (
+            anchor.astype(self.dtype) + 1,
+            (self.total_count - anchor).astype(self.dtype) + 1,
+        )
+        up, down = losses * chance.p, wins * chance.q
+        close = (up < 2 * down) & (down < 2 * up)
+        up, down = jnp.where(close, up, losses), jnp.where(close, down, wins)
+        return (
+            wins,
+            losses,
+            log_near(up, down, up - down) + jnp.where(close, 0, chance.log_p - chance.log_q),
+        )
+
+    def log_ratio(self, anchor: Array) -> LogRatio:
+        wins, losses, slope = self._shape_at(anchor)
+
+        def at(t: Array) -> Array:
+            step = t.astype(self.dtype)
+            more = counts.advance(anchor, t, self.dtype) + 1
+            fewer = counts.advance(self.total_count - anchor, -t, self.dtype) + 1
+            return (
+                slope * step
+                - log_gamma_bend(wins, more, step)
+                - log_gamma_bend(losses, fewer, -step)
+            )
+
+        return at
+
+    def reach(self, anchor: Array, direction: Array) -> Array:
+        wins, losses, slope = self._shape_at(anchor)
+        return quadratic_reach(slope + 0.5 / wins - 0.5 / losses, 1 / wins + 1 / losses)
+
+    @summary
+    def mode(self) -> Array:
+        return self.peak(*self.ends())
+
+    @summary
+    def mean(self) -> Array:
+        return self.total_count.astype(self.dtype) * self.exact_chance()[0]
+
+    @summary
+    def variance(self) -> Array:
+        return self.mean() * self.exact_chance()[1]

@@ -1,0 +1,59 @@
+"""The exponential law."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtrunc._coordinates import Linear
+from jaxtrunc._families.base import summary
+from jaxtrunc._families.builtin import BuiltIn
+from jaxtrunc._inputs import POSITIVE
+from jaxtrunc._special.elementary import decay_integral, divide
+from jaxtrunc._special.kernels import LogRatio
+
+
+class Exponential(BuiltIn):
+    """The exponential law on x >= 0, with density rate exp(-rate x).
+
+    Examples:
+        >>> print(jt.Truncated(jt.Exponential(2.0), low=1e12).mean(origin=1e12).round(5))
+        0.5
+    """
+
+    constraints = {"rate": POSITIVE}
+    support = (0.0, np.inf)
+
+    def __init__(self, rate: ArrayLike = 1.0) -> None:
+        super().__init__(rate=rate)
+
+    def log_density(self, x: Array) -> Array:
+        return jnp.log(self.rate) - self.rate * x
+
+    def coordinate(self) -> Linear:
+        return Linear(divide(1.0, self.rate))
+
+    def peak(self, low: Array, high: Array) -> Array:
+        # Any point below the support will do, and makes the anchor follow a bound at 0.
+        return -jnp.ones_like(self.rate)
+
+    def log_ratio(self, anchor: Array) -> LogRatio:
+        return lambda t: -t
+
+    def reach(self, anchor: Array, direction: Array) -> Array:
+        return jnp.ones_like(anchor)
+
+    def integral(self, anchor: Array, start: Array, direction: Array, length: Array) -> Array:
+        return decay_integral(direction, length)
+
+    @summary
+    def mode(self) -> Array:
+        return jnp.zeros_like(self.rate)
+
+    @summary
+    def mean(self) -> Array:
+        return 1 / self.rate
+
+    @summary
+    def variance(self) -> Array:
+        return self.rate**-2

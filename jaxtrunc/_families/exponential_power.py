@@ -1,0 +1,68 @@
+"""The exponential power law, or generalised normal."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
+
+from jaxtrunc._families.base import Family, summary
+from jaxtrunc._families.builtin import LocationScale
+from jaxtrunc._inputs import POSITIVE, REAL, Constraint
+from jaxtrunc._special.elementary import divide, magnitude
+from jaxtrunc._special.kernels import LogRatio
+
+
+class ExponentialPower(LocationScale):
+    """The law with density proportional to exp(-|z|**power), z = (x - loc) / scale, power >= 1.
+
+    Examples:
+        >>> print(f"{jt.ExponentialPower(0.0, 1.0, 2.0).variance():.4f}")
+        0.5000
+    """
+
+    constraints = {
+        "loc": REAL,
+        "scale": POSITIVE,
+        "power": Constraint("at least 1 and finite", lambda x: (x >= 1) & (x < np.inf)),
+    }
+
+    def __init__(self, loc: ArrayLike, scale: ArrayLike, power: ArrayLike) -> None:
+        Family.__init__(self, loc=loc, scale=scale, power=power)
+
+    def _raised(self, z: Array) -> Array:
+        """|z|**power, with the derivatives that exist at 0."""
+        size = jnp.exp(self.power * jnp.log(jnp.where(z == 0, 1, magnitude(z))))
+        return jnp.where(z == 0, jnp.where(self.power == 2, z * z, 0), size)
+
+    def log_density(self, x: Array) -> Array:
+        return (
+            -self._raised(self.standardize(x))
+            - jnp.log(2 * self.scale)
+            - gammaln(1 + 1 / self.power)
+        )
+
+    def log_ratio(self, anchor: Array) -> LogRatio:
+        z = self.standardize(anchor)
+        start = self._raised(z)
+
+        def at(t: Array) -> Array:
+            close = jnp.abs(t) < jnp.abs(z)
+            end = self._raised(z + t)
+            growth = self.power * jnp.log1p(divide(jnp.where(close, t, 0), jnp.where(close, z, 1)))
+            close &= growth < 1
+            return jnp.where(close, -start * jnp.expm1(jnp.where(close, growth, 0)), start - end)
+
+        return at
+
+    def reach(self, anchor: Array, direction: Array) -> Array:
+        z = jnp.abs(self.standardize(anchor))
+        start = self._raised(z)
+        growth = jnp.log1p(jnp.where(start > 1, 1 / start, start)) / self.power
+        return jnp.where(start > 1, z * jnp.expm1(growth), jnp.exp(growth) - z)
+
+    @summary
+    def variance(self) -> Array:
+        return (
+            self.scale**2 * jnp.exp(gammaln(1 + 3 / self.power) - gammaln(1 + 1 / self.power)) / 3
+        )

@@ -1,0 +1,74 @@
+"""The gamma law."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtrunc._families.base import summary
+from jaxtrunc._families.builtin import OnPositives
+from jaxtrunc._inputs import (
+    POSITIVE,
+)
+from jaxtrunc._special.elementary import (
+    divide,
+)
+from jaxtrunc._special.kernels import (
+    LogRatio,
+    log_gamma_ratio,
+    log_gamma_reach,
+    power_at_zero,
+    settled_slope,
+)
+from jaxtrunc._special.stirling import (
+    log_gamma_term,
+)
+
+
+class Gamma(OnPositives):
+    """The gamma law, with density proportional to x**(concentration - 1) exp(-rate x).
+
+    Any positive concentration works, because the law is log-concave in log x.
+
+    Examples:
+        >>> print(f"{jt.Truncated(jt.Gamma(2.0), low=800.0).log_mass():.2f}")
+        -793.31
+    """
+
+    constraints = {"concentration": POSITIVE, "rate": POSITIVE}
+
+    def __init__(self, concentration: ArrayLike, rate: ArrayLike = 1.0) -> None:
+        super().__init__(concentration=concentration, rate=rate)
+
+    def log_density(self, x: Array) -> Array:
+        inner = jnp.where(x > 0, x, 1)
+        value = log_gamma_term(self.concentration, self.rate, inner) - jnp.log(inner)
+        return jnp.where(x > 0, value, power_at_zero(self.concentration, jnp.log(self.rate)))
+
+    def peak(self, low: Array, high: Array) -> Array:
+        return divide(self.concentration, self.rate)
+
+    def _shape_at(self, anchor: Array) -> tuple[Array, Array]:
+        curvature = self.rate * anchor
+        return settled_slope(
+            self.concentration - curvature, self.concentration, curvature
+        ), curvature
+
+    def log_ratio(self, anchor: Array) -> LogRatio:
+        return functools.partial(log_gamma_ratio, *self._shape_at(anchor))
+
+    def reach(self, anchor: Array, direction: Array) -> Array:
+        return log_gamma_reach(*self._shape_at(anchor), direction)
+
+    @summary
+    def mode(self) -> Array:
+        return jnp.maximum(self.concentration - 1, 0) / self.rate
+
+    @summary
+    def mean(self) -> Array:
+        return self.concentration / self.rate
+
+    @summary
+    def variance(self) -> Array:
+        return self.mean() * (1 / self.rate)

@@ -1,0 +1,70 @@
+"""The geometric law."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtrunc._families.base import summary
+from jaxtrunc._families.trials import Trials
+from jaxtrunc._inputs import Constraint, choose
+from jaxtrunc._special import counts
+from jaxtrunc._special.elementary import decay_integral, divide
+from jaxtrunc._special.kernels import LogRatio
+
+
+class Geometric(Trials):
+    """The number of failures before the first success, of chance `probs` or `logits`: 0, 1, ...
+
+    Examples:
+        >>> print(f"{jt.Truncated(jt.Geometric(0.25), low=10**9).mean(origin=10**9):.3f}")
+        3.000
+    """
+
+    constraints = {
+        "probs": Constraint("above 0 and at most 1", lambda x: (x > 0) & (x <= 1)),
+        "logits": Constraint("above -inf", lambda x: x > -np.inf),
+    }
+
+    def __init__(self, probs: ArrayLike | None = None, logits: ArrayLike | None = None) -> None:
+        super().__init__(probs, logits)
+
+    @property
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
+        return 0, choose(self.always, 0, counts.infinity())
+
+    def log_density(self, x: Array) -> Array:
+        chance = self.chance()
+        return jnp.where(self.certain, 0, chance.log_p + x.astype(self.dtype) * chance.log_q)
+
+    def peak(self, low: Array, high: Array) -> Array:
+        return jnp.zeros_like(low)
+
+    def log_ratio(self, anchor: Array) -> LogRatio:
+        slope = self.chance().log_q
+        return lambda t: slope * t.astype(self.dtype)
+
+    def reach(self, anchor: Array, direction: Array) -> Array:
+        return jnp.ones_like(direction)
+
+    def integral(self, anchor: Array, start: Array, direction: Array, length: Array) -> Array:
+        chance = self.chance()
+        rate = -chance.log_q
+        return (
+            chance.q
+            * divide(rate, chance.p)
+            * decay_integral(rate, counts.to_float(length, self.dtype))
+        )
+
+    @summary
+    def mode(self) -> Array:
+        return jnp.zeros((), int)
+
+    @summary
+    def mean(self) -> Array:
+        p, q = self.exact_chance()
+        return q / p
+
+    @summary
+    def variance(self) -> Array:
+        return self.mean() * (1 / self.exact_chance()[0])

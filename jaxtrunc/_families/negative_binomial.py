@@ -1,0 +1,152 @@
+"""The negative binomial law."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtrunc._families.base import summary
+from jaxtrunc._families.trials import Trials
+from jaxtrunc._inputs import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Constraint,
+    checked,
+    choose,
+    float_type,
+    joint_shape,
+)
+from jaxtrunc._special import counts
+from jaxtrunc._special.elementary import deviance, divide, log_near
+from jaxtrunc._special.kernels import LogRatio, quadratic_reach
+from jaxtrunc._special.stirling import log_beta_term, remainder
+
+
+class NegativeBinomial(Trials):
+    """The number of successes, each of chance p = `probs`, before n = `total_count` failures.
+
+    The pmf is proportional to Γ(k + n) p**k / k!, and the mean is n p / (1 - p). SciPy's and R's
+    p is 1 - `probs`. Any real n > 0 works, though the law is log-concave only for n >= 1.
+
+    Examples:
+        >>> print(f"{jt.NegativeBinomial.from_mean(9.9, 0.1).probs:.4f}")
+        0.9900
+    """
+
+    constraints = {
+        "total_count": POSITIVE,
+        "probs": Constraint("at least 0 and below 1", lambda x: (x >= 0) & (x < 1)),
+        "logits": Constraint("below inf", lambda x: x < np.inf),
+    }
+    log_concave = False
+
+    def __init__(
+        self,
+        total_count: ArrayLike,
+        probs: ArrayLike | None = None,
+        logits: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(probs, logits, total_count=total_count)
+
+    @classmethod
+    def from_mean(cls, mean: ArrayLike, concentration: ArrayLike) -> Self:
+        """The law with this mean, and variance mean + mean² / concentration."""
+        mean, n = (
+            checked("mean", mean, NON_NEGATIVE),
+            checked("concentration", concentration, POSITIVE),
+        )
+        joint_shape({"mean": mean.shape, "concentration": n.shape})
+        return cls(n, logits=_logits(mean, n))
+
+    @property
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
+        return 0, choose(self.never, 0, counts.infinity())
+
+    def log_density(self, x: Array) -> Array:
+        chance, n, k = self.chance(), self.total_count, jnp.maximum(x, 1).astype(self.dtype)
+        value = jnp.where(x == 0, n * chance.log_q, log_beta_term(k, n, *chance) - jnp.log(k))
+        return jnp.where(self.certain, 0, value)
+
+    def peak(self, low: Array, high: Array) -> Array:
+        p, q = self.exact_chance()
+        return counts.to_count(
+            jnp.floor(jnp.where(self.total_count > 1, (self.total_count - 1) * (p / q), 0))
+        )
+
+    def _slope(self, top: Array, bottom: Array) -> Array:
+        """log(p top / bottom), where top - bottom = n - 1."""
+        chance = self.chance()
+        gap = chance.p * (self.total_count - 1) - chance.q * bottom
+        close = jnp.abs(gap) < bottom / 2
+        ratio = log_near(
+            jnp.where(close, chance.p * top, top),
+            bottom,
+            jnp.where(close, gap, self.total_count - 1),
+        )
+        return ratio + jnp.where(close, 0, chance.log_p)
+
+    def log_ratio(self, anchor: Array) -> LogRatio:
+        # Γ(k + n) / k! = Γ(k + n + 1) / Γ(k + 2) * (k + 1) / (k + n), where Stirling's form holds
+        # for every n. The two log Γ nearly cancel, so they are merged into two deviances.
+        n, m = self.total_count, anchor.astype(self.dtype)
+        excess, top, bottom = n - 1, m + n + 1, m + 2
+        slope, start = self._slope(top, bottom), remainder(top) - remainder(bottom)
+
+        def at(t: Array) -> Array:
+            k, step = counts.advance(anchor, t, self.dtype), t.astype(self.dtype)
+            new_top, new_bottom = k + n + 1, k + 2
+            tilt = -(step / top) * excess
+            log_tilt = log_near(new_top * (bottom / top), new_bottom, tilt)
+            spread = deviance(excess, -tilt, log_near(new_top, top, step)) + deviance(
+                new_bottom, tilt, log_tilt
+            )
+            shift = log_near((k + 1) * ((m + n) / (m + 1)), k + n, excess * (step / (m + 1)))
+            return (
+                slope * step
+                - spread
+                - log_tilt / 2
+                + shift
+                + (remainder(new_top) - remainder(new_bottom) - start)
+            )
+
+        return at
+
+    def reach(self, anchor: Array, direction: Array) -> Array:
+        n, m = self.total_count, anchor.astype(self.dtype)
+        curvature = jnp.maximum(n - 1, 0) / (m + n) * (1 / (m + 1))
+        slope = self._slope(m + n, m + 1) + curvature / 2
+        # To the right the curvature fades, and the last slope is log p.
+        distance = quadratic_reach(slope, curvature)
+        return jnp.where(direction > 0, jnp.maximum(distance, -1 / self.chance().log_p), distance)
+
+    def power_bound(self) -> tuple[Array, Array, Array]:
+        # By Bernoulli's inequality, (k + n) / (k + 1) <= ((k + n) / (k + n + 1))**(1 - n).
+        return self.total_count < 1, self.total_count, self.chance().log_p
+
+    @summary
+    def mode(self) -> Array:
+        return self.peak(*self.ends())
+
+    @summary
+    def mean(self) -> Array:
+        p, q = self.exact_chance()
+        return self.total_count * (p / q)
+
+    @summary
+    def variance(self) -> Array:
+        return self.mean() * (1 / self.exact_chance()[1])
+
+
+@jax.jit
+def _logits(mean: Array, concentration: Array) -> Array:
+    dtype = float_type([mean, concentration])
+    # A cast that is not needed would fix the precision of Python numbers.
+    mean, concentration = (
+        x if x.dtype == dtype else x.astype(dtype) for x in (mean, concentration)
+    )
+    mean, concentration = jnp.broadcast_arrays(mean, concentration)
+    value = jnp.log(divide(jnp.where(mean == 0, 1, mean), concentration))
+    return jnp.where(mean == 0, -jnp.inf, value)

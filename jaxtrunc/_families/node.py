@@ -1,0 +1,93 @@
+"""The immutable pytree of named parameters that every family is."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtrunc import _inputs
+
+
+class Node:
+    """Attributes are parameters that broadcast into the batch, unless they are listed below."""
+
+    static_fields: ClassVar[tuple[str, ...]] = ("precision",)
+    """Attributes that are part of the pytree's structure. They must be hashable."""
+    shared_fields: ClassVar[tuple[str, ...]] = ()
+    """Attributes that are pytrees of arrays, passed whole to every element of the batch."""
+    precision: np.dtype | None = None  # set by `cast`
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> jax.Array: ...
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self):
+            raise AttributeError(
+                f"{type(self).__name__} is immutable; make a new one to change {name}"
+            )
+        vars(self)[name] = value
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable")
+
+    def __repr__(self) -> str:
+        listed = ", ".join(f"{name}={value}" for name, value in self.parameters().items())
+        return f"{type(self).__name__}({listed})"
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
+        static = tuple(
+            (name, vars(self)[name]) for name in self.static_fields if name in vars(self)
+        )
+        names = tuple(name for name in vars(self) if name not in self.static_fields)
+        return [(jax.tree_util.GetAttrKey(name), vars(self)[name]) for name in names], (
+            names,
+            static,
+        )
+
+    @classmethod
+    def _unflatten(cls, structure: Any, values: Iterable[Any]) -> Self:
+        node = object.__new__(cls)
+        vars(node).update(zip(structure[0], values, strict=True), **dict(structure[1]))
+        return node
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other attributes, unchecked."""
+        node = object.__new__(type(self))
+        vars(node).update(vars(self), **changes)
+        return node
+
+    def parameters(self) -> dict[str, Any]:
+        """The attributes that broadcast into the batch."""
+        others = self.static_fields + self.shared_fields
+        return {name: value for name, value in vars(self).items() if name not in others}
+
+    def shared(self) -> dict[str, Any]:
+        """The attributes that are passed whole."""
+        return {name: vars(self)[name] for name in self.shared_fields}
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each parameter."""
+        leaves = jax.tree.leaves_with_path(self.parameters())
+        return {
+            path[0].key + jax.tree_util.keystr(path[1:]): jnp.shape(leaf) for path, leaf in leaves
+        }
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape to which the parameters broadcast."""
+        return _inputs.joint_shape(self.shapes())
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The float type in which the law is computed."""
+        return self.joint_type() if self.precision is None else self.precision
+
+    def joint_type(self, *others: Any) -> np.dtype:
+        """The float type of a computation on this law and `others`."""
+        return _inputs.float_type(jax.tree.leaves((self, others)))

@@ -1,0 +1,203 @@
+"""Turning what users pass into arrays, and checking it in NumPy where it is concrete."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtrunc._special import counts
+
+
+class Constraint(NamedTuple):
+    """A rule for a parameter. `holds` uses operators alone, so it serves NumPy and JAX."""
+
+    rule: str
+    holds: Callable[[Any], Any]
+    count: bool = False
+
+
+NUMBER = Constraint("a number", lambda x: x == x)
+REAL = Constraint("finite", lambda x: abs(x) < np.inf)
+POSITIVE = Constraint("positive and finite", lambda x: (x > 0) & (x < np.inf))
+NON_NEGATIVE = Constraint("non-negative and finite", lambda x: (x >= 0) & (x < np.inf))
+COUNT = Constraint(
+    "a non-negative integer", lambda x: (x >= 0) & (x < counts.infinity()), count=True
+)
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value in NumPy, or None if it is traced or partly held by other processes."""
+    for leaf in jax.tree.leaves(value):
+        if isinstance(leaf, jax.core.Tracer) or (
+            isinstance(leaf, Array) and not leaf.is_fully_addressable
+        ):
+            return None
+    return np.asarray(value)
+
+
+def _numbers(name: str, value: Any) -> Any:
+    """A JAX array, a Python float, or a NumPy array: all of real numbers."""
+    if not isinstance(value, Array | int | float) or isinstance(value, np.generic):
+        known = concrete(value)
+        value = jnp.asarray(value) if known is None else known
+        if value.dtype == object and all(isinstance(item, int | float) for item in value.flat):
+            value = value.astype(float)
+    if not isinstance(value, int | float) and not any(
+        jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)
+    ):
+        raise TypeError(f"{name} must be a real number or an array of them, got {value!r}")
+    return value
+
+
+def _device(value: Any) -> Array:
+    """A JAX array that stays concrete under `jit`, so that it can still be checked."""
+    if isinstance(value, Array):
+        return value
+    with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
+        return jnp.asarray(value)
+
+
+def as_real(name: str, value: Any) -> Array:
+    """An array that `float_type` can judge. Python numbers and integers leave the precision open."""
+    value = _numbers(name, value)
+    if isinstance(value, int):
+        value = float(value)
+    elif (
+        isinstance(value, np.ndarray) and value.dtype.kind in "iu" and not jax.config.jax_enable_x64
+    ):
+        value = value.astype(float)  # int32 could wrap
+    return _device(value)
+
+
+def as_count(
+    name: str, value: Any, rule: Literal["low", "above", "high", "below", "exact"]
+) -> Array:
+    """The inclusive count for a bound of this kind, or for "exact" a value that must be whole."""
+    value = _numbers(name, value)
+    known = concrete(value)
+    if known is None:
+        return round_count(value, rule)
+    known = known.astype(float) if known.dtype.kind not in "iu" else known
+    endless = np.isinf(known)
+    require(name, known, known == known, "a number")
+    if rule == "exact":
+        require(name, known, np.isfinite(known) & (known == np.floor(known)), "a whole number")
+    if known.dtype.kind == "f":
+        known = np.ceil(known) if rule in ("low", "below") else np.floor(known)
+    held = (known < counts.infinity() + 1) & (known >= -counts.infinity())
+    require(name, known, endless | held, f"within the range of {counts.count_type()}")
+    k = np.where(endless, 0, known).astype(counts.count_type())
+    k = np.where(endless, np.where(known > 0, 1, -1) * counts.infinity(), k)
+    k = np.where(np.abs(k) == counts.infinity(), k, k + _STRICT_STEP.get(rule, 0))
+    return _device(k.astype(counts.count_type()))
+
+
+_STRICT_STEP = {"above": 1, "below": -1}
+
+
+def round_count(value: Array, rule: str) -> Array:
+    """`as_count` for an array: what would raise an error becomes the count that stands for NaN."""
+    if counts.is_count(value):
+        k = value.astype(counts.count_type())
+        sound = (k < 0) == (value < 0)
+    else:
+        value = value.astype(float_type([value]))
+        whole = jnp.ceil(value) if rule in ("low", "below") else jnp.floor(value)
+        k = counts.to_count(whole)
+        sound = ~counts.is_infinite(k) | jnp.isinf(value)
+        if rule == "exact":
+            sound &= whole == value
+    sound &= k != counts.missing()
+    return jnp.where(sound, counts.add(k, _STRICT_STEP.get(rule, 0)), counts.missing())
+
+
+def is_whole(value: Any) -> bool:
+    """Whether a value is given as integers."""
+    return all(
+        jnp.issubdtype(np.asarray(x).dtype if not isinstance(x, Array) else x.dtype, jnp.integer)
+        for x in jax.tree.leaves(value)
+    )
+
+
+def checked(name: str, value: Any, constraint: Constraint) -> Array:
+    """A parameter as an array, held against its constraint if it is concrete."""
+    array = as_count(name, value, "exact") if constraint.count else as_real(name, value)
+    if (known := concrete(array)) is not None:
+        require(name, known, constraint.holds(known), constraint.rule)
+    return array
+
+
+def as_point(value: Any, discrete: bool) -> tuple[Array, Array | None]:
+    """An argument x. For counts: its floor, and whether it has a fraction."""
+    if not discrete:
+        return as_real("x", value), None
+    value = _numbers("x", value)
+    if isinstance(value, Array):
+        return value, None
+    known = np.asarray(value)
+    if known.dtype.kind not in "iu":
+        known = known.astype(float)
+    whole = np.floor(known) if known.dtype.kind == "f" else known
+    held = (whole < counts.infinity() + 1) & (whole >= counts.missing())
+    beyond = np.where(
+        known > 0, counts.infinity(), np.where(known < 0, -counts.infinity(), counts.missing())
+    )
+    k = np.where(held, np.where(held, whole, 0).astype(counts.count_type()), beyond)
+    return _device(k.astype(counts.count_type())), _device(whole < known)
+
+
+def cast_point(
+    x: Array, fractional: Array | None, discrete: bool, dtype: Any
+) -> tuple[Array, Array]:
+    """Completes `as_point` inside a compiled function."""
+    if not discrete:
+        return x.astype(dtype), jnp.zeros((), bool)
+    if jnp.issubdtype(x.dtype, jnp.floating):
+        x = x.astype(float_type([x]))
+        return counts.to_count(jnp.floor(x)), jnp.floor(x) < x
+    return x.astype(counts.count_type()), jnp.zeros((), bool) if fractional is None else fractional
+
+
+def float_type(values: Iterable[Any]) -> np.dtype:
+    """JAX's promotion of the floats among `values`, and at least float32."""
+    kinds = [jax.typeof(value) for value in values]
+    sizes = [
+        kind.dtype.itemsize
+        for kind in kinds
+        if jnp.issubdtype(kind.dtype, jnp.floating) and not kind.weak_type
+    ]
+    return np.dtype(np.float32) if sizes and max(sizes) <= 4 else jnp.result_type(float)
+
+
+def require(name: str, value: np.ndarray, holds: Any, rule: str) -> None:
+    """Raises a ValueError that shows the first element for which `holds` is false."""
+    if not np.all(holds):
+        index, place = first_index(~np.asarray(holds))
+        raise ValueError(
+            f"{name} must be {rule}, got {np.broadcast_to(value, np.shape(holds))[index]}{place}"
+        )
+
+
+def first_index(mask: np.ndarray) -> tuple[tuple[int, ...], str]:
+    """The first true element, and the words for it in a message."""
+    index = tuple(int(i) for i in np.argwhere(mask)[0])
+    return index, f" at index {index}" if index else ""
+
+
+def joint_shape(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """The shape to which named shapes broadcast."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise ValueError(f"shapes must broadcast together, got {listed}") from None
+
+
+def choose(condition: Any, a: Any, b: Any) -> Any:
+    """`where` that stays in NumPy for NumPy inputs, so that a support can be checked there."""
+    return (jnp if any(isinstance(x, Array) for x in (condition, a, b)) else np).where(
+        condition, a, b
+    )

@@ -1,0 +1,1 @@
+"""Mass, cdf, quantiles and moments of an interval, all built on a family's log-ratio."""

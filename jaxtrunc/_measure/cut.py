@@ -1,0 +1,104 @@
+"""A family cut to an interval and seen from its highest point there."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtrunc._coordinates import Anchor
+from jaxtrunc._measure.inspection import Fault, inspect
+from jaxtrunc._special import counts
+from jaxtrunc._special.trees import filled, select, with_rank
+
+if TYPE_CHECKING:
+    from jaxtrunc._families.base import Family
+
+
+class Cut(NamedTuple):
+    """What every sampler and integral starts from. Each array has the batch's shape.
+
+    The log-ratio about `anchor` falls from 0 in both directions, as far as the offsets -`left`
+    and `right`. Both are 0 in an invalid element, so that no loop waits for it.
+    """
+
+    family: Family
+    low: Array
+    high: Array
+    anchor: Anchor
+    left: Array
+    right: Array
+    valid: Array
+
+    @property
+    def dtype(self) -> Any:
+        """The float type of the computation."""
+        return self.family.dtype
+
+    @property
+    def is_point(self) -> Array:
+        """Whether the interval is a single point."""
+        return self.low == self.high
+
+    def length(self, direction: Array) -> Array:
+        """The offset of the interval's end in a direction, as a magnitude."""
+        return jnp.where(direction > 0, self.right, self.left)
+
+    def with_rank(self, rank: int) -> Cut:
+        """The same cut with leading axes of size 1."""
+        return Cut(self.family.with_rank(rank), *with_rank(tuple(self[1:]), rank))
+
+    def or_nan(self, value: Array) -> Array:
+        """`value` with NaN, or the count that stands for it, in the invalid elements."""
+        return jnp.where(self.valid, value, counts.missing() if counts.is_count(value) else jnp.nan)
+
+
+def within_support(family: Family, low: Array | None, high: Array | None) -> tuple[Array, Array]:
+    """The interval's ends. A bound on an end of the support keeps its own derivative."""
+    start, end = family.ends()
+    if low is not None:
+        unknown = low == counts.missing() if family.discrete else jnp.isnan(low)
+        start = jnp.where((low >= start) | unknown, low, start)
+    if high is not None:
+        end = jnp.where(high > end, end, high)
+    return start, end
+
+
+def make_cut(
+    family: Family, low: Array | None = None, high: Array | None = None, usable: Array | bool = True
+) -> Cut:
+    """Cuts a family that has been `cast` to inclusive bounds of its type."""
+    cut, fault = inspected_cut(family, low, high, usable)
+    return cut if fault is None else _mask(cut, fault.code == 0)
+
+
+def inspected_cut(
+    family: Family, low: Array | None, high: Array | None, usable: Array | bool
+) -> tuple[Cut, Fault | None]:
+    """The cut, and for a user's density what was found wrong with it."""
+    low, high = within_support(family, low, high)
+    valid = filled(family.is_valid() & usable & (low <= high), bool, family.parameters())
+    low, high = (filled(end, end.dtype, valid) for end in (low, high))
+    family = family.with_rank(valid.ndim)
+    peak = family.peak(lax.stop_gradient(low), lax.stop_gradient(high))
+    if family.discrete:
+        anchor = jnp.clip(peak, low, high)
+        valid &= (low != counts.missing()) & ~counts.is_infinite(anchor)
+        left, right = counts.add(-low, anchor), counts.add(high, -anchor)
+    else:
+        coordinate = family.coordinate()
+        anchor = select(coordinate.gap(peak, low) > 0, coordinate.anchor(low), peak)
+        anchor = select(coordinate.gap(peak, high) < 0, coordinate.anchor(high), anchor)
+        valid &= jnp.isfinite(coordinate.log_jacobian(anchor, filled(0, low.dtype, valid)))
+        valid &= ~(coordinate.at_infinity(low) & (low == high))
+        left, right = -coordinate.offset(anchor, low), coordinate.offset(anchor, high)
+    cut = _mask(Cut(family, low, high, anchor, left, right, valid), valid)
+    return cut, None if family.trusted else inspect(lax.stop_gradient(cut))
+
+
+def _mask(cut: Cut, sound: Array) -> Cut:
+    valid = cut.valid & sound
+    return cut._replace(
+        left=jnp.where(valid, cut.left, 0), right=jnp.where(valid, cut.right, 0), valid=valid
+    )

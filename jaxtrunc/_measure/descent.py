@@ -1,0 +1,99 @@
+"""Finding how far from its peak a falling function reaches a given depth."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxtrunc._special.elementary import eps, huge, tiny
+from jaxtrunc._special.trees import filled, select
+
+# Bisection alone narrows the whole float64 range to an ulp in 64 steps.
+_MAX_STEPS = 128
+# Far beyond the answer a user's density may overflow, so the search widens by stages.
+_MAX_GROWTH = 256.0
+
+Profile = Callable[[Array], tuple[Array, Array]]
+
+
+class Descent(NamedTuple):
+    """A distance, and the function's value and slope there."""
+
+    distance: Array
+    value: Array
+    slope: Array
+
+
+class _Search(NamedTuple):
+    found: Descent
+    trial: Array
+    shallow: Array
+    deep: Array
+    miss: Array
+    done: Array
+
+
+def with_slope(function: Callable[[Array], Array]) -> Profile:
+    """An element-by-element function that returns its derivative too."""
+    return lambda t: jax.jvp(function, (t,), (jnp.ones_like(t),))
+
+
+def descend(
+    profile: Profile, depth: ArrayLike, tolerance: ArrayLike, limit: Array, guess: ArrayLike = 1.0
+) -> Descent:
+    """Where in [0, limit] a function that falls from 0 is within `tolerance` of -depth.
+
+    Returns `limit` if it stays higher, and the far side of a jump that skips the depth. NaN counts
+    as too deep. Newton's method runs on log(-value) against log(distance), which solves a power
+    law in one step, inside a bracket. Not differentiable.
+    """
+
+    def step(carry: tuple[Array, _Search]) -> tuple[Array, _Search]:
+        count, old = carry
+        trial = old.trial
+        value, slope = profile(trial)
+        too_shallow = value > -depth
+        shallow = jnp.where(too_shallow, trial, old.shallow)
+        deep = jnp.where(too_shallow, old.deep, trial)
+        closed = deep <= shallow * (1 + 4 * eps(trial))
+        done = (jnp.abs(value + depth) <= tolerance) | (too_shallow & (trial >= limit))
+        done |= (closed & ~too_shallow) | ~(trial > tiny(trial))
+
+        miss = jnp.log(-value / depth)
+        newton = trial * jnp.exp(-miss * value / (trial * slope))
+        usable = (newton > shallow) & (newton < deep)
+        usable &= jnp.isinf(deep) | ~(jnp.abs(miss) > 0.7 * old.miss)
+        floor = jnp.maximum(shallow, tiny(trial))
+        middle = jnp.where(
+            deep < 4 * floor, floor + (deep - floor) / 2, jnp.sqrt(floor) * jnp.sqrt(deep)
+        )
+        middle = jnp.where(
+            shallow > 0, middle, jnp.maximum(middle, deep * _MAX_GROWTH ** -(count + 1))
+        )
+        trial_next = jnp.where(closed, deep, jnp.where(usable, newton, middle))
+        trial_next = jnp.minimum(trial_next, jnp.where(jnp.isinf(deep), trial * _MAX_GROWTH, deep))
+        new = _Search(
+            Descent(trial, value, slope),
+            jnp.minimum(trial_next, limit),
+            shallow,
+            deep,
+            jnp.abs(miss),
+            done,
+        )
+        return count + 1, select(old.done, old, new)
+
+    limit = jnp.minimum(limit, huge(limit) / _MAX_GROWTH)
+    first = jnp.minimum(jnp.where(jnp.greater(guess, 0), guess, 1), limit)
+    zero = filled(0, limit.dtype, first, depth)
+    start = _Search(
+        Descent(zero, zero, zero), first + zero, zero, zero + jnp.inf, zero + jnp.inf, zero > 0
+    )
+    _, end = lax.while_loop(
+        lambda carry: (carry[0] < _MAX_STEPS) & ~carry[1].done.all(),
+        step,
+        (jnp.zeros((), limit.dtype), start),
+    )
+    return end.found

@@ -1,0 +1,112 @@
+"""The mean, variance and entropy of a cut."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtrunc._measure.cut import Cut
+from jaxtrunc._measure.pieces import Weights, expect
+from jaxtrunc._special import counts
+from jaxtrunc._special.elementary import clamp, divide, huge, tiny
+
+
+def _averages(cut: Cut, weights: Weights) -> tuple[Array, ...]:
+    """The expectations of all terms but the first, which is the density."""
+    mass, *totals = expect(cut, weights)
+    mass = jnp.where(mass > 0, mass, 1)
+    return mass, *(divide(total, mass) for total in totals)
+
+
+def _count_offset(cut: Cut) -> Array:
+    def terms(t: Array, log_density: Array) -> tuple[Array, ...]:
+        return jnp.exp(log_density), t.astype(cut.dtype) * jnp.exp(log_density)
+
+    return _averages(cut, Weights(terms, 2, 1))[1]
+
+
+def _scale(cut: Cut) -> Array:
+    """A length near the law's spread in x. Moments in this unit stay inside the float range."""
+    cut = lax.stop_gradient(cut)
+    mass = expect(cut, Weights(lambda _, log_density: (jnp.exp(log_density),), 1, 0))[0]
+    log_slope = cut.family.coordinate().log_jacobian(cut.anchor, jnp.zeros_like(mass))
+    spread = jnp.minimum(mass, 1) if cut.family.coordinate().open_ends else mass
+    return jnp.clip(jnp.exp(log_slope) * spread, tiny(mass), huge(mass))
+
+
+def mean(cut: Cut, origin: Array) -> Array:
+    """E[X] - origin. For counts `origin` may be a count or a float."""
+    if cut.family.discrete:
+        whole = counts.is_count(origin)
+        start = (
+            counts.add(-origin, cut.anchor).astype(cut.dtype)
+            if whole
+            else counts.minus(cut.anchor, origin)
+        )
+        return cut.or_nan(start + _count_offset(cut))
+    return cut.or_nan(_mean(cut, origin, _scale(cut)))
+
+
+def _mean(cut: Cut, origin: Array, scale: Array) -> Array:
+    wide = cut.with_rank(cut.valid.ndim + 1)
+    coordinate = wide.family.coordinate()
+    centre = cut.family.coordinate().position(cut.anchor)
+    # A mean may lie far closer to an end of the support than to the anchor.
+    start, end = cut.family.ends()
+    references = [centre]
+    if coordinate.open_ends:
+        references += [jnp.where(jnp.isfinite(limit), limit, centre) for limit in (start, end)]
+
+    def terms(t: Array, log_density: Array) -> tuple[Array, ...]:
+        moments = (
+            coordinate.weighted(wide.anchor, t, point[None], log_density) for point in references
+        )
+        return jnp.exp(log_density), *(divide(moment, scale[None]) for moment in moments)
+
+    _, best, *others = _averages(cut, Weights(terms, len(references) + 1, 1))
+    for reference, distance in zip(references[1:], others, strict=True):
+        closer = jnp.abs(distance) < jnp.abs(best)
+        centre, best = jnp.where(closer, reference, centre), jnp.where(closer, distance, best)
+    return clamp((centre - origin) + scale * best, cut.low - origin, cut.high - origin)
+
+
+def scaled_variance(cut: Cut) -> tuple[Array, Array]:
+    """A scale, and the variance over its square. A second pass about the mean avoids cancellation."""
+    frozen, wide = lax.stop_gradient(cut), cut.with_rank(cut.valid.ndim + 1)
+    if cut.family.discrete:
+        scale, centre = jnp.ones((), cut.dtype), _count_offset(frozen)
+
+        def deviation(t: Array, log_weight: Array) -> Array:
+            return (t.astype(cut.dtype) - centre[None]) * jnp.exp(log_weight)
+    else:
+        scale = _scale(cut)
+        centre = _mean(frozen, jnp.zeros((), cut.dtype), scale)
+
+        def deviation(t: Array, log_weight: Array) -> Array:
+            origin = jnp.where(jnp.isfinite(centre), centre, 0)[None]
+            return divide(
+                wide.family.coordinate().weighted(wide.anchor, t, origin, log_weight), scale[None]
+            )
+
+    def terms(t: Array, log_density: Array) -> tuple[Array, ...]:
+        root, part = jnp.exp(log_density / 2), deviation(t, log_density / 2)
+        return root * root, part * root, part * part
+
+    _, first, second = _averages(cut, Weights(terms, 3, 2))
+    variance = second - jnp.where(jnp.isfinite(first), first, 0) ** 2
+    variance = jnp.where(jnp.isnan(centre), jnp.nan, jnp.where(variance < 0, 0, variance))
+    return scale, cut.or_nan(variance)
+
+
+def entropy(cut: Cut) -> Array:
+    """-E[log density], in nats."""
+    wide, discrete = cut.with_rank(cut.valid.ndim + 1), cut.family.discrete
+
+    def terms(t: Array, log_density: Array) -> tuple[Array, ...]:
+        density = jnp.exp(log_density)
+        surprise = -jnp.where(log_density > -jnp.inf, log_density, 0)
+        if not discrete:
+            surprise += wide.family.coordinate().log_jacobian(wide.anchor, t)
+        return density, density * surprise
+
+    mass, average = _averages(cut, Weights(terms, 2, 0))
+    value = jnp.log(mass) + average
+    return cut.or_nan(value if discrete else jnp.where(cut.is_point, -jnp.inf, value))

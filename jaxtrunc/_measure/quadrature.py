@@ -1,0 +1,148 @@
+"""Differentiable quadrature on [0, length], one node at a time.
+
+No array of nodes by batch is formed, and reverse mode recomputes each node instead of storing it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtrunc._special.elementary import bits
+from jaxtrunc._special.trees import filled
+
+Integrand = Callable[[Array], tuple[Array, ...]]
+
+# Tanh-sinh nodes, and the half-width of their grid. Beyond it lies under an ulp of the integral.
+_NODES = {32: 48, 64: 128}
+_HALF_WIDTH = {32: 2.6, 64: 3.2}
+
+# The adaptive rule: a kink takes about one panel for each factor of 4 in its error.
+_PANELS = {32: 32, 64: 64}
+_PANEL_ORDER = {32: 16, 64: 32}
+_PANEL_TOLERANCE = {32: 2e-6, 64: 1e-12}
+
+
+def accumulate(
+    term: Callable[[Any], tuple[Array, ...]], nodes: Any, zeros: tuple[Array, ...]
+) -> tuple[Array, ...]:
+    """The sums of `term` over the leading axis of `nodes`."""
+    recomputed = jax.checkpoint(term, prevent_cse=False)
+
+    def add(totals: tuple[Array, ...], node: Any) -> tuple[tuple[Array, ...], None]:
+        return tuple(map(jnp.add, totals, recomputed(node))), None
+
+    return lax.scan(add, zeros, nodes)[0]
+
+
+@functools.cache
+def _tanh_sinh(count: int, half_width: float) -> tuple[np.ndarray, np.ndarray]:
+    grid = np.linspace(-half_width, half_width, count)
+    argument = np.pi * np.sinh(grid)
+    weights = np.cosh(grid) / np.cosh(argument / 2) ** 2
+    return 1 / (1 + np.exp(-argument)), weights / weights.sum()
+
+
+@functools.cache
+def _clenshaw_curtis(order: int) -> tuple[np.ndarray, np.ndarray]:
+    angles, degrees = np.pi * np.arange(order + 1) / order, np.arange(order + 1)
+    moments = [0 if degree % 2 else 1 / (1 - degree**2) for degree in degrees]
+    return (1 - np.cos(angles)) / 2, np.linalg.solve(np.cos(np.outer(degrees, angles)), moments)
+
+
+def _apply(
+    integrand: Integrand,
+    rule: tuple[np.ndarray, np.ndarray],
+    start: Array | float,
+    width: Array,
+    zeros: tuple[Array, ...],
+) -> tuple[Array, ...]:
+    """A rule on fixed nodes, and one more node that gives the derivatives of a moving end.
+
+    That node is the midpoint of a sliver of width zero, so it is exact to second order.
+    """
+    fixed = lax.stop_gradient(width)
+    sliver = width - fixed
+
+    def term(node: Array) -> tuple[Array, ...]:
+        place, weight, is_end = node
+        values = integrand(start + fixed * place + sliver * (is_end / 2))
+        return tuple((fixed * weight + sliver * is_end) * value for value in values)
+
+    table = np.vstack([np.column_stack([*rule, np.zeros_like(rule[0])]), [1, 0, 1]])
+    return accumulate(term, jnp.asarray(table, width.dtype), zeros)
+
+
+def integrate_smooth(
+    integrand: Integrand, length: Array, zeros: tuple[Array, ...], refine: int
+) -> tuple[Array, ...]:
+    """The tanh-sinh rule of Takahasi and Mori (1974), for integrands smooth between the ends."""
+    rule = _tanh_sinh(_NODES[bits(length)] * refine, _HALF_WIDTH[bits(length)])
+    return _apply(integrand, rule, 0.0, length, zeros)
+
+
+def integrate_adaptive(
+    integrand: Integrand, length: Array, zeros: tuple[Array, ...], refine: int
+) -> tuple[Array, ...]:
+    """Clenshaw-Curtis panels, halved where they disagree, for integrands that may have kinks."""
+    fixed = lax.stop_gradient(length)
+    starts, widths = _place_panels(lambda t: lax.stop_gradient(integrand(t)), fixed)
+    rule = _clenshaw_curtis(_PANEL_ORDER[bits(length)])
+
+    def panel(node: tuple[Array, Array]) -> tuple[Array, ...]:
+        start, width = node
+        size = width * fixed + jnp.where((width > 0) & (start + width == 1), length - fixed, 0)
+        return lax.cond(
+            (width > 0).any(),
+            lambda: _apply(integrand, rule, start * fixed, size, zeros),
+            lambda: zeros,
+        )
+
+    return accumulate(panel, (starts, widths), zeros)
+
+
+def _place_panels(integrand: Integrand, length: Array) -> tuple[Array, Array]:
+    """The panels' starts and widths as shares of `length`, along a leading axis."""
+    slots, order, dtype = _PANELS[bits(length)], _PANEL_ORDER[bits(length)], length.dtype
+    places, fine = _clenshaw_curtis(order)
+    coarse = np.zeros_like(fine)
+    coarse[::2] = _clenshaw_curtis(order // 2)[1]
+    table = jnp.asarray(np.column_stack([places, fine, fine - coarse]), dtype)
+    zero = filled(0, dtype, length)
+    slot = jnp.arange(slots).reshape((slots,) + (1,) * length.ndim)
+
+    def judge(start: Array, width: Array) -> tuple[Array, Array]:
+        def term(node: Array) -> tuple[Array, ...]:
+            value = sum(jnp.abs(part) for part in integrand((start + width * node[0]) * length))
+            return width * node[1] * value, width * node[2] * value
+
+        size, error = accumulate(term, table, (zero, zero))
+        return size, jnp.abs(error)
+
+    def pending(state: tuple[Array, ...]) -> Array:
+        *_, sizes, errors = state
+        return errors.sum(0) > _PANEL_TOLERANCE[bits(length)] * sizes.sum(0)
+
+    def split(carry: tuple[Array, tuple[Array, ...]]) -> tuple[Array, tuple[Array, ...]]:
+        used, state = carry
+        worst = slot == jnp.argmax(state[3], axis=0, keepdims=True)
+        start, width = (jnp.where(worst, column, 0).sum(0) for column in state[:2])
+        starts = jnp.stack([start, start + width / 2])
+        sizes, errors = jax.vmap(judge, (0, None))(starts, width / 2)
+        halves = starts, jnp.stack([width / 2] * 2), sizes, errors
+        active = pending(state)[None]
+        return used + 1, tuple(
+            jnp.where(active & worst, new[:1], jnp.where(active & (slot == used), new[1:], old))
+            for old, new in zip(state, halves, strict=True)
+        )
+
+    first = jnp.where(slot == 0, 1, zero[None])
+    state = (0 * first, first, 0 * first, first)
+    _, state = lax.while_loop(
+        lambda carry: (carry[0] < slots) & pending(carry[1]).any(), split, (1, state)
+    )
+    return state[0], state[1]

@@ -1,0 +1,77 @@
+"""The probabilities on both sides of a point, each to full relative accuracy."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtrunc._measure.cut import Cut
+from jaxtrunc._measure.pieces import piece_mass, total_mass
+from jaxtrunc._special import counts
+from jaxtrunc._special.trees import select
+
+
+def log_tails(cut: Cut, sides: Array, x: Array) -> tuple[Array, Array]:
+    """log P(X <= x) and log P(X > x), given the cut's `side_masses`.
+
+    x splits its side into an inner part, towards the anchor, and an outer one. Only one is
+    integrated: the inner if it is surely under half of the side, else the outer, which is then
+    under two thirds of it. So the subtraction that gives the other one is harmless.
+    """
+    discrete = cut.family.discrete
+    after = x >= cut.high
+    before = ~after & (x < cut.low if discrete else x <= cut.low)
+    split = _split_counts if discrete else _split_line
+    right, use_inner, mass, log_start = split(cut, sides, x, before | after | ~cut.valid)
+
+    own, other = jnp.where(right, sides[1], sides[0]), jnp.where(right, sides[0], sides[1])
+    log_total = total_mass(cut, sides)[1]
+    outer = jnp.where(use_inner, own - mass, mass + int(discrete))
+    inner = jnp.where(use_inner, mass, own - outer * jnp.exp(log_start))
+    log_outer = log_start + _log(outer) - log_total
+    log_inner = _log(other + inner + int(discrete)) - log_total
+    small = log_outer < log_inner
+    log_large = jnp.log1p(
+        -jnp.exp(jnp.where(before | after, -1, jnp.where(small, log_outer, log_inner)))
+    )
+    log_outer, log_inner = select(small, (log_outer, log_large), (log_large, log_inner))
+
+    unknown = x == counts.missing() if discrete else jnp.isnan(x)
+    lower, upper = select(right, (log_inner, log_outer), (log_outer, log_inner))
+    lower, upper = select(before, (-jnp.inf, 0), select(after, (0, -jnp.inf), (lower, upper)))
+    return cut.or_nan(jnp.where(unknown, jnp.nan, lower)), cut.or_nan(
+        jnp.where(unknown, jnp.nan, upper)
+    )
+
+
+def _log(x: Array) -> Array:
+    return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1, x)))
+
+
+def _split_line(cut: Cut, sides: Array, x: Array, idle: Array) -> tuple[Array, ...]:
+    """The side of x, the part chosen, its mass over its first density, and that density's log."""
+    coordinate, log_ratio = cut.family.coordinate(), cut.family.log_ratio(cut.anchor)
+    x = jnp.where(idle, coordinate.inner_point(x), x)
+    t = coordinate.offset(cut.anchor, x)
+    right = t > 0
+    direction = jnp.where(right, 1, -jnp.ones_like(t))
+    vanished = ~idle & (log_ratio(lax.stop_gradient(t)) == -jnp.inf)
+    t = jnp.where(idle | vanished, 0, t)
+    use_inner = (direction * t < jnp.where(right, sides[1], sides[0]) / 2) | idle | vanished
+    # The outer part is measured from x itself, so it keeps its digits next to a bound.
+    anchor = select(use_inner, cut.anchor, coordinate.anchor(x))
+    rest = coordinate.offset(anchor, jnp.where(right, cut.high, cut.low))
+    mass = piece_mass(cut.family, anchor, direction, direction * jnp.where(use_inner, t, rest))
+    log_start = jnp.where(vanished, -jnp.inf, jnp.where(use_inner, 0, log_ratio(t)))
+    return right, use_inner & ~vanished, mass, log_start
+
+
+def _split_counts(cut: Cut, sides: Array, k: Array, idle: Array) -> tuple[Array, ...]:
+    """As `_split_line`. The mass leaves out the part's first count: the anchor, or the one past k."""
+    right = k >= cut.anchor
+    direction = jnp.where(right, 1, -1)
+    first = jnp.where(idle, cut.anchor, jnp.where(right, k + 1, k))
+    between = direction * (first - cut.anchor) - 1
+    use_inner = (between.astype(cut.dtype) < jnp.where(right, sides[1], sides[0]) / 2 - 0.5) | idle
+    rest = jnp.where(right, counts.add(cut.high, -first), counts.add(-cut.low, first))
+    anchor, length = select(use_inner, (cut.anchor, jnp.maximum(between, 0)), (first, rest))
+    mass = piece_mass(cut.family, anchor, direction, length)
+    return right, use_inner, mass, cut.family.log_ratio(cut.anchor)(anchor - cut.anchor)

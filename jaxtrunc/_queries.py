@@ -1,0 +1,123 @@
+"""The compiled function behind each member of `Truncated`: it settles types and ranks."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrunc import _inputs
+from jaxtrunc._families.base import Family
+from jaxtrunc._interval import Interval
+from jaxtrunc._measure import density, moments, quantiles, tails
+from jaxtrunc._measure.cut import Cut, inspected_cut, make_cut, within_support
+from jaxtrunc._measure.pieces import side_masses
+from jaxtrunc._sampling.batching import Plan
+from jaxtrunc._sampling.draws import draw
+from jaxtrunc._special import counts
+from jaxtrunc._special.trees import filled, with_rank
+
+
+def _cut(base: Family, interval: Interval, argument: Array | None = None) -> Cut:
+    """The cut, in the joint precision with an argument. Counts leave the precision open."""
+    return make_cut(*interval.prepare(base, base.joint_type(interval, argument)))
+
+
+def _align(cut: Cut, *arguments: Array) -> tuple[Any, ...]:
+    rank = max(cut.valid.ndim, *(argument.ndim for argument in arguments))
+    return cut.with_rank(rank), *with_rank(arguments, rank)
+
+
+def _at(
+    base: Family, interval: Interval, x: Array, fractional: Array | None
+) -> tuple[Cut, Array, Array]:
+    cut = _cut(base, interval, None if base.discrete else x)
+    return _align(cut, *_inputs.cast_point(x, fractional, base.discrete, cut.dtype))
+
+
+@jax.jit
+def ends(base: Family, interval: Interval) -> tuple[Array, ...]:
+    family, low, high, _ = interval.prepare(base, base.joint_type(interval))
+    return tuple(
+        filled(end, end.dtype, family.parameters(), low, high)
+        for end in within_support(family, low, high)
+    )
+
+
+@jax.jit
+def fault(base: Family, interval: Interval) -> Any:
+    return inspected_cut(*interval.prepare(base, base.joint_type(interval)))[1]
+
+
+@functools.partial(jax.jit, static_argnames=("plan", "impute", "with_info"))
+def sample(
+    base: Family,
+    interval: Interval,
+    key: Array,
+    origin: Array | None,
+    plan: Plan,
+    impute: bool,
+    with_info: bool,
+) -> Any:
+    cut = _cut(base, interval, origin)
+    origin = None if origin is None else with_rank(origin.astype(cut.low.dtype), len(plan.shape))
+    x, info, breach = draw(cut, key, plan, origin, interval.strict, impute)
+    return x, info if with_info else None, breach
+
+
+@jax.jit
+def log_prob(base: Family, interval: Interval, x: Array, fractional: Array | None) -> Array:
+    return density.log_prob(*_at(base, interval, x, fractional))
+
+
+@jax.jit
+def log_tails(
+    base: Family, interval: Interval, x: Array, fractional: Array | None
+) -> tuple[Array, Array]:
+    cut, x, _ = _at(base, interval, x, fractional)
+    return tails.log_tails(cut, side_masses(cut), x)
+
+
+@jax.jit
+def probability(log_tail: Array, log_other: Array) -> Array:
+    """A tail's probability. Near 1, the other tail gives it correctly rounded."""
+    return jnp.where(log_tail < log_other, jnp.exp(log_tail), 1 - jnp.exp(log_other))
+
+
+@jax.jit
+def icdf(base: Family, interval: Interval, p: Array) -> Array:
+    cut, p = _align(_cut(base, interval, p), p)
+    return quantiles.icdf(cut, filled(p, cut.dtype, cut.valid))
+
+
+@jax.jit
+def log_mass(base: Family, interval: Interval) -> Array:
+    return density.log_mass(_cut(base, interval))
+
+
+@jax.jit
+def mean(base: Family, interval: Interval, origin: Array) -> Array:
+    cut, origin = _align(_cut(base, interval, origin), origin)
+    return moments.mean(
+        cut, origin if base.discrete and counts.is_count(origin) else origin.astype(cut.dtype)
+    )
+
+
+@jax.jit
+def spread(base: Family, interval: Interval) -> tuple[Array, Array]:
+    """The variance and the standard deviation."""
+    scale, variance = moments.scaled_variance(_cut(base, interval))
+    root = jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
+    return scale * (scale * variance), scale * root
+
+
+@jax.jit
+def mode(base: Family, interval: Interval) -> Array:
+    cut = _cut(base, interval)
+    return cut.or_nan(cut.family.mode_within(cut.low, cut.high))
+
+
+@jax.jit
+def entropy(base: Family, interval: Interval) -> Array:
+    return moments.entropy(_cut(base, interval))

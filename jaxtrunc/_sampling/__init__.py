@@ -1,0 +1,1 @@
+"""Envelopes, the rejection loop, and draws by inversion."""

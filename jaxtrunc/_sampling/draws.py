@@ -1,0 +1,120 @@
+"""From a key to finished draws: the method, their derivatives, rounding and failures."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtrunc._measure.cut import Cut
+from jaxtrunc._measure.implicit import implicit_offset
+from jaxtrunc._measure.inspection import locate
+from jaxtrunc._measure.pieces import side_masses, total_mass
+from jaxtrunc._measure.quantiles import continuous_quantile, count_quantile
+from jaxtrunc._sampling.batching import Plan, draw_offsets, positions
+from jaxtrunc._sampling.randomness import Randomness, key_words
+from jaxtrunc._sampling.rejection import is_missing
+from jaxtrunc._special import counts
+from jaxtrunc._special.elementary import clamp, huge, next_up
+from jaxtrunc._special.trees import filled
+
+
+class SampleInfo(NamedTuple):
+    """How the draws went. Both arrays have the shape of the draws.
+
+    Attributes:
+        accepted: Whether each draw is exact, rather than NaN or imputed.
+        proposals: How many proposals each draw took.
+    """
+
+    accepted: Array
+    proposals: Array
+
+    @property
+    def acceptance_rate(self) -> Array:
+        """All accepted draws over all proposals."""
+        return jnp.mean(self.accepted, dtype=float) / jnp.mean(self.proposals, dtype=float)
+
+    @property
+    def failure_rate(self) -> Array:
+        """The share of draws that were not accepted."""
+        return jnp.mean(~self.accepted, dtype=float)
+
+
+def draw(
+    cut: Cut, key: Array, plan: Plan, origin: Array | None, strict: tuple[bool, bool], impute: bool
+) -> tuple[Array, SampleInfo, Array | None]:
+    """The draws, their info, and for a user's density the x where it breached the envelope, or NaN."""
+    rank, words = len(plan.shape), key_words(key)
+    sample_axes = tuple(range(rank - cut.valid.ndim))
+    wide, discrete = cut.with_rank(rank), cut.family.discrete
+    shift = jnp.zeros((), cut.low.dtype) if origin is None else origin
+    sound, breach = wide.valid & ~is_missing(shift), None
+
+    if plan.method == "inverse":
+        x = _by_inversion(
+            wide, Randomness(words, positions(plan.shape), jnp.zeros((), int), cut.dtype), shift
+        )
+        proposals, found = filled(wide.valid, jnp.int32, x), ~is_missing(x)
+    else:
+        t, proposals, offending = draw_offsets(lax.stop_gradient(cut), words, plan)
+        found = ~is_missing(t)
+        x = _place(wide, jnp.where(found, t, 0), shift)
+        if offending is not None and math.prod(plan.shape):
+            places = jnp.where(offending != 0, locate(lax.stop_gradient(wide), offending), jnp.nan)
+            breach = jnp.nanmax(places, sample_axes)
+            sound &= jnp.isnan(breach).reshape(wide.valid.shape)
+
+    if discrete:
+        found &= ~counts.is_infinite(x)
+    if impute:
+        mode = wide.family.mode_within(wide.low, wide.high)
+        x = jnp.where(found, x, counts.add(mode, -shift) if discrete else mode - shift)
+    if not discrete:
+        x = clamp(
+            x,
+            *_limits(
+                lax.stop_gradient(wide),
+                lax.stop_gradient(shift),
+                strict if origin is None else (False, False),
+            ),
+        )
+    x = jnp.where(sound & (found | impute), x, counts.missing() if discrete else jnp.nan)
+    return x, SampleInfo(sound & found, proposals), breach
+
+
+def _place(cut: Cut, t: Array, origin: Array) -> Array:
+    """x - origin at the accepted offset t."""
+    if cut.family.discrete:
+        return counts.add(t, counts.add(cut.anchor, -origin))
+    zero = jnp.zeros((), t.dtype)
+    return cut.family.coordinate().displace(cut.anchor, implicit_offset(t, cut, zero, zero), origin)
+
+
+def _by_inversion(cut: Cut, randomness: Randomness, origin: Array) -> Array:
+    p, q = (filled(u, cut.dtype, cut.valid) for u in randomness.uniforms())
+    if not cut.family.discrete:
+        return continuous_quantile(cut, p, q, origin)
+    cut = lax.stop_gradient(cut)
+    k = count_quantile(cut, p, q)
+    t = counts.add(k, -cut.anchor)
+    # A float cdf cannot tell close neighbours of a wide law apart, so integer bits do.
+    grain = counts.grain(
+        jnp.maximum(jnp.abs(t).astype(cut.dtype), total_mass(cut, side_masses(cut))[0])
+    )
+    last_digits = grain.astype(t.dtype) - 1
+    whole_block = (
+        (t & ~last_digits >= -cut.left) & (t | last_digits <= cut.right) & ~counts.is_infinite(k)
+    )
+    t = jnp.where(whole_block, t ^ (randomness.count_bits() & last_digits), t)
+    return jnp.where(counts.is_infinite(k), k, _place(cut, t, origin))
+
+
+def _limits(cut: Cut, origin: Array, strict: tuple[bool, bool]) -> tuple[Array, Array]:
+    """The lowest and highest x - origin: finite, and off a strict bound or an end of the support."""
+    start, end = cut.family.ends()
+    low, high = cut.low - origin, cut.high - origin
+    spread = ~cut.is_point
+    inner_low = jnp.where(spread & ((cut.low == start) | strict[0]), next_up(low), low)
+    inner_high = jnp.where(spread & ((cut.high == end) | strict[1]), -next_up(-high), high)
+    return jnp.clip(inner_low, -huge(low), high), jnp.clip(inner_high, low, huge(high))

@@ -1,0 +1,132 @@
+"""The tight envelope: flat around the peak, with exponential tails along two tangents.
+
+It needs no normaliser, and is cut to the interval.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrunc._measure.cut import Cut
+from jaxtrunc._measure.descent import Descent
+from jaxtrunc._measure.tangents import touch
+from jaxtrunc._sampling.randomness import Randomness
+from jaxtrunc._special import counts
+from jaxtrunc._special.elementary import huge
+from jaxtrunc._special.trees import both_directions, select
+
+
+class Tail(NamedTuple):
+    """One side: flat out to `edge`, then falling by a factor e in each `scale`."""
+
+    edge: Array
+    scale: Array
+    area: Array  # under the falling part, within the interval
+    lost: Array  # under the falling part, beyond the interval
+
+    def depth(self, beyond: Array) -> Array:
+        """How many scales past the edge lies the point with this much of `area` beyond it."""
+        return jnp.log1p(jnp.maximum(self.area - beyond, 0) / (beyond + self.lost))
+
+
+def falling_tail(edge: Array, scale: Array, height: Array | float, length: Array) -> Tail:
+    """The tail whose whole area is `height` times `scale`, cut at `length` past its edge."""
+    whole, fall = height * scale, length / scale
+    return Tail(edge, scale, -whole * jnp.expm1(-fall), whole * jnp.exp(-fall))
+
+
+def _lines(cut: Cut) -> tuple[Array, Array, Array]:
+    """For both sides, stacked: the length, where the tangent crosses 0, and its scale."""
+    direction, wide = both_directions(cut.valid, cut.left.dtype), cut.with_rank(cut.valid.ndim + 1)
+    length, line = wide.length(direction), touch(wide, direction)
+    length = counts.to_float(length, cut.dtype) if cut.family.discrete else length
+    return length, *_crossing(line, length)
+
+
+def _crossing(line: Descent, length: Array) -> tuple[Array, Array]:
+    scale = -1 / line.slope
+    falls = (scale > 0) & (scale < huge(scale)) & (line.value > -jnp.inf)
+    # Without a usable tangent the density is level up to the bound, or ends at a wall.
+    level = jnp.where(line.value < -0.5, line.distance, length)
+    edge = jnp.where(falls, jnp.clip(line.distance + line.value * scale, 0, length), level)
+    return edge, jnp.where(falls, scale, 0)
+
+
+def _unstack(tails: Tail) -> tuple[Tail, Tail]:
+    return jax.tree.map(lambda x: x[0], tails), jax.tree.map(lambda x: x[1], tails)
+
+
+def _choose(
+    left: Tail, right: Tail, flat: Array, randomness: Randomness
+) -> tuple[Array, Array, Tail, Array, Array]:
+    """A uniform point of the area: whether in a tail, whether left, that tail, its depth, and how far along the flat."""
+    total = left.area + right.area + flat
+    u, complement = randomness.uniforms()
+    from_left, from_right = u * total, complement * total
+    is_left = from_left < left.area
+    tail = select(is_left, left, right)
+    depth = tail.depth(jnp.where(is_left, from_left, from_right))
+    return is_left | (from_right < right.area), is_left, tail, depth, from_left - left.area
+
+
+class Tangent(NamedTuple):
+    """The envelope of a density."""
+
+    left: Tail
+    right: Tail
+
+    @classmethod
+    def over(cls, cut: Cut) -> "Tangent":
+        length, edge, scale = _lines(cut)
+        tails = falling_tail(
+            edge, jnp.where(scale > 0, scale, 1), 1.0, jnp.where(scale > 0, length - edge, 0)
+        )
+        return cls(*_unstack(tails))
+
+    def propose(self, randomness: Randomness) -> tuple[Array, Array]:
+        """An offset, and the log of the envelope's height there."""
+        flat = self.left.edge + self.right.edge
+        in_tail, is_left, tail, depth, along = _choose(self.left, self.right, flat, randomness)
+        distance = tail.edge + tail.scale * depth
+        t = jnp.where(in_tail, jnp.where(is_left, -distance, distance), along - self.left.edge)
+        return t, jnp.where(in_tail, -depth, 0)
+
+
+class CountTangent(NamedTuple):
+    """The envelope of a pmf. It is constant on blocks of `grain` counts, in which it is measured.
+
+    A float picks the block and integer bits pick the count, so the last digits are right too.
+    Each tail's `edge` is its first block, and `drops` the log of the height there.
+    """
+
+    left: Tail
+    right: Tail
+    drops: tuple[Array, Array]
+    grain: Array
+
+    @classmethod
+    def over(cls, cut: Cut) -> "CountTangent":
+        length, edge, scale = _lines(cut)
+        spread = (edge + jnp.minimum(scale, length - edge)).sum(0, keepdims=True)
+        grain = counts.grain(spread)
+        # On the grid of blocks the edges are exact floats. The anchor belongs to the right side.
+        shift = jnp.array([1, 0], cut.dtype).reshape((2,) + (1,) * cut.valid.ndim)
+        first = jnp.floor((edge - shift) / grain) + 1
+        drop = jnp.minimum(edge - (first * grain + shift), 0) / jnp.where(scale > 0, scale, 1)
+        blocks = jnp.floor((length - shift) / grain) + 1 + (grain > 1).astype(cut.dtype) - first
+        steps = jnp.where(scale > 0, scale / grain, 1)
+        height = jnp.exp(drop) / (-steps * jnp.expm1(-1 / steps))
+        tails = falling_tail(first, steps, height, jnp.where(scale > 0, blocks, 0))
+        return cls(*_unstack(tails), (drop[0], drop[1]), grain[0])
+
+    def propose(self, randomness: Randomness) -> tuple[Array, Array]:
+        """An offset, and the log of the envelope's height there."""
+        flat = self.left.edge + self.right.edge
+        in_tail, is_left, tail, depth, along = _choose(self.left, self.right, flat, randomness)
+        steps = jnp.floor(tail.scale * depth)
+        block = jnp.where(is_left, -1 - tail.edge - steps, tail.edge + steps)
+        block = jnp.where(in_tail, block, jnp.clip(jnp.floor(along), 0, flat - 1) - self.left.edge)
+        log_height = jnp.where(in_tail, jnp.where(is_left, *self.drops) - steps / tail.scale, 0)
+        return counts.scatter(block * self.grain, self.grain, randomness.count_bits()), log_height

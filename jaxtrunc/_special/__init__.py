@@ -1,0 +1,1 @@
+"""Scalar functions that keep their digits where the textbook forms cancel."""

@@ -1,0 +1,86 @@
+"""Integer arithmetic in which the type's maximum is +inf and its minimum is NaN."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxtrunc._special.elementary import bits
+
+# Integers a block may be spread over before rounding starts to favour some of them. It buys
+# pmf errors near 2**-10 in float32 and 2**-24 in float64, with no pattern in the last digits.
+_RESOLVED_BITS = {32: 10, 64: 24}
+# The most that a grain above 1 can be of its spread.
+GRAIN_SHARE = 2.0 ** -_RESOLVED_BITS[32]
+
+
+def count_type() -> Any:
+    """JAX's default integer type."""
+    return jnp.result_type(int)
+
+
+def infinity() -> int:
+    """The count that stands for +inf. Its negative stands for -inf."""
+    return int(jnp.iinfo(count_type()).max)
+
+
+def missing() -> int:
+    """The count that stands for NaN."""
+    return -infinity() - 1
+
+
+def is_infinite(k: Array) -> Array:
+    """Whether k stands for either infinity."""
+    return jnp.abs(k) == infinity()
+
+
+def is_count(x: Array) -> bool:
+    """Whether x has an integer type."""
+    return bool(jnp.issubdtype(x.dtype, jnp.integer))
+
+
+def to_count(x: Array) -> Array:
+    """A whole-valued float as a count, saturating at the infinities."""
+    held = jnp.abs(x) < float(infinity() + 1)
+    beyond = jnp.where(x > 0, infinity(), jnp.where(x < 0, -infinity(), missing()))
+    return jnp.where(held, jnp.where(held, x, 0).astype(count_type()), beyond)
+
+
+def to_float(k: Array, dtype: DTypeLike) -> Array:
+    """A count as a float, with its stand-ins decoded."""
+    x = k.astype(dtype)
+    return jnp.where(k == missing(), jnp.nan, jnp.where(is_infinite(k), x * jnp.inf, x))
+
+
+def add(a: Array, b: ArrayLike) -> Array:
+    """a + b, saturating at the infinities. An infinite `a` stays as it is."""
+    total = a + b
+    wrapped = (((a ^ total) & (b ^ total)) < 0) | (total == missing())
+    return jnp.where(is_infinite(a), a, jnp.where(wrapped, jnp.sign(a) * infinity(), total))
+
+
+def advance(k: Array, step: Array, dtype: DTypeLike) -> Array:
+    """The non-negative count k + step as a float. An integer step down cancels exactly."""
+    if is_count(step):
+        return (k + jnp.minimum(step, 0)).astype(dtype) + jnp.maximum(step, 0).astype(dtype)
+    return jnp.maximum(k.astype(dtype) + step, 0)
+
+
+def minus(k: Array, x: Array) -> Array:
+    """k - x, without first rounding k to a float."""
+    last_digits = k & 0xFF
+    return ((k - last_digits).astype(x.dtype) - x) + last_digits.astype(x.dtype)
+
+
+def grain(spread: Array) -> Array:
+    """The power of two in whose multiples a float can place a count of this spread."""
+    info = jnp.finfo(spread.dtype)
+    word = lax.bitcast_convert_type(spread, f"int{bits(spread)}")
+    floor = lax.bitcast_convert_type((word >> info.nmant) << info.nmant, spread.dtype)
+    return jnp.clip(floor * 2.0 ** -_RESOLVED_BITS[bits(spread)], 1, (infinity() + 1) / 4)
+
+
+def scatter(start: Array, size: Array, random_bits: Array) -> Array:
+    """A uniform count among the `size` from `start` on. `size` is a `grain`."""
+    return add(to_count(start), random_bits & (size.astype(count_type()) - 1))

@@ -1,0 +1,157 @@
+"""Quotients, logarithms and exponentials without cancellation or spurious overflow."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+LOG_2PI = math.log(2 * math.pi)
+
+# Taylor terms of exp(x) - 1 - x that leave under half an ulp on |x| < 1.
+_EXCESS_TERMS = {32: 9, 64: 17}
+
+
+def bits(x: Array) -> int:
+    """The width of x's type."""
+    return x.dtype.itemsize * 8
+
+
+def eps(x: Array) -> float:
+    """The spacing of x's type at 1."""
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def tiny(x: Array) -> float:
+    """The smallest normal number of x's type. XLA flushes smaller ones to zero."""
+    return float(jnp.finfo(x.dtype).tiny)
+
+
+def huge(x: Array) -> float:
+    """The largest finite number of x's type."""
+    return float(jnp.finfo(x.dtype).max)
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """The sum of `coefficients[i] * x**i`, for two or more coefficients."""
+    total = coefficients[-1] * x + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
+        total = total * x + coefficient
+    return total
+
+
+@jax.custom_jvp
+def divide(x: ArrayLike, y: Array) -> Array:
+    """x / y. JAX's own derivative squares y, which overflows beyond 1e19 in float32."""
+    return x / y
+
+
+@divide.defjvp
+def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (x, y), (dx, dy) = primals, tangents
+    quotient = divide(x, y)
+    return quotient, divide(dx - jnp.where(jnp.isfinite(quotient), quotient, 0) * dy, y)
+
+
+@jax.custom_jvp
+def with_value(x: Array, value: Array) -> Array:
+    """`value` with the derivatives of `x`, for a correction of rounding size."""
+    return value
+
+
+@with_value.defjvp
+def _with_value_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    return with_value(*primals), tangents[0]
+
+
+def clamp(x: Array, low: Array, high: Array) -> Array:
+    """x brought back within bounds that only rounding took it past, with its own derivatives."""
+    clipped = jnp.clip(x, low, high)
+    return with_value(x + jnp.zeros_like(clipped), clipped)
+
+
+def magnitude(x: Array) -> Array:
+    """|x|, with slope 1 at zero in every version of JAX."""
+    return jnp.where(x < 0, -x, x)
+
+
+def log_near(x: Array, y: Array, difference: Array) -> Array:
+    """log(x / y), to full relative accuracy if `difference` = x - y has it."""
+    grows = difference >= 0
+    size = jnp.log1p(divide(jnp.where(grows, difference, -difference), jnp.where(grows, y, x)))
+    return jnp.where(grows, size, -size)
+
+
+@jax.custom_jvp
+def log_quotient(x: Array, y: Array, difference: Array) -> Array:
+    """`log_near` for any positive x and y, even where x / y overflows."""
+    near = log_near(x, y, difference)
+    return jnp.where(jnp.isfinite(near), near, jnp.log(x) - jnp.log(y))
+
+
+@log_quotient.defjvp
+def _log_quotient_jvp(
+    primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
+) -> tuple[Array, Array]:
+    (x, y, difference), (dx, dy, d_difference) = primals, tangents
+    close = jnp.abs(difference) < y / 2
+    step = divide(jnp.where(close, difference, 0), y)
+    slope = jnp.where(close, divide(d_difference - step * dy, x), divide(dx, x) - divide(dy, y))
+    return log_quotient(*primals), slope
+
+
+def exp_excess_series(x: Array) -> Array:
+    """exp(x) - 1 - x for |x| < 1."""
+    terms = [1 / math.factorial(i + 2) for i in range(_EXCESS_TERMS[bits(x)])]
+    return x * x * polynomial(terms, x)
+
+
+@jax.custom_jvp
+def exp_excess(x: Array) -> Array:
+    """exp(x) - 1 - x."""
+    return jnp.where(jnp.abs(x) < 1, exp_excess_series(x), jnp.exp(x) - (1 + x))
+
+
+exp_excess.defjvps(lambda dx, _, x: dx * jnp.expm1(x))
+
+
+def deviance(x: ArrayLike, difference: Array, log_ratio: Array) -> Array:
+    """x log(x / m) + m - x, from `difference` = m - x and `log_ratio` = log(m / x).
+
+    Loader (2000) calls it bd0.
+    """
+    close = jnp.abs(log_ratio) < 1
+    series = exp_excess_series(jnp.where(close, log_ratio, 0))
+    return jnp.where(close, x * series, difference - x * log_ratio)
+
+
+def log1mexp(x: Array) -> Array:
+    """log(1 - exp(x)) for x < 0."""
+    close = x > -math.log(2)
+    far = jnp.log1p(-jnp.exp(jnp.where(close, -1, x)))
+    return jnp.where(close, jnp.log(-jnp.expm1(jnp.where(close, x, -1))), far)
+
+
+def decay_integral(rate: Array, length: Array) -> Array:
+    """The integral of exp(-rate t) over [0, length]. `length` may be infinite if `rate` > 0."""
+    finite = jnp.isfinite(length)
+    length = jnp.where(finite, length, 0)
+    fall = rate * length
+    # The series also serves rate = 0, and keeps the derivatives there.
+    flat = finite & (jnp.abs(fall) < 0.5)
+    terms = [1 / math.factorial(i + 1) for i in range(_EXCESS_TERMS[bits(fall)] - 1)]
+    series = length * polynomial(terms, -jnp.where(flat, fall, 0))
+    share = jnp.where(finite, 1 - jnp.exp(-fall), 1)
+    return jnp.where(flat, series, divide(share, jnp.where(flat, 1, rate)))
+
+
+def next_up(x: Array) -> Array:
+    """The next float above x that is not subnormal."""
+    above = jnp.nextafter(x, jnp.full_like(x, jnp.inf))
+    return jnp.where(
+        jnp.abs(above) < tiny(x), jnp.where(x < 0, 0, jnp.full_like(x, tiny(x))), above
+    )

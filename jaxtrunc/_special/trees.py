@@ -1,0 +1,33 @@
+"""Element-by-element operations on pytrees of arrays."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+Tree = TypeVar("Tree")
+
+
+def select(condition: Array, chosen: Tree, other: Tree) -> Tree:
+    """`jnp.where` on every leaf."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def with_rank(tree: Tree, rank: int) -> Tree:
+    """Every leaf with leading axes of size 1 added, so that no rank is promoted implicitly."""
+    return jax.tree.map(lambda x: jnp.expand_dims(x, tuple(range(rank - jnp.ndim(x)))), tree)
+
+
+def filled(value: ArrayLike, dtype: DTypeLike, *like: Any) -> Array:
+    """`value` in the joint shape and sharding of `like`, as the first carry of a loop needs."""
+    total = jnp.asarray(value).astype(dtype)
+    for leaf in jax.tree.leaves(like):
+        total = total + jnp.zeros_like(leaf, dtype)
+    return total
+
+
+def both_directions(like: Array, dtype: DTypeLike) -> Array:
+    """-1 and 1 along a new leading axis, so that one compiled loop serves both sides."""
+    return jnp.array([-1, 1], dtype).reshape((2,) + (1,) * like.ndim)
