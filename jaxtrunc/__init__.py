@@ -1,31 +1,60 @@
 """Exact, differentiable truncated distributions for JAX."""
 
+from jaxtrunc._coordinates import Asinh, Linear, Log, Logit
+from jaxtrunc._drop_in import truncated_normal
 from jaxtrunc._families.base import Family
+from jaxtrunc._families.beta import Beta
 from jaxtrunc._families.binomial import Binomial
+from jaxtrunc._families.cauchy import Cauchy
 from jaxtrunc._families.exponential import Exponential
 from jaxtrunc._families.exponential_power import ExponentialPower
 from jaxtrunc._families.gamma import Gamma
 from jaxtrunc._families.geometric import Geometric
+from jaxtrunc._families.gumbel import Gumbel
+from jaxtrunc._families.inverse_gamma import InverseGamma
 from jaxtrunc._families.inverse_gaussian import InverseGaussian
+from jaxtrunc._families.laplace import Laplace
+from jaxtrunc._families.log_concave import LogConcave
+from jaxtrunc._families.log_normal import LogNormal
+from jaxtrunc._families.logistic import Logistic
 from jaxtrunc._families.negative_binomial import NegativeBinomial
 from jaxtrunc._families.normal import Normal
 from jaxtrunc._families.poisson import Poisson
+from jaxtrunc._families.student_t import StudentT
+from jaxtrunc._families.weibull import Weibull
+from jaxtrunc._inputs import Constraint
 from jaxtrunc._sampling.draws import SampleInfo
 from jaxtrunc._truncated import Truncated
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Asinh",
+    "Beta",
     "Binomial",
+    "Cauchy",
+    "Constraint",
     "Exponential",
     "ExponentialPower",
     "Family",
     "Gamma",
     "Geometric",
+    "Gumbel",
+    "InverseGamma",
     "InverseGaussian",
+    "Laplace",
+    "Linear",
+    "Log",
+    "LogConcave",
+    "LogNormal",
+    "Logistic",
+    "Logit",
     "NegativeBinomial",
     "Normal",
     "Poisson",
     "SampleInfo",
+    "StudentT",
     "Truncated",
+    "Weibull",
+    "truncated_normal",
 ]

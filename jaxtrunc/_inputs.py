@@ -72,6 +72,13 @@ def as_real(name: str, value: Any) -> Array:
     return _device(value)
 
 
+def as_given(name: str, value: Any, allow_nan: bool = False) -> Array:
+    """An array for a user's own function. Integer arrays stay integers, as they may be indices."""
+    value = _numbers(name, value)
+    array = as_real(name, value) if isinstance(value, int) and not allow_nan else _device(value)
+    return array if allow_nan else checked(name, array, NUMBER)
+
+
 def as_count(
     name: str, value: Any, rule: Literal["low", "above", "high", "below", "exact"]
 ) -> Array:

@@ -76,6 +76,13 @@ class Interval:
             )
         return family, low, high, first <= last
 
+    def known_ends(self, base: Family) -> tuple[np.ndarray, np.ndarray]:
+        """The interval's ends as far as concrete values tell them, even under `jit`."""
+        start, end = _known_support(base)
+        return np.maximum(start, _known(self.low, -np.inf, float)), np.minimum(
+            end, _known(self.high, np.inf, float)
+        )
+
     def _check(self, base: Family, given: dict[str, Any]) -> None:
         """Raises if the concrete parts alone leave nothing of the support."""
         kind = counts.count_type() if base.discrete else base.joint_type(self)
@@ -94,8 +101,9 @@ class Interval:
         else:
             start, end = np.asarray(start, kind), np.asarray(end, kind)
             outside = (first > end) | (last < start) | (first == np.inf) | (last == -np.inf)
-            if base.open_ends():
-                outside = outside | (first == end) | (last == start)
+            touches = (first == end) | (last == start)
+            if touches.any() and _has_open_ends(base):
+                outside = outside | touches
         for bad, problem in ((first > last, "is empty"), (outside, "lies outside the support")):
             if np.any(bad):
                 index, place = _inputs.first_index(bad)
@@ -133,6 +141,13 @@ def _fill_gaps(value: Any, absent: float, discrete: bool) -> Any:
     return np.reshape(
         [endless.get(x, x) if isinstance(x, float) else x for x in filled], items.shape
     )
+
+
+def _has_open_ends(base: Family) -> bool:
+    """Asks the coordinate while tracing, so that nothing is computed."""
+    answer = []
+    jax.eval_shape(lambda family: answer.append(family.cast().coordinate().open_ends), base)
+    return answer[0]
 
 
 def _known(bound: Array | None, absent: float, kind: Any) -> Any:

@@ -13,8 +13,10 @@ from jaxtrunc._interval import Interval
 from jaxtrunc._measure import density, moments, quantiles, tails
 from jaxtrunc._measure.cut import Cut, inspected_cut, make_cut, within_support
 from jaxtrunc._measure.pieces import side_masses
-from jaxtrunc._sampling.batching import Plan
+from jaxtrunc._sampling.batching import Plan, positions
 from jaxtrunc._sampling.draws import draw
+from jaxtrunc._sampling.randomness import Randomness, key_words
+from jaxtrunc._sampling.rejection import Envelope
 from jaxtrunc._special import counts
 from jaxtrunc._special.trees import filled, with_rank
 
@@ -64,6 +66,21 @@ def sample(
     origin = None if origin is None else with_rank(origin.astype(cut.low.dtype), len(plan.shape))
     x, info, breach = draw(cut, key, plan, origin, interval.strict, impute)
     return x, info if with_info else None, breach
+
+
+@functools.partial(jax.jit, static_argnames=("method", "count"))
+def proposals(
+    base: Family, interval: Interval, key: Array, method: str, count: int
+) -> tuple[Array, Array, Array]:
+    """Proposed offsets, with the logs of the envelope and of the density there, for inspection."""
+    cut = _cut(base, interval)
+    index = positions((count, *cut.valid.shape))
+    cut = cut.with_rank(index.ndim)
+    t, log_envelope = Envelope.over(cut, method).propose(
+        Randomness(key_words(key), index, jnp.zeros((), int), cut.dtype)
+    )
+    inside = (t >= -cut.left) & (t <= cut.right)
+    return t, log_envelope, jnp.where(inside, cut.family.log_ratio(cut.anchor)(t), -jnp.inf)
 
 
 @jax.jit

@@ -197,10 +197,6 @@ class Family(Node):
         """Whether the log-ratio is more than a difference of `log_density`."""
         return type(self).log_ratio is not Family.log_ratio
 
-    def open_ends(self) -> bool:
-        """Whether the ends of the support carry no point mass."""
-        return self.coordinate().open_ends
-
     def rounding(self, anchor: Anchor) -> Array:
         """The rounding error to expect in the log-ratio."""
         size = jnp.zeros((), self.dtype) if self.has_log_ratio else jnp.abs(self.log_height(anchor))
@@ -209,15 +205,16 @@ class Family(Node):
     def cast(self, dtype: Any = None) -> Self:
         """The family with parameters of one float type and one rank."""
         dtype = self.dtype if dtype is None else dtype
-        changed = {}
-        for name, value in self.parameters().items():
-            is_count = self.constraints.get(name, _inputs.NUMBER).count
-            changed[name] = (
-                _inputs.round_count(jnp.asarray(value), "exact")
-                if is_count
-                else jax.tree.map(lambda x: jnp.asarray(x).astype(dtype), value)
-            )
+        changed = {
+            name: jax.tree.map(functools.partial(self.converted, name, dtype=dtype), value)
+            for name, value in jax.tree.map(jnp.asarray, self.parameters()).items()
+        }
         return self.replace(**changed, precision=np.dtype(dtype)).with_rank(len(self.batch_shape))
+
+    def converted(self, name: str, value: Array, dtype: Any) -> Array:
+        """One parameter as `cast` leaves it."""
+        is_count = self.constraints.get(name, _inputs.NUMBER).count
+        return _inputs.round_count(value, "exact") if is_count else value.astype(dtype)
 
     def with_rank(self, rank: int) -> Self:
         """The family with leading axes of size 1 added to its parameters."""

@@ -4,7 +4,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._coordinates import Linear, Log
+from jaxtrunc._coordinates import Coordinate, Linear, Log
 from jaxtrunc._families.base import Family, summary
 from jaxtrunc._inputs import POSITIVE, REAL
 from jaxtrunc._special.elementary import divide
@@ -18,7 +18,7 @@ class BuiltIn(Family):
 
 
 class LocationScale(BuiltIn):
-    """A law of z = (x - loc) / scale that is log-concave in x and peaks at `loc`."""
+    """A law of z = (x - loc) / scale that peaks at `loc`."""
 
     constraints = {"loc": REAL, "scale": POSITIVE}
 
@@ -29,7 +29,7 @@ class LocationScale(BuiltIn):
         """z at x."""
         return divide(x - self.loc, self.scale)
 
-    def coordinate(self) -> Linear:
+    def coordinate(self) -> Coordinate:
         return Linear(self.scale)
 
     def peak(self, low: Array, high: Array) -> Array:

@@ -1,0 +1,88 @@
+"""The beta law."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtrunc._coordinates import Logit, Shares
+from jaxtrunc._families.base import summary
+from jaxtrunc._families.builtin import BuiltIn
+from jaxtrunc._inputs import POSITIVE
+from jaxtrunc._special.elementary import divide
+from jaxtrunc._special.kernels import LogRatio, bernoulli_cumulant, power_at_zero, settled_slope
+from jaxtrunc._special.stirling import log_beta_term
+
+
+class Beta(BuiltIn):
+    """The beta law: density proportional to x**(concentration1 - 1) (1 - x)**(concentration0 - 1).
+
+    Any positive shapes work, because the law is log-concave in logit x.
+
+    Examples:
+        >>> print(f"{jt.Truncated(jt.Beta(10.0, 100.0), low=0.5).mean():.4f}")
+        0.5054
+    """
+
+    constraints = {"concentration1": POSITIVE, "concentration0": POSITIVE}
+    support = (0.0, 1.0)
+
+    def __init__(self, concentration1: ArrayLike, concentration0: ArrayLike) -> None:
+        super().__init__(concentration1=concentration1, concentration0=concentration0)
+
+    @property
+    def _shapes(self) -> tuple[Array, Array]:
+        return self.concentration1, self.concentration0
+
+    def coordinate(self) -> Logit:
+        return Logit()
+
+    def log_height(self, anchor: Shares) -> Array:
+        return log_beta_term(
+            *self._shapes, anchor.p, anchor.q, jnp.log(anchor.p), jnp.log(anchor.q)
+        )
+
+    def log_density(self, x: Array) -> Array:
+        a, b = self._shapes
+        anchor = self.coordinate().anchor(jnp.where((x > 0) & (x < 1), x, 0.5))
+        value = self.log_height(anchor) - jnp.log(anchor.p * anchor.q)
+        return jnp.where(
+            x <= 0,
+            power_at_zero(a, jnp.log(b)),
+            jnp.where(x >= 1, power_at_zero(b, jnp.log(a)), value),
+        )
+
+    def peak(self, low: Array, high: Array) -> Shares:
+        a, b = self._shapes
+        p, q = divide(a, a + b), divide(b, a + b)
+        return Shares(jnp.where(p < q, p, 1 - q), p, q)
+
+    def log_ratio(self, anchor: Shares) -> LogRatio:
+        a, b = self._shapes
+        slope = settled_slope(
+            a * anchor.q - b * anchor.p, 2 * a * anchor.q, (a + b) * anchor.p * anchor.q
+        )
+        return lambda t: slope * t - (a + b) * bernoulli_cumulant(anchor.p, anchor.q, t)
+
+    def mode_within(self, low: Array, high: Array) -> Array:
+        a, b = self._shapes
+        at_low, at_high = self.log_density(low), self.log_density(high)
+        end = jnp.where((at_low > at_high) | ((at_low == at_high) & (a <= b)), low, high)
+        return jnp.where((a < 1) & (b < 1), end, super().mode_within(low, high))
+
+    @summary
+    def mode(self) -> Array:
+        a, b = self._shapes
+        peaked = (a > 1) & (b > 1)
+        return jnp.where(
+            peaked, (a - 1) / jnp.where(peaked, (a - 1) + (b - 1), 1), jnp.where(a <= b, 0.0, 1.0)
+        )
+
+    @summary
+    def mean(self) -> Array:
+        a, b = self._shapes
+        return a / (a + b)
+
+    @summary
+    def variance(self) -> Array:
+        a, b = self._shapes
+        return self.mean() * (b / (a + b)) / (a + b + 1)

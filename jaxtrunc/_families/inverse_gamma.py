@@ -1,0 +1,61 @@
+"""The inverse gamma law."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtrunc._families.base import summary
+from jaxtrunc._families.builtin import OnPositives
+from jaxtrunc._inputs import POSITIVE
+from jaxtrunc._special.elementary import divide
+from jaxtrunc._special.kernels import LogRatio, log_gamma_ratio, log_gamma_reach, settled_slope
+from jaxtrunc._special.stirling import log_gamma_term
+
+
+class InverseGamma(OnPositives):
+    """The law of 1 / Y for a gamma Y: density proportional to x**-(concentration + 1) exp(-rate / x).
+
+    Examples:
+        >>> print(jt.Truncated(jt.InverseGamma(1.5), low=10.0).variance())
+        inf
+    """
+
+    constraints = {"concentration": POSITIVE, "rate": POSITIVE}
+
+    def __init__(self, concentration: ArrayLike, rate: ArrayLike = 1.0) -> None:
+        super().__init__(concentration=concentration, rate=rate)
+
+    def log_density(self, x: Array) -> Array:
+        inner = jnp.where(x > 0, x, 1)
+        value = log_gamma_term(self.concentration, self.rate, divide(1.0, inner)) - jnp.log(inner)
+        return jnp.where(x > 0, value, -jnp.inf)
+
+    def peak(self, low: Array, high: Array) -> Array:
+        return divide(self.rate, self.concentration)
+
+    def _shape_at(self, anchor: Array) -> tuple[Array, Array]:
+        curvature = divide(self.rate, anchor)
+        return settled_slope(
+            self.concentration - curvature, self.concentration, curvature
+        ), curvature
+
+    def log_ratio(self, anchor: Array) -> LogRatio:
+        slope, curvature = self._shape_at(anchor)
+        return lambda t: log_gamma_ratio(slope, curvature, -t)
+
+    def reach(self, anchor: Array, direction: Array) -> Array:
+        return log_gamma_reach(*self._shape_at(anchor), -direction)
+
+    @summary
+    def mode(self) -> Array:
+        return self.rate / (self.concentration + 1)
+
+    @summary
+    def mean(self) -> Array:
+        return jnp.where(self.concentration > 1, self.rate / (self.concentration - 1), jnp.inf)
+
+    @summary
+    def variance(self) -> Array:
+        return jnp.where(
+            self.concentration > 2, self.mean() ** 2 / (self.concentration - 2), jnp.inf
+        )

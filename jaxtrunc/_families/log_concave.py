@@ -1,0 +1,150 @@
+"""A user's own law, from its log-density alone."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Literal, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtrunc import _inputs
+from jaxtrunc._coordinates import Asinh, Coordinate, Log, Logit
+from jaxtrunc._families.base import Family
+from jaxtrunc._families.closure import Closure
+from jaxtrunc._special import counts
+
+CoordinateName = Literal["identity", "log", "logit", "asinh"]
+
+
+class LogConcave(Family):
+    """The law with a given unnormalised log-density, which must be concave in some coordinate.
+
+    A density that is found to be improper, NaN or not log-concave raises `ValueError` when it
+    is used with concrete values, and gives NaN under tracing.
+
+    Args:
+        log_density: A scalar function `log_density(x, *params, *args)`. Counts arrive as floats.
+        *params: Arrays that broadcast into the batch.
+        args: Pytrees that are passed whole, such as a regression's data.
+        support: The lowest and highest x.
+        mode: A scalar function `mode(*params, *args)`: where in x the search for the peak starts.
+        discrete: Whether the law is on the integers.
+        coordinate: Where the law is log-concave: in x, in the `"log"` of the distance from the
+            support's lower end, in the `"logit"` across the support, or in `"asinh"` x. The
+            density is always in x, and the library adds the Jacobian.
+
+    Examples:
+        >>> von_mises = jt.LogConcave(lambda x, kappa: kappa * jnp.cos(x), 2.0, support=(-1, 1))
+        >>> print(f"{jt.Truncated(von_mises, low=0.0).mean():.4f}")
+        0.4259
+    """
+
+    static_fields = (*Family.static_fields, "discrete", "coordinate_name", "density", "guess")
+    shared_fields = ("args", "constants")
+    args: Any
+    constants: Any
+    coordinate_name: str
+    density: Closure
+    guess: Closure | None
+    params: Any
+
+    def __init__(
+        self,
+        log_density: Callable[..., ArrayLike],
+        *params: ArrayLike,
+        args: tuple[Any, ...] = (),
+        support: tuple[ArrayLike | None, ArrayLike | None] = (-np.inf, np.inf),
+        mode: Callable[..., ArrayLike] | None = None,
+        discrete: bool = False,
+        coordinate: CoordinateName = "identity",
+    ) -> None:
+        if coordinate not in get_args(CoordinateName):
+            raise ValueError(
+                f"coordinate must be one of {get_args(CoordinateName)}, got {coordinate!r}"
+            )
+        if discrete and coordinate != "identity":
+            raise ValueError(
+                f"coordinate must be 'identity' for a discrete law, got {coordinate!r}"
+            )
+        if not isinstance(args, tuple | list):
+            raise TypeError(f"args must be a tuple such as (data,), got {type(args).__name__}")
+        self.discrete, self.coordinate_name = bool(discrete), coordinate
+        self.params = tuple(
+            _inputs.as_given(f"params[{i}]", value) for i, value in enumerate(params)
+        )
+        self.args = jax.tree.map(
+            functools.partial(_inputs.as_given, "args", allow_nan=True), tuple(args)
+        )
+        self.start, self.end = _support(support, self.discrete, coordinate)
+        _inputs.joint_shape(self.shapes())
+
+        dtype = _inputs.float_type(jax.tree.leaves((self.params, self.args, self.start, self.end)))
+        scalars = [
+            jax.ShapeDtypeStruct((), x.dtype if counts.is_count(x) else dtype) for x in self.params
+        ]
+        self.density, constants = Closure.of(
+            "log_density", log_density, jax.ShapeDtypeStruct((), dtype), *scalars, *self.args
+        )
+        self.guess, more = (
+            (None, []) if mode is None else Closure.of("mode", mode, *scalars, *self.args)
+        )
+        self.constants = constants, more
+
+    @property
+    def support(self) -> tuple[Array, Array]:
+        return self.start, self.end
+
+    def coordinate(self) -> Coordinate:
+        if self.coordinate_name == "log":
+            return Log(self.start)
+        if self.coordinate_name == "logit":
+            return Logit(self.start, self.end)
+        if self.coordinate_name == "asinh":
+            return Asinh(jnp.zeros((), self.dtype), jnp.ones((), self.dtype))
+        return super().coordinate()
+
+    def log_density(self, x: Array) -> Array:
+        return self._each(self.density, self.constants[0], x.astype(self.dtype), *self.params)
+
+    def mode_guess(self) -> Array | None:
+        return (
+            None if self.guess is None else self._each(self.guess, self.constants[1], *self.params)
+        )
+
+    def _each(self, function: Closure, constants: list[Array], *inputs: Array) -> Array:
+        def scalar(*scalars: Array) -> Array:
+            return function(constants, *scalars, *self.args).astype(self.dtype)
+
+        return jnp.vectorize(scalar)(*jnp.broadcast_arrays(*inputs)) if inputs else scalar()
+
+    def converted(self, name: str, value: Array, dtype: Any) -> Array:
+        # Integer params may be indices, and the support of counts is in integers.
+        keep = counts.is_count(value) and (name == "params" or self.discrete)
+        return value if keep else value.astype(dtype)
+
+
+def _support(support: Any, discrete: bool, coordinate: str) -> tuple[Array, Array]:
+    if not (np.iterable(support) and len(support) == 2):
+        raise ValueError(f"support must be a pair (lowest, highest), got {support!r}")
+    start, end = (
+        absent if x is None else x for x, absent in zip(support, (-np.inf, np.inf), strict=True)
+    )
+    if discrete:
+        start, end = (
+            _inputs.as_count("support", start, "low"),
+            _inputs.as_count("support", end, "high"),
+        )
+    else:
+        start, end = (_inputs.checked("support", x, _inputs.NUMBER) for x in (start, end))
+    first, last = _inputs.concrete(start), _inputs.concrete(end)
+    if first is not None and last is not None:
+        _inputs.require("the support's lower end", first, first <= last, "at most its upper end")
+    for value, needed in ((first, coordinate in ("log", "logit")), (last, coordinate == "logit")):
+        if needed and value is not None:
+            _inputs.require(
+                "support", value, np.isfinite(value), f"finite for coordinate={coordinate!r}"
+            )
+    return start, end

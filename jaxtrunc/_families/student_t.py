@@ -1,0 +1,71 @@
+"""Student's t law."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtrunc._coordinates import Asinh
+from jaxtrunc._families.base import Family, summary
+from jaxtrunc._families.builtin import LocationScale
+from jaxtrunc._inputs import POSITIVE, REAL
+from jaxtrunc._special.elementary import LOG_2PI, deviance, divide, magnitude
+from jaxtrunc._special.kernels import LogRatio, bernoulli_cumulant, cosh_reach
+from jaxtrunc._special.stirling import remainder_any
+
+
+class StudentT(LocationScale):
+    """Student's t law: density proportional to (1 + z² / df)**(-(df + 1) / 2), z = (x - loc) / scale.
+
+    Any positive df works. In u = asinh(z / √df) the density is cosh(u)**-df, which is log-concave.
+
+    Examples:
+        >>> print(f"{jt.Truncated(jt.StudentT(7.0), low=1e6).mean():.4g}")
+        1.167e+06
+    """
+
+    constraints = {"df": POSITIVE, "loc": REAL, "scale": POSITIVE}
+
+    def __init__(self, df: ArrayLike, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
+        Family.__init__(self, df=df, loc=loc, scale=scale)
+
+    def coordinate(self) -> Asinh:
+        return Asinh(self.loc, self.scale * jnp.sqrt(self.df))
+
+    def log_density(self, x: Array) -> Array:
+        sinh, cosh = self.coordinate().sinh_cosh(x)
+        small = jnp.abs(sinh) < 1
+        log_cosh = jnp.where(small, jnp.log1p(jnp.where(small, sinh, 0) ** 2) / 2, jnp.log(cosh))
+        half = self.df / 2
+        bend = (
+            remainder_any(half + 0.5)
+            - remainder_any(half)
+            - deviance(half, jnp.full_like(half, 0.5), jnp.log1p(1 / self.df))
+        )
+        return bend - LOG_2PI / 2 - jnp.log(self.scale) - (self.df + 1) * log_cosh
+
+    def _shape_at(self, anchor: Array) -> tuple[Array, Array, Array]:
+        """tanh u, and the shares of exp(u) and exp(-u) in cosh u."""
+        sinh, cosh = self.coordinate().sinh_cosh(anchor)
+        minor = divide(0.5, cosh) * divide(1.0, cosh + magnitude(sinh))
+        return (
+            divide(sinh, cosh),
+            jnp.where(sinh < 0, minor, 1 - minor),
+            jnp.where(sinh < 0, 1 - minor, minor),
+        )
+
+    def log_ratio(self, anchor: Array) -> LogRatio:
+        tanh, p, q = self._shape_at(anchor)
+        return lambda t: -self.df * (tanh * t + bernoulli_cumulant(p, q, 2 * t))
+
+    def reach(self, anchor: Array, direction: Array) -> Array:
+        tanh, p, q = self._shape_at(anchor)
+        return cosh_reach(tanh, 4 * p * q, self.df)
+
+    @summary
+    def mean(self) -> Array:
+        return jnp.where(self.df > 1, self.loc, jnp.nan)
+
+    @summary
+    def variance(self) -> Array:
+        finite = self.scale**2 * (self.df / jnp.where(self.df > 2, self.df - 2, 1))
+        return jnp.where(self.df > 2, finite, jnp.where(self.df > 1, jnp.inf, jnp.nan))
