@@ -8,13 +8,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxtrunc._special.elementary import eps, huge, tiny
+from jaxtrunc._special.elementary import bits, eps, huge, tiny
 from jaxtrunc._special.trees import filled, select
 
 # Bisection alone narrows the whole float64 range to an ulp in 64 steps.
 _MAX_STEPS = 128
 # Far beyond the answer a user's density may overflow, so the search widens by stages.
 _MAX_GROWTH = 256.0
+
+# Digits of a distance that `bisect` finds: enough to put a steep wall at the end of a range.
+_BISECTED_BITS = {32: 12, 64: 20}
 
 Profile = Callable[[Array], tuple[Array, Array]]
 
@@ -39,6 +42,28 @@ class _Search(NamedTuple):
 def with_slope(function: Callable[[Array], Array]) -> Profile:
     """An element-by-element function that returns its derivative too."""
     return lambda t: jax.jvp(function, (t,), (jnp.ones_like(t),))
+
+
+def bisect(function: Callable[[Array], Array], depth: float, limit: Array) -> Array:
+    """A distance just past where a function falls to -depth, or `limit` if that comes first.
+
+    It settles the bits of the float from the top, so it needs neither a guess nor a slope, and
+    compiles to far less than `descend`. The function must be sound at any distance.
+    """
+    info, kind = jnp.finfo(limit.dtype), f"int{bits(limit)}"
+    steps = info.nexp + _BISECTED_BITS[bits(limit)]
+
+    def step(count: Array, word: Array) -> Array:
+        trial = word | (1 << (bits(limit) - 2 - count))
+        distance = lax.bitcast_convert_type(trial, limit.dtype)
+        return jnp.where((distance < limit) & (function(distance) > -depth), trial, word)
+
+    word = lax.fori_loop(
+        jnp.zeros((), kind), jnp.array(steps, kind), step, jnp.zeros_like(limit, kind)
+    )
+    return jnp.minimum(
+        lax.bitcast_convert_type(word + (1 << (bits(limit) - 1 - steps)), limit.dtype), limit
+    )
 
 
 def descend(

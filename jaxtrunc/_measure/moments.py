@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrunc._measure.cut import Cut
-from jaxtrunc._measure.pieces import Weights, expect
+from jaxtrunc._measure.pieces import Weights, expect, side_masses, total_mass
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import clamp, divide, huge, tiny
 
@@ -26,7 +26,7 @@ def _count_offset(cut: Cut) -> Array:
 def _scale(cut: Cut) -> Array:
     """A length near the law's spread in x. Moments in this unit stay inside the float range."""
     cut = lax.stop_gradient(cut)
-    mass = expect(cut, Weights(lambda _, log_density: (jnp.exp(log_density),), 1, 0))[0]
+    mass = total_mass(cut, side_masses(cut))[0]
     log_slope = cut.family.coordinate().log_jacobian(cut.anchor, jnp.zeros_like(mass))
     spread = jnp.minimum(mass, 1) if cut.family.coordinate().open_ends else mass
     return jnp.clip(jnp.exp(log_slope) * spread, tiny(mass), huge(mass))

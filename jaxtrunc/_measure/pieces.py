@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxtrunc._coordinates import Anchor
 from jaxtrunc._measure.cut import Cut
-from jaxtrunc._measure.descent import descend, with_slope
+from jaxtrunc._measure.descent import bisect, descend, with_slope
 from jaxtrunc._measure.quadrature import accumulate, integrate_adaptive, integrate_smooth
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import bits, eps
@@ -88,12 +88,15 @@ def expect(cut: Cut, weights: Weights) -> tuple[Array, ...]:
     )
 
 
-def _range(profile: Callable[[Array], Array], length: Array) -> tuple[Array, Array]:
+def _range(profile: Callable[[Array], Array], length: Array, trusted: bool) -> tuple[Array, Array]:
     """How much of `length` matters, and whether the integrand dies out or ends."""
     depth, fixed = _DEPTH[bits(length)], lax.stop_gradient(length)
-    end = descend(with_slope(profile), 1.1 * depth, 0.1 * depth, fixed)
-    whole = end.distance >= fixed
-    return jnp.where(whole, length, end.distance), whole | ~(end.value > -depth)
+    if trusted:
+        end = bisect(profile, depth, fixed)
+    else:
+        end, value, _ = descend(with_slope(profile), 1.1 * depth, 0.1 * depth, fixed)
+        end = jnp.where(value > -depth, fixed, end)
+    return jnp.where(end >= fixed, length, end), jnp.isfinite(end)
 
 
 def _integrate(
@@ -125,7 +128,9 @@ def _integrate(
             return log_density
         return log_density + weights.order * frozen[0].coordinate().growth(frozen[1], t)
 
-    span, converges = _range(profile, filled(length, family.dtype, anchor, start, direction))
+    span, converges = _range(
+        profile, filled(length, family.dtype, anchor, start, direction), family.trusted
+    )
     if weights.order:
         # So far out, the profile has fallen only by the rounding of two terms that cancel.
         growth = frozen[0].coordinate().growth(frozen[1], direction * lax.stop_gradient(span))
@@ -194,7 +199,9 @@ def _sum(
 
         stop = counts.to_float(length, dtype) - (joint - 1)
         full = jnp.where(long & needed, jnp.log1p((stop - joint) / joint), 0)
-        span, _ = _range(lambda v: frozen(at(v)) - last + (weights.order + 1) * v, full)
+        span, _ = _range(
+            lambda v: frozen(at(v)) - last + (weights.order + 1) * v, full, family.trusted
+        )
         rule = integrate_smooth if family.trusted else integrate_adaptive
         middle = rule(
             lambda v: tuple(

@@ -169,6 +169,8 @@ def survey(family, numbers):
         if law.chart
         else (lambda x: low <= x < min(high, 2**31 - 1))
     )
+    top = law.log_density(quantile(0.5))
+    xs = [x for x in xs if usable(x) and law.log_density(x) > top - 1e12]
     offsets = {
         mpf(float(quantile(p) - origin)) if law.chart else mp.floor(quantile(p)) - origin
         for p in GRID
@@ -184,7 +186,7 @@ def survey(family, numbers):
     grid = [
         (t, s / sum(masses)) for t, s in zip(offsets, itertools.accumulate(masses), strict=False)
     ]
-    return origin, max(spread, 1e-30) if law.chart else spread + 1, sorted(filter(usable, xs)), grid
+    return origin, max(spread, 1e-30) if law.chart else spread + 1, sorted(xs), grid
 
 
 def solve(family, case):

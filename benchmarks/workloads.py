@@ -1,0 +1,90 @@
+"""Batches in which every draw has its own parameters and bounds, with SciPy's law to check them."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+import jaxtrunc as jt
+
+CHECKED = 2**15  # draws; their Kolmogorov-Smirnov test finds a cdf that is off by 0.015
+FALSE_ALARM = 1e-6
+
+# For each family: the ranges of its parameters, and the same law in SciPy.
+FAMILIES: dict[str, tuple[list[tuple[float, float]], Any]] = {
+    "Normal": ([(-1, 1), (0.5, 2)], stats.norm),
+    "Gamma": ([(0.2, 20), (0.5, 2)], lambda a, rate: stats.gamma(a, scale=1 / rate)),
+    "Poisson": ([(0.5, 100)], stats.poisson),
+    "Binomial": ([(30, 1000), (0.1, 0.7)], stats.binom),
+    "Exponential": ([(0.5, 2)], lambda rate: stats.expon(scale=1 / rate)),
+    "InverseGaussian": ([(0.5, 2), (0.5, 10)], lambda mu, lam: stats.invgauss(mu / lam, scale=lam)),
+    "ExponentialPower": (
+        [(-1, 1), (0.5, 2), (1, 4)],
+        lambda loc, scale, power: stats.gennorm(power, loc, scale),
+    ),
+    "NegativeBinomial": ([(0.2, 20), (0.2, 0.9)], lambda n, p: stats.nbinom(n, 1 - p)),
+    "Geometric": ([(0.01, 0.5)], lambda p: stats.geom(p, loc=-1)),
+    "Laplace": ([(-1, 1), (0.5, 2)], stats.laplace),
+    "Logistic": ([(-1, 1), (0.5, 2)], stats.logistic),
+    "Gumbel": ([(-1, 1), (0.5, 2)], stats.gumbel_r),
+    "Weibull": ([(0.5, 2), (0.5, 5)], lambda scale, k: stats.weibull_min(k, scale=scale)),
+    "LogNormal": ([(-1, 1), (0.2, 1)], lambda loc, scale: stats.lognorm(scale, scale=np.exp(loc))),
+    "InverseGamma": ([(0.5, 20), (0.5, 2)], lambda a, rate: stats.invgamma(a, scale=rate)),
+    "Beta": ([(0.5, 20), (2, 20)], stats.beta),
+    "StudentT": ([(1, 20), (-1, 1), (0.5, 2)], stats.t),
+    "Cauchy": ([(-1, 1), (0.5, 2)], stats.cauchy),
+}
+
+
+class Workload(NamedTuple):
+    """The lower bound lies between the 2% and 98% points, and the upper leaves 1% of the rest."""
+
+    family: str
+    parameters: list[Any]
+    low: Any
+    high: Any
+
+    @classmethod
+    def of(cls, family: str, count: int, dtype: Any, shared: bool = False) -> "Workload":
+        ranges, law = FAMILIES[family]
+        # SciPy's quantiles are slow, so a long batch repeats its first elements.
+        rng, size = np.random.default_rng(0), 1 if shared else min(count, CHECKED)
+        parameters = [rng.uniform(*ends, size).astype(dtype) for ends in ranges]
+        if family == "Binomial":
+            parameters[0] = parameters[0].astype(int)
+        beyond = rng.uniform(0.02, 0.98, size)
+        kind = int if getattr(jt, family).discrete else dtype
+        low, high = (law(*parameters).isf(tail).astype(kind) for tail in (beyond, beyond / 100))
+        *parameters, low, high = (
+            jnp.asarray(x[0] if shared else np.resize(x, count)) for x in (*parameters, low, high)
+        )
+        return cls(family, parameters, low, high)
+
+    @property
+    def dist(self) -> jt.Truncated:
+        return jt.Truncated(getattr(jt, self.family)(*self.parameters), self.low, self.high)
+
+    def _law(self, count: int) -> tuple[Any, Any, Any]:
+        """SciPy's law of the first elements, and its sf before and at the end of the interval."""
+        *parameters, low, high = (
+            np.resize(np.asarray(x, float), count) for x in (*self.parameters, self.low, self.high)
+        )
+        law = FAMILIES[self.family][1](*parameters)
+        return law, law.sf(low - getattr(jt, self.family).discrete), law.sf(high)
+
+    def follows(self, draws: np.ndarray, truncated: bool = True) -> bool:
+        """Whether the draws' own probabilities are uniform."""
+        x = draws.ravel()[:CHECKED].astype(float)
+        law, top, bottom = self._law(len(x))
+        tail = law.sf(x)
+        if getattr(jt, self.family).discrete:
+            tail += np.random.default_rng(1).random(len(x)) * law.pmf(x)
+        uniform = (tail - bottom) / (top - bottom) if truncated else tail
+        return np.isfinite(draws).all() and stats.kstest(uniform, "uniform").pvalue > FALSE_ALARM
+
+    def has_density(self, x: Any, log_prob: np.ndarray) -> bool:
+        """Whether log-densities at x agree with SciPy's."""
+        law, top, bottom = self._law(min(CHECKED, len(log_prob)))
+        want = law.logpdf(np.asarray(x, float)[:CHECKED]) - np.log(top - bottom)
+        return np.allclose(log_prob[:CHECKED], want, rtol=1e-3, atol=1e-3)

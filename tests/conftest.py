@@ -1,0 +1,36 @@
+import os
+
+# The suite's time goes to compiling. This shortens it, and leaves vectorising and fusing on.
+os.environ["XLA_FLAGS"] = (
+    os.environ.get("XLA_FLAGS", "") + " --xla_llvm_disable_expensive_passes=true"
+)
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax  # noqa: E402
+import numpy as np  # noqa: E402
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def dtype(request):
+    """The precision named by the test's parameter, or float64, with JAX set to match."""
+    dtype = np.dtype(getattr(request, "param", "float64"))
+    with jax.enable_x64(dtype == np.float64):
+        yield dtype
+
+
+@pytest.fixture
+def strict():
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def free_compiled_code():
+    """Thousands of live kernels would exhaust the memory maps of a process."""
+    yield
+    jax.clear_caches()

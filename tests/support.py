@@ -1,0 +1,50 @@
+"""What many tests share."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+from tests.references.table import CASES
+
+KEY = jax.random.key(20211)
+# The chance that a right sampler fails one statistical assertion.
+FALSE_ALARM = 1e-6
+Z_LIMIT = stats.norm.isf(FALSE_ALARM / 2)
+
+both_precisions = pytest.mark.parametrize("dtype", ["float32", "float64"], indirect=True)
+
+
+def each_family(float32=(), float64=(), among=CASES):
+    """Every family in both precisions. Only the listed ones run without `-m slow`."""
+    quick = {"float32": float32, "float64": float64}
+    cases = [
+        pytest.param(family, dtype, marks=[] if family in quick[dtype] else pytest.mark.slow)
+        for family in among
+        for dtype in quick
+    ]
+    return pytest.mark.parametrize(("family", "dtype"), cases, indirect=["dtype"])
+
+
+def chi_square(draws, edges, cdf):
+    """The p-value of draws against a cdf known at `edges`, with rare cells pooled."""
+    draws, cdf = np.asarray(draws, float), np.asarray(cdf, float)
+    if not np.isfinite(draws).all():
+        return 0.0
+    below, kept = [0], [0.0]
+    for edge, p in zip(edges, cdf, strict=True):
+        if min(p - kept[-1], 1 - p) * draws.size >= 50:
+            below.append((draws <= edge).sum()), kept.append(p)
+    if len(kept) == 1:
+        return stats.binomtest(int((draws <= edges[0]).sum()), draws.size, min(cdf[0], 1)).pvalue
+    return stats.chisquare(np.diff([*below, draws.size]), np.diff([*kept, 1]) * draws.size).pvalue
+
+
+def assert_follows(draws, cdf):
+    """A Kolmogorov-Smirnov test. With 1e5 draws it finds a cdf that is off by 0.01."""
+    assert stats.kstest(np.asarray(draws, float), cdf).pvalue > FALSE_ALARM
+
+
+def assert_has_pmf(draws, values, weights):
+    assert np.isin(draws, values).all()
+    assert chi_square(draws, values, np.cumsum(weights) / np.sum(weights)) > FALSE_ALARM

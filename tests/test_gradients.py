@@ -1,0 +1,148 @@
+"""Derivatives against mpmath, and pathwise gradients against those of exact expectations."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxtrunc as jt
+from tests.references.cases import Batch
+from tests.references.errors import LOGS, VALUES, derivative_errors
+from tests.references.table import CASES, COUNTS
+from tests.support import KEY, Z_LIMIT, each_family
+
+CONTINUOUS = [family for family in CASES if family not in COUNTS]
+FIRST = {"float32": 3e-3, "float64": 1e-8}
+SECOND = {"float32": 3e-2, "float64": 1e-6}
+
+
+def assert_small(batch, errors, tolerance):
+    for name, error in errors.items():
+        worst, case = batch.worst(error)
+        assert worst < tolerance, f"{name} of {case}"
+
+
+@each_family(float32=["Normal"], float64=["Gamma", "Geometric"])
+def test_first_derivatives(family, dtype, strict):
+    batch = Batch(family, dtype)
+    assert_small(batch, derivative_errors(batch, VALUES, "first"), FIRST[dtype.name])
+
+
+@each_family(float64=["Exponential"])
+def test_second_derivatives(family, dtype, strict):
+    batch = Batch(family, dtype)
+    assert_small(batch, derivative_errors(batch, LOGS, "second"), SECOND[dtype.name])
+
+
+@each_family(float32=["Gamma"], float64=["Normal"], among=CONTINUOUS)
+def test_mean_pathwise_gradient(family, dtype, strict):
+    """Of x and of arctan x. The allowance is the false-alarm limit, plus rare draws near a bound."""
+    batch, count = Batch(family, dtype), 10_000
+    inputs = [jnp.broadcast_to(x, (count, len(x))) for x in batch.inputs()]
+
+    @jax.jit
+    def slopes(inputs):
+        draws, pull = jax.vjp(
+            lambda inputs: batch.build(inputs).sample(KEY, origin=batch.typed(batch.origin)), inputs
+        )
+        return draws, pull(jnp.ones_like(draws))[0]
+
+    draws, got = jax.tree.map(lambda x: np.asarray(x, float), slopes(inputs))
+    with np.errstate(all="ignore"):
+        outer = {"mean": 1, "arctan": 1 / (batch.spread + draws**2 / batch.spread)}
+        # Where the spread of x comes from rare draws, a sample mean says nothing.
+        tame = np.sqrt(batch.want("variance")) < 2 * batch.spread
+        for i, slope in enumerate(got):
+            assert (slope[:, np.isinf(batch.numbers[i])] == 0).all()
+            for name, factor in outer.items():
+                want, values = batch.want(name, "first", i), slope * factor
+                usual = np.abs(values).mean(0) + (
+                    np.mean(np.abs(factor * np.ones_like(draws)), 0) if i >= len(got) - 2 else 0
+                )
+                allowed = (
+                    Z_LIMIT * values.std(0) / count**0.5
+                    + (20 / count + FIRST[dtype.name]) * usual
+                    + 1e-30
+                )
+                checked = np.isfinite(want) & (
+                    tame
+                    | (name == "arctan") & (batch.spread > 1e-20) & (np.abs(draws).max(0) < 1e30)
+                )
+                assert (np.abs(values.mean(0) - want) <= allowed)[checked].all(), (name, i)
+
+
+@pytest.mark.parametrize("method", ["auto", "devroye", "inverse"])
+def test_each_draw_has_the_implicit_derivative(method, dtype):
+    """For an exponential on [a, b], F(x) = expm1(-r (x - a)) / expm1(-r (b - a)) stays fixed."""
+    point = jnp.array([2.0, 1.0, 1.7, 0.5])
+
+    def draws(point):
+        return jt.Truncated(jt.Exponential(point[0]), point[1], point[2]).sample(
+            KEY, (40,), method=method, origin=point[3]
+        )
+
+    def cdf(x, point):
+        return jnp.expm1(-point[0] * (x + point[3] - point[1])) / jnp.expm1(
+            -point[0] * (point[2] - point[1])
+        )
+
+    x, got = jax.jit(lambda point: (draws(point), jax.jacfwd(draws)(point)))(point)
+    density, shift = jax.jit(jax.vmap(jax.grad(cdf, (0, 1)), (0, None)))(x, point)
+    np.testing.assert_allclose(got, -shift / density[:, None], atol=1e-12)
+
+
+def test_icdf_derivatives(dtype):
+    levels = np.array([1e-30, 1e-4, 0.3, 0.9, 1 - 1e-9])
+
+    def quantile(p, loc, low):
+        return jt.Truncated(jt.Normal(loc, 1.0), low, np.inf).icdf(p).sum()
+
+    in_p, in_loc, in_low = jax.jit(jax.grad(quantile, (0, 1, 2)))(
+        levels, np.zeros(5), np.full(5, 0.5)
+    )
+    x = stats.norm.isf((1 - levels) * stats.norm.sf(0.5))
+    want = (1 - levels) * stats.norm.pdf(0.5) / stats.norm.pdf(x)
+    np.testing.assert_allclose(in_p, stats.norm.sf(0.5) / stats.norm.pdf(x), rtol=1e-10)
+    np.testing.assert_allclose(in_low, want, rtol=1e-10)
+    np.testing.assert_allclose(in_loc, 1 - want, atol=1e-10)
+
+
+def test_an_invalid_element_spoils_no_other_gradient(dtype):
+    def total(scale):
+        dist = jt.Truncated(jt.Normal(0.0, scale), low=0.0)
+        return jnp.nansum(dist.log_prob(1.0)) + jnp.nansum(dist.sample(KEY))
+
+    slope = jax.jit(jax.grad(total))
+    bad, good = slope(jnp.array([2.0, -1.0, jnp.nan])), slope(jnp.array([2.0, 1.0, 1.0]))
+    assert bad[0] == good[0] and np.isfinite(bad[0])
+
+
+def test_score_function_estimator_for_counts(dtype):
+    def law(rate):
+        return jt.Truncated(jt.Poisson(rate), low=5)
+
+    @jax.jit
+    def run(rate):
+        draws = law(rate).sample(KEY, (100_000,))
+        score = jax.jacfwd(lambda rate: law(rate).log_prob(draws))(rate)
+        return (draws - 5) * score, jax.jacfwd(lambda rate: law(rate).mean())(rate)
+
+    terms, exact = run(3.0)
+    assert abs(terms.mean() - exact) < Z_LIMIT * terms.std() / len(terms) ** 0.5
+    # In an exponential family, the mean's derivative in log(rate) is the variance.
+    k = np.arange(5, 80)
+    np.testing.assert_allclose(
+        exact, np.cov(k, aweights=stats.poisson.pmf(k, 3), ddof=0) / 3, rtol=1e-12
+    )
+
+
+def test_memory_is_proportional_to_the_batch():
+    shape = jax.ShapeDtypeStruct((10**6,), np.float32)
+
+    def total(a, low):
+        dist = jt.Truncated(jt.Gamma(a), low)
+        return (dist.log_prob(low + 1) + dist.sample(KEY)).sum()
+
+    usage = jax.jit(jax.grad(total, (0, 1))).lower(shape, shape).compile().memory_analysis()
+    assert usage.temp_size_in_bytes < 90 * 4 * 10**6  # two sides by 49 nodes would exceed it alone
