@@ -118,7 +118,8 @@ def describe(family, numbers, origin, xs, spread):
     law = getattr(laws, family)(*parameters)
     low, high = max(low, law.support[0]), min(high, law.support[1])
     bounded = all(mp.isfinite(end) for end in (low, high))
-    order = max(k for k in (0, 1, 2) if bounded or k < law.moments)
+    # The margin keeps a central difference from stepping onto a moment that barely exists.
+    order = max(k for k in (0, 1, 2) if bounded or k == 0 or k < law.moments - 1e-6)
     ends = [low - (not law.chart), *xs, high]
     parts = [atoms(law, a + (not law.chart), b, order) for a, b in itertools.pairwise(ends)]
     masses, everything = [sum(atom[1] for atom in part) for part in parts], sum(parts, [])
