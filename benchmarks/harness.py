@@ -9,6 +9,8 @@ import jax
 import numpy as np
 
 ROUNDS = 5
+# A round repeats a quick contender for this many seconds, to average the machine's noise.
+ROUND_LENGTH = 0.1
 
 
 class Contender(NamedTuple):
@@ -22,39 +24,92 @@ class Contender(NamedTuple):
     jit: bool = True
 
 
-class Timing(NamedTuple):
-    """Nanoseconds for each result, and seconds for the first call."""
+class Rival(NamedTuple):
+    """`target` is the most that our time should be, over this contender's."""
 
-    name: str
+    contender: Contender
+    target: float
+
+
+class Race(NamedTuple):
+    """A `cold` race includes compilation. One with a `memory_target` measures memory instead."""
+
+    work: str
+    ours: Contender
+    rivals: list[Rival]
+    cold: bool = False
+    memory_target: float | None = None
+
+
+class Figure(NamedTuple):
+    """A median, and half the range over the median."""
+
     median: float
-    spread: float  # half the range, over the median
-    first_call: float
-    right: bool
-
-    def __str__(self) -> str:
-        return f"{self.median:,.0f} ±{self.spread:.0%}" + ("" if self.right else " WRONG")
+    spread: float
+    unit: str
+    first_call: float  # seconds, with compilation
+    right: bool = True
 
 
-def _timed(function: Callable, arguments: tuple) -> tuple[float, Any]:
+class Result(NamedTuple):
+    """One line of the report."""
+
+    work: str
+    beside: str
+    ours: Figure
+    theirs: Figure
+    target: float
+
+    @property
+    def ratio(self) -> float:
+        return self.ours.median / self.theirs.median
+
+
+def _timed(function: Callable, arguments: tuple, repeats: int = 1) -> tuple[float, Any]:
     start = time.perf_counter()
-    result = jax.block_until_ready(function(*arguments))
-    return time.perf_counter() - start, result
+    for _ in range(repeats):
+        result = jax.block_until_ready(function(*arguments))
+    return (time.perf_counter() - start) / repeats, result
 
 
-def race(*contenders: Contender) -> list[Timing]:
+def _time(contenders: list[Contender], cold: bool) -> list[Figure]:
     """Alternating the contenders lets a noisy machine slow them all alike."""
-    functions = [jax.jit(c.function) if c.jit else c.function for c in contenders]
-    firsts = [_timed(f, c.arguments) for f, c in zip(functions, contenders, strict=True)]
-    rounds = [
-        [_timed(f, c.arguments)[0] for f, c in zip(functions, contenders, strict=True)]
-        for _ in range(ROUNDS)
+    calls = [(jax.jit(c.function) if c.jit else c.function, c.arguments) for c in contenders]
+    firsts, times = [_timed(*call) for call in calls], [[] for _ in calls]
+    for _ in range(ROUNDS):
+        for call, own in zip(calls, times, strict=True):
+            if cold:
+                jax.clear_caches()
+            own.append(_timed(*call, int(ROUND_LENGTH / own[-1]) + 1 if own else 1)[0])
+    figures = []
+    for contender, (first, result), own in zip(contenders, firsts, times, strict=True):
+        median, right = statistics.median(own), contender.is_right(jax.tree.map(np.asarray, result))
+        scale, unit = (1e3, "ms") if cold else (1e9 / contender.count, "ns")
+        spread = (max(own) - min(own)) / 2 / median
+        figures.append(Figure(median * scale, spread, unit, first, bool(right)))
+    return figures
+
+
+def _weigh(race: Race) -> Result:
+    """The buffers that XLA assigns to the compiled call."""
+    start = time.perf_counter()
+    usage = jax.jit(race.ours.function).lower(*race.ours.arguments).compile().memory_analysis()
+    data, seconds = (
+        usage.argument_size_in_bytes + usage.output_size_in_bytes,
+        time.perf_counter() - start,
+    )
+    peak, least = (
+        Figure(size / 1e6, 0, "MB", seconds) for size in (data + usage.temp_size_in_bytes, data)
+    )
+    return Result(f"{race.work}: memory", "inputs plus outputs", peak, least, race.memory_target)
+
+
+def run(race: Race) -> list[Result]:
+    """Our figure beside each rival's."""
+    if race.memory_target is not None:
+        return [_weigh(race)]
+    ours, *others = _time([race.ours, *(rival.contender for rival in race.rivals)], race.cold)
+    return [
+        Result(race.work, rival.contender.name, ours, theirs, rival.target)
+        for rival, theirs in zip(race.rivals, others, strict=True)
     ]
-    timings = []
-    for contender, (first, result), times in zip(
-        contenders, firsts, zip(*rounds, strict=True), strict=True
-    ):
-        median = statistics.median(times)
-        spread = (max(times) - min(times)) / 2 / median
-        right = bool(contender.is_right(jax.tree.map(np.asarray, result)))
-        timings.append(Timing(contender.name, median / contender.count * 1e9, spread, first, right))
-    return timings

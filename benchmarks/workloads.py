@@ -46,8 +46,10 @@ class Workload(NamedTuple):
     high: Any
 
     @classmethod
-    def of(cls, family: str, count: int, dtype: Any, shared: bool = False) -> "Workload":
-        ranges, law = FAMILIES[family]
+    def of(
+        cls, family: str, count: int, dtype: Any, shared: bool = False, ranges: Any = None
+    ) -> "Workload":
+        ranges, law = ranges or FAMILIES[family][0], FAMILIES[family][1]
         # SciPy's quantiles are slow, so a long batch repeats its first elements.
         rng, size = np.random.default_rng(0), 1 if shared else min(count, CHECKED)
         parameters = [rng.uniform(*ends, size).astype(dtype) for ends in ranges]

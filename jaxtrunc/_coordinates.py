@@ -41,7 +41,11 @@ class Coordinate:
         """u(x) - u(anchor), with zero derivatives where it is infinite."""
         end = self.at_infinity(x)
         finite = self.finite_offset(anchor, jnp.where(end, self.inner_point(x), x))
-        return jnp.where(end, jnp.where(x > self.inner_point(x), jnp.inf, -jnp.inf), finite)
+        return jnp.where(
+            end,
+            jnp.where(x > self.inner_point(x), jnp.full_like(finite, jnp.inf), -jnp.inf),
+            finite,
+        )
 
     def inner_point(self, like: Array) -> Array:
         """Some x with a finite u."""

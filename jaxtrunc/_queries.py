@@ -104,7 +104,8 @@ def probability(log_tail: Array, log_other: Array) -> Array:
 
 @jax.jit
 def icdf(base: Family, interval: Interval, p: Array) -> Array:
-    cut, p = _align(_cut(base, interval, p), p)
+    cut = _cut(base, interval, p)
+    cut, p = _align(cut, p.astype(cut.dtype))
     return quantiles.icdf(cut, filled(p, cut.dtype, cut.valid))
 
 
@@ -115,10 +116,8 @@ def log_mass(base: Family, interval: Interval) -> Array:
 
 @jax.jit
 def mean(base: Family, interval: Interval, origin: Array) -> Array:
-    cut, origin = _align(_cut(base, interval, origin), origin)
-    return moments.mean(
-        cut, origin if base.discrete and counts.is_count(origin) else origin.astype(cut.dtype)
-    )
+    cut, whole = _cut(base, interval, origin), base.discrete and counts.is_count(origin)
+    return moments.mean(*_align(cut, origin if whole else origin.astype(cut.dtype)))
 
 
 @jax.jit

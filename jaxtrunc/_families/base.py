@@ -68,6 +68,7 @@ class Family(Node):
     """Whether `log_density` integrates to 1."""
     trusted: ClassVar[bool] = False  # known to be smooth and log-concave, so never inspected
     log_concave: ClassVar[bool] = True  # false where some elements have a `power_bound`
+    refinement: ClassVar[int] = 1  # a factor on the number of quadrature nodes
 
     def __init__(self, **parameters: Any) -> None:
         for name, value in parameters.items():

@@ -74,7 +74,7 @@ class Beta(BuiltIn):
         a, b = self._shapes
         peaked = (a > 1) & (b > 1)
         return jnp.where(
-            peaked, (a - 1) / jnp.where(peaked, (a - 1) + (b - 1), 1), jnp.where(a <= b, 0.0, 1.0)
+            peaked, (a - 1) / jnp.where(peaked, (a - 1) + (b - 1), 1), (a > b).astype(a.dtype)
         )
 
     @summary

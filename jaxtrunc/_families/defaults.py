@@ -60,7 +60,7 @@ def log_ratio(family: Family, anchor: Anchor) -> LogRatio:
         x = filled(held(t), family.dtype, family.parameters())
         fixed = lax.stop_gradient(x)
         speed = jnp.exp(coordinate.log_jacobian(coordinate.anchor(fixed), zero))
-        slope = jax.jvp(height, (fixed,), (speed,))[1]
+        slope = jax.jvp(height, (fixed,), (filled(speed, x.dtype, x),))[1]
         slope = slope if coordinate.open_ends else lax.stop_gradient(slope)
         value = height(x)
         usable = jnp.isfinite(slope) & jnp.isfinite(value)

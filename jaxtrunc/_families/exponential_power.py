@@ -26,6 +26,7 @@ class ExponentialPower(LocationScale):
         "scale": POSITIVE,
         "power": Constraint("at least 1 and finite", lambda x: (x >= 1) & (x < np.inf)),
     }
+    refinement = 2  # at a large power, a level stretch ends in a wall
 
     def __init__(self, loc: ArrayLike, scale: ArrayLike, power: ArrayLike) -> None:
         Family.__init__(self, loc=loc, scale=scale, power=power)

@@ -93,24 +93,26 @@ class NegativeBinomial(Trials):
         # for every n. The two log Γ nearly cancel, so they are merged into two deviances.
         n, m = self.total_count, anchor.astype(self.dtype)
         excess, top, bottom = n - 1, m + n + 1, m + 2
-        slope, start = self._slope(top, bottom), remainder(top) - remainder(bottom)
+        # A tangent runs far below a convex log-pmf, so for n < 1 none is split off.
+        convex = n < 1
+        slope = jnp.where(convex, self.chance().log_p, self._slope(top, bottom))
+        level = jnp.where(convex, 1, bottom / top)
+        start = remainder(top) - remainder(bottom)
+        start += jnp.where(convex, (bottom - 0.5) * log_near(top, bottom, excess), 0)
 
         def at(t: Array) -> Array:
             k, step = counts.advance(anchor, t, self.dtype), t.astype(self.dtype)
             new_top, new_bottom = k + n + 1, k + 2
-            tilt = -(step / top) * excess
-            log_tilt = log_near(new_top * (bottom / top), new_bottom, tilt)
-            spread = deviance(excess, -tilt, log_near(new_top, top, step)) + deviance(
-                new_bottom, tilt, log_tilt
+            tilt = jnp.where(convex, 1, -step / top) * excess
+            log_tilt, rise = (
+                log_near(new_top * level, new_bottom, tilt),
+                log_near(new_top, top, step),
             )
+            spread = jnp.where(convex, -excess * (1 + rise), deviance(excess, -tilt, rise))
+            spread += deviance(new_bottom, tilt, log_tilt) + log_tilt / 2
             shift = log_near((k + 1) * ((m + n) / (m + 1)), k + n, excess * (step / (m + 1)))
-            return (
-                slope * step
-                - spread
-                - log_tilt / 2
-                + shift
-                + (remainder(new_top) - remainder(new_bottom) - start)
-            )
+            remainders = remainder(new_top) - remainder(new_bottom) - start
+            return slope * step - spread + shift + remainders
 
         return at
 

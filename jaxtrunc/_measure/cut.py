@@ -15,6 +15,9 @@ from jaxtrunc._special.trees import filled, select, with_rank
 if TYPE_CHECKING:
     from jaxtrunc._families.base import Family
 
+# An interval is a sliver if the log-density falls by less than this over its width.
+_NARROW_FALL = 0.01
+
 
 class Cut(NamedTuple):
     """What every sampler and integral starts from. Each array has the batch's shape.
@@ -88,13 +91,23 @@ def inspected_cut(
         left, right = counts.add(-low, anchor), counts.add(high, -anchor)
     else:
         coordinate = family.coordinate()
-        anchor = select(coordinate.gap(peak, low) > 0, coordinate.anchor(low), peak)
-        anchor = select(coordinate.gap(peak, high) < 0, coordinate.anchor(high), anchor)
+        below, above = coordinate.gap(peak, low) > 0, coordinate.gap(peak, high) < 0
+        if coordinate.open_ends and family.trusted:
+            peak = _still_if_narrow(family, peak, low, high)
+        anchor = select(above, coordinate.anchor(high), select(below, coordinate.anchor(low), peak))
         valid &= jnp.isfinite(coordinate.log_jacobian(anchor, filled(0, low.dtype, valid)))
         valid &= ~(coordinate.at_infinity(low) & (low == high))
         left, right = -coordinate.offset(anchor, low), coordinate.offset(anchor, high)
     cut = _mask(Cut(family, low, high, anchor, left, right, valid), valid)
     return cut, None if family.trusted else inspect(lax.stop_gradient(cut))
+
+
+def _still_if_narrow(family: Family, peak: Anchor, low: Array, high: Array) -> Anchor:
+    """On a sliver, the derivatives of an anchor that follows the peak would swamp the true ones."""
+    family, fixed, low, high = lax.stop_gradient((family, peak, low, high))
+    coordinate = family.coordinate()
+    width = coordinate.offset(coordinate.anchor(low), high)
+    return select(family.log_ratio(fixed)(width) > -_NARROW_FALL, fixed, peak)
 
 
 def _mask(cut: Cut, sound: Array) -> Cut:

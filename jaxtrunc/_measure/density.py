@@ -56,7 +56,7 @@ def log_prob(cut: Cut, x: Array, fractional: Array) -> Array:
         inside &= jnp.isfinite(x)
         value = _log_shape(cut, x, inside) - log_normaliser(cut)
         value, unknown = jnp.where(cut.is_point, jnp.inf, value), jnp.isnan(x)
-    return cut.or_nan(jnp.where(inside, value, jnp.where(unknown, jnp.nan, -jnp.inf)))
+    return cut.or_nan(jnp.where(unknown, jnp.nan, jnp.where(inside, value, -jnp.inf)))
 
 
 def _log_shape(cut: Cut, x: Array, inside: Array) -> Array:

@@ -119,5 +119,5 @@ def inspect(cut: Cut) -> Fault:
     at_peak = jnp.where(
         jnp.isfinite(rounding), jnp.where(rounding > _MAX_ROUNDING, IMPRECISE, 0), NOT_A_NUMBER
     )
-    at_peak = jnp.where(cut.valid, at_peak, IMPROPER)
+    at_peak = jnp.where(cut.valid & jnp.isfinite(peak), at_peak, IMPROPER)
     return Fault(jnp.where(at_peak > 0, at_peak, code), jnp.where(at_peak > 0, peak, place))

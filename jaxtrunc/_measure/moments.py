@@ -79,6 +79,9 @@ def scaled_variance(cut: Cut) -> tuple[Array, Array]:
     else:
         scale = _scale(cut)
         centre = _mean(frozen, jnp.zeros((), cut.dtype), scale)
+        # A heavy tail can put the mean, and with it the spread, far beyond the bulk.
+        pull = jnp.abs(frozen.family.coordinate().gap(frozen.anchor, centre))
+        scale = jnp.where(jnp.isfinite(pull), jnp.maximum(scale, pull), scale)
 
         def deviation(t: Array, log_weight: Array) -> Array:
             origin = jnp.where(jnp.isfinite(centre), centre, 0)[None]

@@ -140,7 +140,7 @@ def _integrate(
         lambda distance: weights.terms(*at(distance)),
         jnp.where(converges, span, 0),
         (jnp.zeros_like(span),) * weights.count,
-        _MOMENT_REFINEMENT if weights.order else 1,
+        _MOMENT_REFINEMENT if weights.order else family.refinement,
     )
     # A moment that diverges takes the sign of its tail; the mass is judged by `inspect`.
     infinite = jnp.inf * direction**weights.order

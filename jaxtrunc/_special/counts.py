@@ -64,7 +64,9 @@ def advance(k: Array, step: Array, dtype: DTypeLike) -> Array:
     """The non-negative count k + step as a float. An integer step down cancels exactly."""
     if is_count(step):
         return (k + jnp.minimum(step, 0)).astype(dtype) + jnp.maximum(step, 0).astype(dtype)
-    return jnp.maximum(k.astype(dtype) + step, 0)
+    # Not `maximum`, which would halve the slope of a tangent at 0.
+    moved = k.astype(dtype) + step
+    return jnp.where(moved < 0, 0, moved)
 
 
 def minus(k: Array, x: Array) -> Array:

@@ -66,4 +66,4 @@ def cosh_reach(tanh: Array, sech_squared: Array, power: ArrayLike) -> Array:
 
 def power_at_zero(power: Array, log_factor: Array) -> Array:
     """The limit of log(factor x**(power - 1)) at x = 0. The factor matters only for power 1."""
-    return jnp.where(power == 1, log_factor, jnp.where(power < 1, jnp.inf, -jnp.inf))
+    return jnp.where(power < 1, jnp.inf, jnp.where(power == 1, log_factor, -jnp.inf))

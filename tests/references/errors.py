@@ -101,13 +101,17 @@ def derivative_errors(batch, names, order):
         for i in free:
             want, slope = batch.want(name, order, i), np.asarray(got[i][row], float)
             size = unit(batch, name) if name in ("mean", "variance") else 1
+            if want.ndim == 2:
+                # Far from the anchor, the slope at x enters twice and cancels up to its rounding.
+                size += 1e4 * batch.eps * np.abs(batch.want(name))
             scale = np.abs(want) + size / _natural_step(batch, i) ** (1 if order == "first" else 2)
             known = (
                 np.isfinite(want)
-                & np.isfinite(batch.want(name))
+                & np.isfinite(batch.want(name).astype(batch.dtype))
                 & (scale < np.finfo(batch.dtype).max * batch.eps)
             )
-            known &= scale > np.finfo(batch.dtype).tiny / batch.eps
+            # Reverse mode multiplies a variance by a spread, which must not underflow.
+            known &= scale * np.minimum(batch.spread, 1) > np.finfo(batch.dtype).tiny / batch.eps
             # The derivative in an infinite bound is 0.
             absent = np.isinf(batch.numbers[i]) & np.isfinite(batch.want(name))
             errors[f"{name} in input {i}"] = np.where(

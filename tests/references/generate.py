@@ -190,6 +190,17 @@ def survey(family, numbers):
     return origin, max(spread, 1e-30) if law.chart else spread + 1, sorted(xs), grid
 
 
+def natural_size(family, numbers, index, xs, spread):
+    """A change of an input over which the values are smooth."""
+    number = numbers[index]
+    if index >= len(numbers) - 2:
+        # A tail probability has a pole where a bound meets its x.
+        return min(abs(number) or spread, spread, *(1e3 * abs(x - number) for x in xs))
+    if family in COUNTS[1:] and index == len(numbers) - 3:
+        return min(number, 1 - number)
+    return abs(number) or numbers[index + 1]  # only a location is 0, and its scale follows
+
+
 def solve(family, case):
     exact = [
         family in COUNTS and i >= len(case) - 2 or (family, i) == ("Binomial", 0)
@@ -206,8 +217,7 @@ def solve(family, case):
         if exact[i] or mp.isinf(number) or (i >= len(case) - 2 and number in support):
             first.append(None), second.append(None)
             continue
-        size = min(abs(number) or spread, spread) if i >= len(case) - 2 else abs(number) or spread
-        h = size * mpf(1e-10)
+        h = natural_size(family, numbers, i, xs, spread) * mpf(1e-10)
         down, up = (
             describe(family, [*numbers[:i], number + s * h, *numbers[i + 1 :]], origin, xs, spread)
             for s in (-1, 1)

@@ -1,0 +1,72 @@
+"""Run by `test_devices.py` in a process of its own, since the device count is fixed at start."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import jaxtrunc as jt
+
+jax.config.update("jax_num_cpu_devices", 8)
+
+KEY, ROWS = jax.random.key(0), PartitionSpec("rows")
+VALUES = np.linspace(0.5, 20, 8 * 1100, dtype=np.float32)
+COLLECTIVES = "all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter"
+FAMILIES = {
+    "Normal": jt.Normal,
+    "Gamma": jt.Gamma,
+    "Poisson": jt.Poisson,
+    "LogConcave": lambda a: jt.LogConcave(lambda x, a: -((x - a) ** 2), a),
+}
+
+
+def draw(family, key, value):
+    return jt.Truncated(FAMILIES[family](value), low=value).sample(key)
+
+
+def mesh_of(kind):
+    return jax.make_mesh((8,), ("rows",), (kind,))
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_jit_keeps_the_draws_and_the_sharding(family):
+    run = jax.jit(lambda value: draw(family, KEY, value))
+    single = run(VALUES)
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        sharding = NamedSharding(mesh_of(kind), ROWS)
+        values = jax.device_put(VALUES, sharding)
+        compiled = run.lower(values).compile()
+        assert "all-gather" not in compiled.as_text()
+        draws = compiled(values)
+        assert draws.sharding.is_equivalent_to(sharding, 1)
+        np.testing.assert_allclose(draws, single, rtol=1e-5)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_shard_map_has_no_collective(family):
+    mesh, keys = mesh_of(AxisType.Explicit), jax.random.split(KEY, 8)
+    arguments = jax.device_put((keys, VALUES), NamedSharding(mesh, ROWS))
+    run = jax.shard_map(
+        lambda key, value: draw(family, key[0], value), mesh=mesh, in_specs=ROWS, out_specs=ROWS
+    )
+    compiled = jax.jit(run).lower(*arguments).compile()
+    assert not re.search(COLLECTIVES, compiled.as_text())
+    last = jax.jit(draw, static_argnums=0)(family, keys[-1], VALUES[-1100:])
+    np.testing.assert_allclose(np.asarray(compiled(*arguments))[-1100:], last, rtol=1e-5)
+
+
+def test_densities_and_gradients_on_explicit_axes():
+    def total(value):
+        dist = jt.Truncated(jt.Gamma(value), low=value)
+        return dist.log_prob(dist.sample(KEY, (2,))).sum()
+
+    mesh, slope = mesh_of(AxisType.Explicit), jax.jit(jax.grad(total))
+    want, values = slope(VALUES), jax.device_put(VALUES, NamedSharding(mesh, ROWS))
+    mapped = jax.jit(jax.shard_map(jax.grad(total), mesh=mesh, in_specs=ROWS, out_specs=ROWS))
+    assert jnp.isfinite(mapped(values)).all()
+    with jax.set_mesh(mesh):
+        np.testing.assert_allclose(slope(values), want, atol=1e-4)
+        assert jt.truncated_normal(KEY, 0, 1, (16,), out_sharding=ROWS).sharding.spec == ROWS
