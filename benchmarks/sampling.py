@@ -50,7 +50,9 @@ def normal(count: int, dtype) -> Iterator[Race]:
         return Contender(name, draw, arguments, count, work.follows)
 
     def in_scipy(loc, scale, low, high):
-        return stats.truncnorm.rvs((low - loc) / scale, (high - loc) / scale, loc, scale, None, 0)
+        return stats.truncnorm.rvs(
+            (low - loc) / scale, (high - loc) / scale, loc, scale, random_state=0
+        )
 
     rivals = [Rival(in_jax("`jax.random.truncated_normal`"), 1.25)]
     if _takes(jax.random.truncated_normal, "mode"):

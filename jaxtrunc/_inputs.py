@@ -61,7 +61,7 @@ def _device(value: Any) -> Array:
 
 
 def as_real(name: str, value: Any) -> Array:
-    """An array that `float_type` can judge. Python numbers and integers leave the precision open."""
+    """An array for `float_type`. Python numbers and integers leave the precision open."""
     value = _numbers(name, value)
     if isinstance(value, int):
         value = float(value)

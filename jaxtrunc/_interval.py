@@ -104,21 +104,24 @@ class Interval:
             touches = (first == end) | (last == start)
             if touches.any() and _has_open_ends(base):
                 outside = outside | touches
-        for bad, problem in ((first > last, "is empty"), (outside, "lies outside the support")):
-            if np.any(bad):
-                index, place = _inputs.first_index(bad)
+        if np.any(first > last):
+            raise ValueError(f"the interval {_describe(given, first > last)} is empty")
+        if np.any(outside):
+            index, _ = _inputs.first_index(outside)
+            start, end = (np.broadcast_to(x, np.shape(outside))[index] for x in (start, end))
+            end = np.inf if base.discrete and end == counts.infinity() else end
+            raise ValueError(
+                f"the interval {_describe(given, outside)} lies outside the support of "
+                f"{type(base).__name__}, from {start} to {end}"
+            )
 
-                def at(
-                    value: Any, index: tuple[int, ...] = index, shape: Any = np.shape(bad)
-                ) -> Any:
-                    return np.broadcast_to(value, shape)[index]
 
-                known = {name: _inputs.concrete(x) for name, x in given.items() if x is not None}
-                listed = ", ".join(f"{name}={at(x)}" for name, x in known.items() if x is not None)
-                if bad is outside:
-                    top = np.inf if base.discrete and at(end) == counts.infinity() else at(end)
-                    problem += f" of {type(base).__name__}, from {at(start)} to {top}"
-                raise ValueError(f"the interval {listed}{place} {problem}")
+def _describe(given: dict[str, Any], bad: np.ndarray) -> str:
+    """The concrete bounds of the first bad element, and its place."""
+    index, place = _inputs.first_index(bad)
+    known = {name: _inputs.concrete(x) for name, x in given.items() if x is not None}
+    shown = {name: np.broadcast_to(x, bad.shape) for name, x in known.items() if x is not None}
+    return ", ".join(f"{name}={x[index]}" for name, x in shown.items()) + place
 
 
 def _convert(base: Family, name: Any, value: Any) -> Array | None:

@@ -66,8 +66,9 @@ def _convert(base: Any) -> jt.Family:
     if type(base) not in _FAMILIES:
         names = ", ".join(kind.__name__ for kind in _FAMILIES)
         raise TypeError(
-            f"base must be a jaxtrunc family or one of NumPyro's {names}; got {type(base).__name__}. "
-            "Apply to_event or mask after truncating, and use jt.LogConcave for another density"
+            f"base must be a jaxtrunc family or one of NumPyro's {names}; "
+            f"got {type(base).__name__}. Apply to_event or mask after truncating, "
+            "and use jt.LogConcave for another density"
         )
     return _FAMILIES[type(base)](base)
 

@@ -13,7 +13,7 @@ import jaxtrunc as jt
 jax.config.update("jax_num_cpu_devices", 8)
 
 KEY, ROWS = jax.random.key(0), PartitionSpec("rows")
-VALUES = np.linspace(0.5, 20, 8 * 1100, dtype=np.float32)
+VALUES = np.linspace(0.5, 20, 8 * 8300, dtype=np.float32)
 COLLECTIVES = "all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter"
 FAMILIES = {
     "Normal": jt.Normal,
@@ -54,8 +54,8 @@ def test_shard_map_has_no_collective(family):
     )
     compiled = jax.jit(run).lower(*arguments).compile()
     assert not re.search(COLLECTIVES, compiled.as_text())
-    last = jax.jit(draw, static_argnums=0)(family, keys[-1], VALUES[-1100:])
-    np.testing.assert_allclose(np.asarray(compiled(*arguments))[-1100:], last, rtol=1e-5)
+    last = jax.jit(draw, static_argnums=0)(family, keys[-1], VALUES[-8300:])
+    np.testing.assert_allclose(np.asarray(compiled(*arguments))[-8300:], last, rtol=1e-5)
 
 
 def test_densities_and_gradients_on_explicit_axes():

@@ -170,6 +170,7 @@ def test_immutable_and_picklable():
 def test_import_has_no_side_effects():
     code = (
         "import sys, jax; before = dict(jax.config.values); import jaxtrunc, jaxtrunc.diagnostics;"
-        "assert before == jax.config.values; assert not {'numpyro', 'matplotlib'} & set(sys.modules)"
+        "assert before == jax.config.values;"
+        "assert not {'numpyro', 'matplotlib'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120)

@@ -37,7 +37,7 @@ def test_second_derivatives(family, dtype, strict):
 
 @each_family(float32=["Gamma"], float64=["Normal"], among=CONTINUOUS)
 def test_mean_pathwise_gradient(family, dtype, strict):
-    """Of x and of arctan x. The allowance is the false-alarm limit, plus rare draws near a bound."""
+    """Of x and of arctan x, within the false-alarm limit plus rare draws near a bound."""
     batch, count = Batch(family, dtype), 10_000
     inputs = [jnp.broadcast_to(x, (count, len(x))) for x in batch.inputs()]
 

@@ -62,3 +62,8 @@ def test_threefry_is_the_published_cipher():
     np.testing.assert_array_equal(
         threefry(tuple(key), tuple(counter)), threefry_2x32(jnp.asarray(key), jnp.asarray(counter))
     )
+
+
+def test_threefry_in_64_bits_gives_random123s_known_answer(dtype):
+    zeros = (np.uint64(0), np.uint64(0))
+    assert [int(x) for x in threefry(zeros, zeros)] == [0xC2B6E3A8C2C69865, 0x6F81ED42F350084D]

@@ -36,7 +36,7 @@ class TestVariants(chex.TestCase):
     @chex.variants(with_jit=True, without_jit=True)
     def test_vmap_over_keys_equals_a_loop(self):
         keys, locs = jax.random.split(KEY, 5), jnp.arange(5.0)
-        for shape in ((), (700,)):
+        for shape in ((), (2000,)):
             mapped = self.variant(jax.vmap(functools.partial(draw, shape=shape)))(keys, locs)
             assert_same(
                 mapped, [draw(key, loc, shape) for key, loc in zip(keys, locs, strict=True)]
@@ -60,7 +60,7 @@ def test_an_element_does_not_change_its_neighbours():
     def run(rate):
         return jt.Truncated(jt.Poisson(rate), low=2).sample(KEY, method="devroye")
 
-    rates = jnp.full(2000, 5.0)
+    rates = jnp.full(9000, 5.0)
     np.testing.assert_array_equal(run(rates)[1:], run(rates.at[0].set(1e6))[1:])
 
 
@@ -81,16 +81,16 @@ def test_a_second_eager_call_compiles_nothing(caplog):
     assert "Compiling" not in caplog.text
 
 
-@pytest.mark.parametrize("family", [jt.Gamma, jt.Poisson])
-def test_the_accelerator_loop_gives_the_same_draws(family):
-    plan = batching.Plan((3, 777), "tangent", 200)
+@pytest.mark.parametrize(("family", "limit"), [(jt.Gamma, 2), (jt.Poisson, 200)])
+def test_the_accelerator_loop_gives_the_same_draws(family, limit):
+    plan = batching.Plan((3, 2777), "tangent", limit)
 
     @jax.jit
     def both(shape):
         cut, key = make_cut(family(shape).cast()), [word.reshape(1, 1) for word in key_words(KEY)]
         return batching.whole_batch(cut, key, plan), batching.in_blocks(cut, key, plan)
 
-    whole, blocked = both(jnp.linspace(0.1, 30, 777)[None])
+    whole, blocked = both(jnp.linspace(0.1, 30, 2777)[None])
     assert_same(whole.t, blocked.t)
     np.testing.assert_array_equal(whole.proposals, blocked.proposals)
 

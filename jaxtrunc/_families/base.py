@@ -25,7 +25,10 @@ from jaxtrunc._special.kernels import LogRatio
 from jaxtrunc._special.trees import filled, with_rank
 
 # What holds for one density only, and so is not inherited by a subclass that changes it.
-_SHORTCUTS = "peak reach integral power_bound log_height mode mode_within mean variance".split()
+_SHORTCUTS = (
+    *("peak", "reach", "integral", "power_bound", "log_height"),
+    *("mode", "mode_within", "mean", "variance"),
+)
 
 
 def summary(method: Callable[[Any], ArrayLike]) -> Callable[[Any], Array]:
@@ -135,11 +138,14 @@ class Family(Node):
         return None
 
     def reach(self, anchor: Anchor, direction: Array) -> Array | None:
-        """The distance at which the log-ratio is about -1, or None to search. It affects only speed."""
+        """Where the log-ratio is about -1, or None to search. It affects only speed."""
         return None
 
     def power_bound(self) -> tuple[Array, Array, Array] | None:
-        """For counts that are not log-concave: a mask, n < 1 and log p, with pmf / ((k + n)**(n - 1) p**k) falling."""
+        """For counts that are not log-concave: a mask of such elements, n < 1, and log p.
+
+        There, pmf(k) / ((k + n)**(n - 1) p**k) must fall with k.
+        """
         return None
 
     def log_height(self, anchor: Anchor) -> Array:

@@ -20,14 +20,14 @@ from jaxtrunc._special.trees import filled
 if TYPE_CHECKING:
     from jaxtrunc._families.base import Family
 
-# Neighbours through which a log-pmf is interpolated. 36 counts from a log Γ's pole, the error is 1e-11.
+# Neighbours that interpolate a log-pmf. 36 counts from a log Γ's pole, the error is 1e-11.
 _STENCIL = range(-3, 5)
 # Room at the ends of the float range for the arithmetic inside a user's density.
 _HEADROOM = 2.0**20
 
 
 def _safe_range(family: Family) -> tuple[Array, Array]:
-    """The x at which a density can be evaluated: inside the support, where log(0) does not arise."""
+    """The x at which a density can be evaluated: inside the support, away from any log(0)."""
     start, end = lax.stop_gradient(family.ends())
     top = huge(start) ** (0.5 if isinstance(family.coordinate(), Asinh) else 1) / _HEADROOM
     margin = tiny(start) * _HEADROOM

@@ -13,7 +13,9 @@ from jaxtrunc._special.stirling import log_gamma_term
 
 
 class InverseGamma(OnPositives):
-    """The law of 1 / Y for a gamma Y: density proportional to x**-(concentration + 1) exp(-rate / x).
+    """The law of 1 / Y, where Y is gamma with this `concentration` and `rate`.
+
+    Its density is proportional to x**-(concentration + 1) exp(-rate / x).
 
     Examples:
         >>> print(jt.Truncated(jt.InverseGamma(1.5), low=10.0).variance())

@@ -14,7 +14,7 @@ from jaxtrunc._special.stirling import remainder_any
 
 
 class StudentT(LocationScale):
-    """Student's t law: density proportional to (1 + z² / df)**(-(df + 1) / 2), z = (x - loc) / scale.
+    """Student's t law of z = (x - loc) / scale: density proportional to (1 + z²/df)**(-(df+1)/2).
 
     Any positive df works. In u = asinh(z / √df) the density is cosh(u)**-df, which is log-concave.
 

@@ -52,6 +52,11 @@ class Cut(NamedTuple):
         """The same cut with leading axes of size 1."""
         return Cut(self.family.with_rank(rank), *with_rank(tuple(self[1:]), rank))
 
+    def with_shared(self, shared: dict[str, Any] | None) -> Cut:
+        """The cut with other `shared` attributes of its family, or with None to leave them out."""
+        shared = dict.fromkeys(self.family.shared_fields) if shared is None else shared
+        return self._replace(family=self.family.replace(**shared))
+
     def or_nan(self, value: Array) -> Array:
         """`value` with NaN, or the count that stands for it, in the invalid elements."""
         return jnp.where(self.valid, value, counts.missing() if counts.is_count(value) else jnp.nan)
@@ -95,7 +100,10 @@ def inspected_cut(
         if coordinate.open_ends and family.trusted:
             peak = _still_if_narrow(family, peak, low, high)
         anchor = select(above, coordinate.anchor(high), select(below, coordinate.anchor(low), peak))
-        valid &= jnp.isfinite(coordinate.log_jacobian(anchor, filled(0, low.dtype, valid)))
+        if coordinate.open_ends:
+            valid &= jnp.isfinite(coordinate.log_jacobian(anchor, filled(0, low.dtype, valid)))
+        else:
+            valid &= jnp.isfinite(anchor)
         valid &= ~(coordinate.at_infinity(low) & (low == high))
         left, right = -coordinate.offset(anchor, low), coordinate.offset(anchor, high)
     cut = _mask(Cut(family, low, high, anchor, left, right, valid), valid)

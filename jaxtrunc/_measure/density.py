@@ -86,7 +86,7 @@ def _log_shape(cut: Cut, x: Array, inside: Array) -> Array:
 def _with_shortcut(
     cut: Cut, from_log_mass: Callable[[Array], Array], general: Callable[[], Array]
 ) -> Array:
-    """Skips all sums if the batch loses no count but the first, as in a zero-truncated regression."""
+    """Skips all sums if the batch loses only its first count, as under zero-truncation."""
     family = cut.family
     if not (family.discrete and family.trusted):
         return general()

@@ -14,7 +14,7 @@ from jaxtrunc._measure.pieces import piece_mass, side_masses, total_mass
 
 @jax.custom_jvp
 def implicit_offset(t: Array, cut: Cut, log_lower: Array, log_upper: Array) -> Array:
-    """t, moving so that the probabilities below and above it stay exp(log_lower) and exp(log_upper)."""
+    """t, moving so that the log-probabilities below and above it stay as given."""
     return t
 
 

@@ -17,10 +17,10 @@ if TYPE_CHECKING:
 
 NOT_CONCAVE, IMPROPER, NOT_A_NUMBER, IMPRECISE = 1, 2, 3, 4
 COMPLAINTS = {
-    NOT_CONCAVE: "is not log-concave near x = {}; cut the interval, or name a `coordinate` in which it is",
+    NOT_CONCAVE: "is not log-concave near x = {}; cut the interval, or try another `coordinate`",
     IMPROPER: "is improper: it does not fall off towards x = {}",
     NOT_A_NUMBER: "is NaN, or nowhere positive, near x = {}; check its `support`",
-    IMPRECISE: "is so large near x = {} that rounding hides its shape; use float64 or a `log_ratio`",
+    IMPRECISE: "is so large near x = {} that rounding hides its shape; centre it, or use float64",
 }
 
 # Probes on each side, from 1/16 to a million times the distance at which the log-ratio is -1.

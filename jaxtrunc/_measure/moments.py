@@ -69,7 +69,7 @@ def _mean(cut: Cut, origin: Array, scale: Array) -> Array:
 
 
 def scaled_variance(cut: Cut) -> tuple[Array, Array]:
-    """A scale, and the variance over its square. A second pass about the mean avoids cancellation."""
+    """A scale, and the variance over its square, from a second pass about the mean."""
     frozen, wide = lax.stop_gradient(cut), cut.with_rank(cut.valid.ndim + 1)
     if cut.family.discrete:
         scale, centre = jnp.ones((), cut.dtype), _count_offset(frozen)

@@ -63,6 +63,11 @@ def piece_mass(
 
 def side_masses(cut: Cut) -> Array:
     """The masses to the left and right of the anchor, stacked, over the density at the anchor."""
+    zero, one = jnp.zeros((), cut.dtype), jnp.ones((), cut.left.dtype)
+    left = cut.family.integral(cut.anchor, zero, -one, cut.left)
+    if left is not None:
+        # Side by side rather than on an axis, closed forms fuse with what follows.
+        return jnp.stack([left, cut.family.integral(cut.anchor, zero, one, cut.right)])
     direction, wide = both_directions(cut.valid, cut.left.dtype), cut.with_rank(cut.valid.ndim + 1)
     return piece_mass(wide.family, wide.anchor, direction, wide.length(direction))
 
@@ -149,7 +154,7 @@ def _integrate(
 
 @functools.cache
 def _end_weights(terms: int, order: int) -> np.ndarray:
-    """Weights of an end's terms in Gregory's formula. The integral starts `order` before the last."""
+    """Gregory's weights for an end's terms. The integral starts `order` before the last."""
     # The Gregory coefficients are those of x / log(1 + x).
     gregory = [Fraction(1)]
     for n in range(1, order + 2):

@@ -65,7 +65,7 @@ def _split_line(cut: Cut, sides: Array, x: Array, idle: Array) -> tuple[Array, .
 
 
 def _split_counts(cut: Cut, sides: Array, k: Array, idle: Array) -> tuple[Array, ...]:
-    """As `_split_line`. The mass leaves out the part's first count: the anchor, or the one past k."""
+    """As `_split_line`, but the mass leaves out the part's first count."""
     right = k >= cut.anchor
     direction = jnp.where(right, 1, -1)
     first = jnp.where(idle, cut.anchor, jnp.where(right, k + 1, k))

@@ -13,13 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtrunc._measure.cut import Cut
+from jaxtrunc._measure.cut import Cut, make_cut
+from jaxtrunc._sampling.lanes import BLOCK, reject_block
 from jaxtrunc._sampling.randomness import Words
-from jaxtrunc._sampling.rejection import Envelope, Outcome, reject
-from jaxtrunc._special.trees import filled, with_rank
-
-# JAX 0.10 pays more for each step of a loop than later versions do.
-_BLOCK = 512 if jax.__version_info__ < (0, 11) else 128
+from jaxtrunc._sampling.rejection import Envelope, Job, Outcome, reject
+from jaxtrunc._special.trees import filled, materialized, with_rank
 
 
 class Plan(NamedTuple):
@@ -37,14 +35,12 @@ def positions(shape: tuple[int, ...]) -> Array:
 
 def draw_offsets(cut: Cut, key: Words, plan: Plan) -> Outcome:
     """Runs the loop in the layout that suits the platform. A user's `vmap` joins the batch."""
-    template, shared = cut.family.replace(**dict.fromkeys(cut.family.shared())), cut.family.shared()
 
     def run(operands: tuple[Cut, Words], shared: dict[str, Any]) -> Outcome:
-        cut, key = operands
-        cut = cut._replace(family=cut.family.replace(**shared))
+        cut, key = operands[0].with_shared(shared), operands[1]
         shape = np.broadcast_shapes(plan.shape, *(leaf.shape for leaf in jax.tree.leaves(operands)))
         whole = functools.partial(whole_batch, plan=plan)
-        if math.prod(shape) < 2 * _BLOCK or math.prod(shape) >= 2**31 or _may_be_sharded():
+        if math.prod(shape) < 2 * BLOCK or math.prod(shape) >= 2**31 or _may_be_sharded():
             return whole(cut, key)
         return lax.platform_dependent(
             cut, key, cpu=functools.partial(in_blocks, plan=plan), default=whole
@@ -64,18 +60,20 @@ def draw_offsets(cut: Cut, key: Words, plan: Plan) -> Outcome:
         return outcome, jax.tree.map(lambda _: True, outcome)
 
     rank = len(plan.shape)
-    return folded((cut._replace(family=template).with_rank(rank), with_rank(key, rank)), shared)
+    return folded(
+        (cut.with_shared(None).with_rank(rank), with_rank(key, rank)), cut.family.shared()
+    )
 
 
 def _may_be_sharded() -> bool:
-    """Slicing blocks would gather a sharded batch, and automatic sharding is unknown while tracing."""
+    """Slicing would gather a sharded batch, and automatic sharding is unknown while tracing."""
     return jax.device_count() > 1 and not jax.sharding.get_abstract_mesh().are_all_axes_manual
 
 
 def whole_batch(cut: Cut, key: Words, plan: Plan) -> Outcome:
     """One loop over all draws."""
     index = with_rank(positions(plan.shape), cut.valid.ndim)
-    return reject(cut, Envelope.over(cut, plan.method), key, index, plan.max_proposals)
+    return reject(Job(cut, Envelope.over(cut, plan.method), key, index), plan.max_proposals)
 
 
 def in_blocks(cut: Cut, key: Words, plan: Plan) -> Outcome:
@@ -84,23 +82,26 @@ def in_blocks(cut: Cut, key: Words, plan: Plan) -> Outcome:
     total, shared = math.prod(shape), cut.family.shared()
     # Draws that share their parameters share the set-up too.
     envelope = Envelope.over(cut, plan.method) if cut.valid.size < total else None
-    bare = cut._replace(family=cut.family.replace(**dict.fromkeys(shared)))
 
     def block(start: Array) -> Outcome:
-        number = start.astype(np.uint32) + jnp.arange(_BLOCK, dtype=np.uint32)
-        part, part_envelope, part_key = jax.tree.map(
-            lambda x: _take(x, shape, start, number), (bare, envelope, key)
+        number = start.astype(np.uint32) + jnp.arange(BLOCK, dtype=np.uint32)
+        operands = cut.with_shared(None), envelope, key
+        part, part_envelope, part_key = materialized(
+            jax.tree.map(lambda x: _take(x, shape, start, number), operands)
         )
-        part = part._replace(family=part.family.replace(**shared))
+        part = part.with_shared(shared)
         if part_envelope is None:
+            if part.family.trusted:
+                # Cheaper to redo in the cache than to write out and read back.
+                part = make_cut(part.family, part.low, part.high, part.valid)
             part_envelope = Envelope.over(part, plan.method)
         index = (
             number if total == math.prod(plan.shape) else number % np.uint32(math.prod(plan.shape))
         )
-        return reject(part, part_envelope, part_key, index, plan.max_proposals)
+        return reject_block(Job(part, part_envelope, part_key, index), plan.max_proposals)
 
     def fill(count: Array, outcome: Outcome) -> Outcome:
-        start = jnp.minimum(count * _BLOCK, total - _BLOCK)
+        start = jnp.minimum(count * BLOCK, total - BLOCK)
         return jax.tree.map(
             lambda old, new: lax.dynamic_update_slice(
                 old, new, (start,), allow_negative_indices=False
@@ -112,7 +113,7 @@ def in_blocks(cut: Cut, key: Words, plan: Plan) -> Outcome:
     blank = filled(0, cut.left.dtype, cut.valid, key, jnp.zeros(shape, bool)).ravel()
     empty = Outcome(blank, blank.astype(np.int32), None if cut.family.trusted else blank)
     return jax.tree.map(
-        lambda x: x.reshape(shape), lax.fori_loop(0, -(-total // _BLOCK), fill, empty)
+        lambda x: x.reshape(shape), lax.fori_loop(0, -(-total // BLOCK), fill, empty)
     )
 
 
@@ -121,7 +122,7 @@ def _take(x: Array, shape: tuple[int, ...], start: Array, number: Array) -> Arra
     if x.size == 1:
         return x.reshape(1)
     if x.size == math.prod(shape):
-        return lax.dynamic_slice(x.ravel(), (start,), (_BLOCK,), allow_negative_indices=False)
+        return lax.dynamic_slice(x.ravel(), (start,), (BLOCK,), allow_negative_indices=False)
     sizes = (1,) * (len(shape) - x.ndim) + x.shape
     place = sum(
         number

@@ -44,7 +44,7 @@ class SampleInfo(NamedTuple):
 def draw(
     cut: Cut, key: Array, plan: Plan, origin: Array | None, strict: tuple[bool, bool], impute: bool
 ) -> tuple[Array, SampleInfo, Array | None]:
-    """The draws, their info, and for a user's density the x where it breached the envelope, or NaN."""
+    """The draws, their info, and the x where a user's density breached the envelope, or NaN."""
     rank, words = len(plan.shape), key_words(key)
     sample_axes = tuple(range(rank - cut.valid.ndim))
     wide, discrete = cut.with_rank(rank), cut.family.discrete
@@ -111,7 +111,7 @@ def _by_inversion(cut: Cut, randomness: Randomness, origin: Array) -> Array:
 
 
 def _limits(cut: Cut, origin: Array, strict: tuple[bool, bool]) -> tuple[Array, Array]:
-    """The lowest and highest x - origin: finite, and off a strict bound or an end of the support."""
+    """The lowest and highest x - origin: finite, and off a strict bound or the support's end."""
     start, end = cut.family.ends()
     low, high = cut.low - origin, cut.high - origin
     spread = ~cut.is_point

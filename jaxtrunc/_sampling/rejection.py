@@ -60,36 +60,52 @@ def is_missing(t: Array) -> Array:
     return t == counts.missing() if counts.is_count(t) else jnp.isnan(t)
 
 
-def reject(cut: Cut, envelope: Envelope, key: Words, index: Array, max_proposals: int) -> Outcome:
-    """Proposes for every element of `index` until all have accepted, or `max_proposals` times."""
-    family = cut.family
-    log_ratio = family.log_ratio(cut.anchor)
+class Job(NamedTuple):
+    """All that a draw depends on. The arrays broadcast together, and `index` numbers the draws."""
 
-    def attempt(carry: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
-        round_, old = carry
-        randomness = Randomness(key, index, round_, cut.dtype)
+    cut: Cut
+    envelope: Envelope
+    key: Words
+    index: Array
+
+    def attempt(self, round_: Array) -> Outcome:
+        """One proposal for every draw."""
+        cut, trusted = self.cut, self.cut.family.trusted
+        randomness = Randomness(self.key, self.index, round_, cut.dtype)
         w = randomness.uniform()
-        t, log_height = envelope.propose(randomness)
-        pending = is_missing(old.t)
+        t, log_height = self.envelope.propose(randomness)
         inside = (t >= -cut.left) & (t <= cut.right)
-        height = log_ratio(t if family.trusted else jnp.where(inside, t, 0))
+        height = cut.family.log_ratio(cut.anchor)(t if trusted else jnp.where(inside, t, 0))
         accept = inside & (w <= jnp.exp(height - log_height))
-        breach = old.breach
-        if breach is not None:
-            slack = allowance(cut, t, log_height)
-            breach = jnp.where(pending & inside & ~(height <= log_height + slack), t, breach)
-        proposals = jnp.where(pending, round_ + 1, old.proposals)
-        return round_ + 1, Outcome(jnp.where(pending & accept, t, old.t), proposals, breach)
+        breach = None
+        if not trusted:
+            above = inside & ~(height <= log_height + allowance(cut, t, log_height))
+            breach = jnp.where(above, t, 0)
+        # A breach ends the search too: it fails the element.
+        done = accept if breach is None else accept | (breach != 0)
+        return Outcome(jnp.where(done, t, _nothing(t)), filled(round_ + 1, jnp.int32, t), breach)
 
-    def unfinished(carry: tuple[Array, Outcome]) -> Array:
-        return (carry[0] < max_proposals) & is_missing(carry[1].t).any()
+    def start(self) -> Outcome:
+        """The state before any proposal. An invalid element or a real point has no need of one."""
+        cut = self.cut
+        zero = filled(0, cut.left.dtype, cut.valid, self.index, self.key)
+        idle = ~cut.valid if cut.family.discrete else (cut.left == 0) & (cut.right == 0)
+        t = jnp.where(idle, zero, _nothing(zero))
+        return Outcome(t, filled(cut.valid, jnp.int32, t), None if cut.family.trusted else zero)
 
-    zero = filled(0, cut.left.dtype, cut.valid, index, key)
-    # An invalid element or a single real point has nothing to wait for.
-    idle = ~cut.valid if family.discrete else ~cut.valid | ((cut.left == 0) & (cut.right == 0))
-    first = Outcome(
-        jnp.where(idle, zero, counts.missing() if family.discrete else jnp.nan),
-        filled(cut.valid, jnp.int32, zero),
-        None if family.trusted else zero,
-    )
-    return lax.while_loop(unfinished, attempt, (jnp.zeros((), jnp.int32), first))[1]
+    def advance(self, old: Outcome, round_: Array) -> Outcome:
+        """Another round for the draws that are still missing."""
+        return select(is_missing(old.t), self.attempt(round_), old)
+
+
+def _nothing(like: Array) -> float:
+    return counts.missing() if counts.is_count(like) else jnp.nan
+
+
+def reject(job: Job, max_proposals: int) -> Outcome:
+    """Proposes for every draw until all have accepted, or `max_proposals` times."""
+    return lax.while_loop(
+        lambda carry: (carry[0] < max_proposals) & is_missing(carry[1].t).any(),
+        lambda carry: (carry[0] + 1, job.advance(carry[1], carry[0])),
+        (jnp.zeros((), jnp.int32), job.start()),
+    )[1]

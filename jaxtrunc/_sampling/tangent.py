@@ -15,7 +15,7 @@ from jaxtrunc._measure.tangents import touch
 from jaxtrunc._sampling.randomness import Randomness
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import huge
-from jaxtrunc._special.trees import both_directions, select
+from jaxtrunc._special.trees import both_directions, materialized, select
 
 
 class Tail(NamedTuple):
@@ -42,7 +42,7 @@ def _lines(cut: Cut) -> tuple[Array, Array, Array]:
     direction, wide = both_directions(cut.valid, cut.left.dtype), cut.with_rank(cut.valid.ndim + 1)
     length, line = wide.length(direction), touch(wide, direction)
     length = counts.to_float(length, cut.dtype) if cut.family.discrete else length
-    return length, *_crossing(line, length)
+    return length, *_crossing(materialized(line), length)
 
 
 def _crossing(line: Descent, length: Array) -> tuple[Array, Array]:
@@ -61,7 +61,11 @@ def _unstack(tails: Tail) -> tuple[Tail, Tail]:
 def _choose(
     left: Tail, right: Tail, flat: Array, randomness: Randomness
 ) -> tuple[Array, Array, Tail, Array, Array]:
-    """A uniform point of the area: whether in a tail, whether left, that tail, its depth, and how far along the flat."""
+    """A uniform point of the area.
+
+    Returns whether it is in a tail, whether that is the left one, the tail, the depth in it, and
+    the distance along the flat part.
+    """
     total = left.area + right.area + flat
     u, complement = randomness.uniforms()
     from_left, from_right = u * total, complement * total

@@ -151,7 +151,7 @@ def decay_integral(rate: Array, length: Array) -> Array:
 
 def next_up(x: Array) -> Array:
     """The next float above x that is not subnormal."""
-    above = jnp.nextafter(x, jnp.full_like(x, jnp.inf))
-    return jnp.where(
-        jnp.abs(above) < tiny(x), jnp.where(x < 0, 0, jnp.full_like(x, tiny(x))), above
-    )
+    word = jax.lax.bitcast_convert_type(x, f"int{bits(x)}")
+    above = jax.lax.bitcast_convert_type(jnp.where(x < 0, word - 1, word + 1), x.dtype)
+    above = jnp.where(jnp.abs(x) < tiny(x), tiny(x), jnp.where(x == -tiny(x), 0, above))
+    return jnp.where(x < jnp.inf, above, x)

@@ -1,5 +1,7 @@
 """The Mills ratio of the normal law. JAX's `erfcx` is slower, and has gaps where it returns 0."""
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxtrunc._special.elementary import bits, divide, polynomial
@@ -49,9 +51,53 @@ _COEFFICIENTS = {
         9.648464190304242e-10,
     ),
 }
+# An integral over which the log-density falls by less than this takes a power series.
+# Above it, the difference of two Mills ratios loses under 4 bits.
+_NARROW_FALL = 0.1
+_NARROW_TERMS = {32: 9, 64: 19}
+# No float holds the density this many sigma further out.
+_ENDLESS = 40.0
 
 
 def mills_ratio(z: Array) -> Array:
     """P(Z > z) over the density at z, for z >= 0."""
     w = divide(1.0, z + _PIVOT)
     return w * polynomial(_COEFFICIENTS[bits(z)], 1 - 2 * _PIVOT * w)
+
+
+def _fall(z: Array, length: Array) -> tuple[Array, Array, Array]:
+    """`length` or 0 if it is endless, the fall of the log-density over it, and exp(-fall)."""
+    endless = length > _ENDLESS
+    length = jnp.where(endless, 0, length)
+    fall = length * (z + length / 2)
+    return length, jnp.where(endless, jnp.inf, fall), jnp.where(endless, 0, jnp.exp(-fall))
+
+
+def _mass(z: Array, length: Array) -> Array:
+    length, fall, height = _fall(z, length)
+    narrow = fall < _NARROW_FALL
+    width = jnp.where(narrow, length, 0)
+    # Taylor terms of the integrand, which obey the recurrence of Hermite's polynomials.
+    linear, square = z * width, width * width
+    terms = [jnp.ones_like(width), -linear]
+    for k in range(2, _NARROW_TERMS[bits(z)]):
+        terms.append((linear * terms[-1] + square * terms[-2]) * (-1 / k))
+    series = sum(term * (1 / (k + 1)) for k, term in reversed(list(enumerate(terms))))
+    z = jnp.where(narrow, 0, z)
+    return jnp.where(narrow, width * series, mills_ratio(z) - height * mills_ratio(z + length))
+
+
+@jax.custom_jvp
+def normal_mass(z: Array, length: Array) -> Array:
+    """P(z < Z < z + length) over the density at z, for z >= 0."""
+    return _mass(z, length)
+
+
+@normal_mass.defjvp
+def _normal_mass_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    # Two partial derivatives are all that reverse mode then has to store.
+    z, length = primals
+    mass, by_z = jax.jvp(lambda z: _mass(z, length), (z,), (jnp.ones_like(z),))
+    return mass, by_z * tangents[0] + _fall(z, length)[2] * tangents[1]

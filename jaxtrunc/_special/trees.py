@@ -4,10 +4,12 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 Tree = TypeVar("Tree")
+
+_BARRIER_STOPS_FUSION = jax.__version_info__ >= (0, 12)
 
 
 def select(condition: Array, chosen: Tree, other: Tree) -> Tree:
@@ -26,6 +28,26 @@ def filled(value: ArrayLike, dtype: DTypeLike, *like: Any) -> Array:
     for leaf in jax.tree.leaves(like):
         total = total + jnp.zeros_like(leaf, dtype)
     return total
+
+
+def materialized(tree: Tree) -> Tree:
+    """The same arrays, each computed once and stored.
+
+    XLA would otherwise repeat a polynomial in each of its consumers, and fuse a slice or a
+    gather into arithmetic that it then cannot vectorise.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    large = {i: x for i, x in enumerate(leaves) if x.size > 2}
+    if _BARRIER_STOPS_FUSION:
+        large = jax.tree.map(lax.optimization_barrier, large)
+    elif large:
+        # A loop that never runs still needs its operands in memory.
+        _, large = lax.while_loop(
+            lambda state: state[0],
+            lambda state: jax.tree.map(jnp.zeros_like, state),
+            (lax.optimization_barrier(jnp.zeros((), bool)), large),
+        )
+    return structure.unflatten(large.get(i, x) for i, x in enumerate(leaves))
 
 
 def both_directions(like: Array, dtype: DTypeLike) -> Array:

@@ -95,7 +95,7 @@ def safety_ratio(
     Args:
         base: The family, with any batch of parameters. They also set the precision.
         sampler: A `method` of `Truncated.sample`, `"textbook"` for `textbook_inversion`, or a
-            function `sampler(key, dist, sample_shape)` of a `jt.Truncated`. It is called eagerly.
+            function `sampler(key, dist, sample_shape)` of a `jt.Truncated`, called eagerly.
         key: A JAX key. By default `jax.random.key(0)`.
         draws: Draws for each element at each depth. More of them find a fault sooner.
         cap: The greatest depth to try.
@@ -110,7 +110,7 @@ def safety_ratio(
     """
     if not (0 < cap < np.inf and 0 < false_alarm < 1):
         raise ValueError(
-            f"cap must be positive and finite, and false_alarm in (0, 1), got {cap} and {false_alarm}"
+            f"cap must be in (0, inf) and false_alarm in (0, 1), got {cap} and {false_alarm}"
         )
     key, draw = jax.random.key(0) if key is None else key, _sampler(sampler)
     centre, sigma, last = _extent(base)
