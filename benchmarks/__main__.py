@@ -47,7 +47,8 @@ def share(ratio: float) -> str:
 def line(dtype: str, result: Result) -> str:
     target = share(result.target) + ("" if result.ratio <= result.target else " **missed**")
     cells = result.work, result.beside, dtype, cell(result.ours), cell(result.theirs)
-    return f"| {' | '.join(cells)} | {share(result.ratio)} | {target} | {result.ours.first_call:.1f} s |"
+    verdict = share(result.ratio), target, f"{result.ours.first_call:.1f} s"
+    return f"| {' | '.join(cells + verdict)} |"
 
 
 def plot(results: list[tuple[str, Result]], title: str, path: Path) -> None:

@@ -12,6 +12,9 @@ from benchmarks.harness import Contender, Race, Rival
 from benchmarks.sampling import KEY, ours, untruncated
 from benchmarks.workloads import Workload
 
+# The gamma's rivals take many microseconds an element, so both sides run on a smaller batch.
+FEWER = 16
+
 
 def _with_gradient(function):
     """The same results, and the gradient of their sum in the first argument."""
@@ -32,8 +35,8 @@ def _differentiated(contender: Contender) -> Contender:
 
 
 def log_prob(count: int, dtype) -> Iterator[Race]:
-    for family, target in (("Normal", 1.5), ("Gamma", 0.5)):
-        work, peer = Workload.of(family, count, dtype), f"Truncated{family}"
+    for family, target, size in (("Normal", 1.5, count), ("Gamma", 0.5, count // FEWER)):
+        work, peer = Workload.of(family, size, dtype), f"Truncated{family}"
         x, name = (work.low + work.high) / 2, f"{family.lower()} `log_prob`"
 
         def in_numpyro(a, b, low, high, x, peer=peer):
@@ -42,9 +45,9 @@ def log_prob(count: int, dtype) -> Iterator[Race]:
         def is_right(values, work=work, x=x):
             return work.has_density(x, values)
 
-        mine = Contender("`log_prob` alone", jt.Truncated.log_prob, (work.dist, x), count, is_right)
+        mine = Contender("`log_prob` alone", jt.Truncated.log_prob, (work.dist, x), size, is_right)
         arguments = *work.parameters, work.low, work.high, x
-        theirs = Contender(f"NumPyro's `{peer}`", in_numpyro, arguments, count, is_right)
+        theirs = Contender(f"NumPyro's `{peer}`", in_numpyro, arguments, size, is_right)
         yield Race(name, mine, [Rival(theirs, target)])
         yield Race(f"{name} with its gradient", _differentiated(mine), [Rival(mine, 4)])
 
@@ -56,6 +59,7 @@ def gradients(count: int, dtype) -> Iterator[Race]:
     def draw(parameters, key):
         return jax.random.gamma(key, parameters[0], dtype=dtype) / parameters[1]
 
+    count //= FEWER
     work = Workload.of("Gamma", count, dtype)
     theirs = untruncated("the same through `jax.random.gamma`", draw, work, count)
     theirs = _differentiated(theirs._replace(arguments=(work.parameters, KEY)))

@@ -16,7 +16,7 @@ class Constraint(NamedTuple):
 
     rule: str
     holds: Callable[[Any], Any]
-    count: bool = False
+    whole: bool = False
 
 
 NUMBER = Constraint("a number", lambda x: x == x)
@@ -24,7 +24,7 @@ REAL = Constraint("finite", lambda x: abs(x) < np.inf)
 POSITIVE = Constraint("positive and finite", lambda x: (x > 0) & (x < np.inf))
 NON_NEGATIVE = Constraint("non-negative and finite", lambda x: (x >= 0) & (x < np.inf))
 COUNT = Constraint(
-    "a non-negative integer", lambda x: (x >= 0) & (x < counts.infinity()), count=True
+    "a non-negative integer", lambda x: (x >= 0) & (x < counts.infinity()), whole=True
 )
 
 
@@ -131,7 +131,7 @@ def is_whole(value: Any) -> bool:
 
 def checked(name: str, value: Any, constraint: Constraint) -> Array:
     """A parameter as an array, held against its constraint if it is concrete."""
-    array = as_count(name, value, "exact") if constraint.count else as_real(name, value)
+    array = as_count(name, value, "exact") if constraint.whole else as_real(name, value)
     if (known := concrete(array)) is not None:
         require(name, known, constraint.holds(known), constraint.rule)
     return array

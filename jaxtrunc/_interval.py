@@ -38,7 +38,8 @@ class Interval:
             base.shapes() | {name: x.shape for name, x in bounds.items() if x is not None}
         )
         strict = (above is not None and not base.discrete, below is not None and not base.discrete)
-        interval = cls(*bounds.values(), strict=strict)
+        first, last = bounds.values()
+        interval = cls(first, last, strict)
         interval._check(base, given)
         return interval
 
@@ -75,6 +76,11 @@ class Interval:
                 last, -next_up(-jax.lax.stop_gradient(high)) if self.strict[1] else high
             )
         return family, low, high, first <= last
+
+    def cuts_at_most_zero(self) -> bool:
+        """Whether the bounds are concrete, and keep every count from 1 on."""
+        low = np.zeros(()) if self.low is None else _inputs.concrete(self.low)
+        return self.high is None and low is not None and bool((low <= 1).all())
 
     def known_ends(self, base: Family) -> tuple[np.ndarray, np.ndarray]:
         """The interval's ends as far as concrete values tell them, even under `jit`."""

@@ -83,9 +83,11 @@ def proposals(
     return t, log_envelope, jnp.where(inside, cut.family.log_ratio(cut.anchor)(t), -jnp.inf)
 
 
-@jax.jit
-def log_prob(base: Family, interval: Interval, x: Array, fractional: Array | None) -> Array:
-    return density.log_prob(*_at(base, interval, x, fractional))
+@functools.partial(jax.jit, static_argnames="zero_truncated")
+def log_prob(
+    base: Family, interval: Interval, x: Array, fractional: Array | None, zero_truncated: bool
+) -> Array:
+    return density.log_prob(*_at(base, interval, x, fractional), zero_truncated)
 
 
 @jax.jit

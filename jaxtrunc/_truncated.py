@@ -166,7 +166,10 @@ class Truncated:
 
     def log_prob(self, x: ArrayLike) -> Array:
         """The log-density, or for counts the log-probability. It is -inf outside the interval."""
-        return self._at(_queries.log_prob, x)
+        # Inside a model this spares compiling the sums. Eager calls keep to one compiled form.
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self.base))
+        known = self.base.discrete and traced and self._interval.cuts_at_most_zero()
+        return self._at(functools.partial(_queries.log_prob, zero_truncated=known), x)
 
     def prob(self, x: ArrayLike) -> Array:
         """The density, or for counts the probability."""

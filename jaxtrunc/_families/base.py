@@ -220,7 +220,7 @@ class Family(Node):
 
     def converted(self, name: str, value: Array, dtype: Any) -> Array:
         """One parameter as `cast` leaves it."""
-        is_count = self.constraints.get(name, _inputs.NUMBER).count
+        is_count = self.constraints.get(name, _inputs.NUMBER).whole
         return _inputs.round_count(value, "exact") if is_count else value.astype(dtype)
 
     def with_rank(self, rank: int) -> Self:
@@ -258,9 +258,9 @@ def _evaluate(family: Family, x: Array, fractional: Array | None, what: str) -> 
         return density.log_prob(make_cut(family), x, fractional)
     start, end = family.ends()
     if family.discrete:
-        endless, unknown, inner = counts.is_infinite(x), x == counts.missing(), start
+        endless, inner = counts.is_infinite(x), start
     else:
-        endless, unknown, inner = jnp.isinf(x), jnp.isnan(x), family.coordinate().inner_point(x)
+        endless, inner = jnp.isinf(x), family.coordinate().inner_point(x)
     inside = (x >= start) & (x <= end) & ~endless & ~fractional
     value = jnp.where(inside, family.log_density(jnp.where(inside, x, inner)), -jnp.inf)
-    return jnp.where(family.is_valid() & ~unknown, value, jnp.nan)
+    return jnp.where(family.is_valid() & ~counts.is_nan(x), value, jnp.nan)

@@ -127,7 +127,7 @@ class LogConcave(Family):
 
 
 def _support(support: Any, discrete: bool, coordinate: str) -> tuple[Array, Array]:
-    if not (np.iterable(support) and len(support) == 2):
+    if not hasattr(support, "__len__") or len(support) != 2:
         raise ValueError(f"support must be a pair (lowest, highest), got {support!r}")
     start, end = (
         absent if x is None else x for x, absent in zip(support, (-np.inf, np.inf), strict=True)

@@ -59,15 +59,14 @@ class Cut(NamedTuple):
 
     def or_nan(self, value: Array) -> Array:
         """`value` with NaN, or the count that stands for it, in the invalid elements."""
-        return jnp.where(self.valid, value, counts.missing() if counts.is_count(value) else jnp.nan)
+        return jnp.where(self.valid, value, counts.nan_like(value))
 
 
 def within_support(family: Family, low: Array | None, high: Array | None) -> tuple[Array, Array]:
     """The interval's ends. A bound on an end of the support keeps its own derivative."""
     start, end = family.ends()
     if low is not None:
-        unknown = low == counts.missing() if family.discrete else jnp.isnan(low)
-        start = jnp.where((low >= start) | unknown, low, start)
+        start = jnp.where((low >= start) | counts.is_nan(low), low, start)
     if high is not None:
         end = jnp.where(high > end, end, high)
     return start, end

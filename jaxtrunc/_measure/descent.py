@@ -67,7 +67,11 @@ def bisect(function: Callable[[Array], Array], depth: float, limit: Array) -> Ar
 
 
 def descend(
-    profile: Profile, depth: ArrayLike, tolerance: ArrayLike, limit: Array, guess: ArrayLike = 1.0
+    profile: Profile,
+    depth: Array | float,
+    tolerance: ArrayLike,
+    limit: Array,
+    guess: ArrayLike = 1.0,
 ) -> Descent:
     """Where in [0, limit] a function that falls from 0 is within `tolerance` of -depth.
 

@@ -34,8 +34,8 @@ def _implicit_offset_jvp(
     def outer_tail(*values: Array) -> tuple[Array, Array]:
         """The tail beyond t is `mass` times exp(`log_scale`) times its prescribed probability."""
         current = dict(zip(moving, values, strict=True))
-        cut, log_lower, log_upper = structure.unflatten(
-            current.get(i, leaf) for i, leaf in enumerate(leaves)
+        cut, log_lower, log_upper = jax.tree.unflatten(
+            structure, [current.get(i, leaf) for i, leaf in enumerate(leaves)]
         )
         length = jnp.where(cut.valid, cut.length(direction) - direction * t, 0)
         log_total = total_mass(cut, side_masses(cut))[1]

@@ -37,7 +37,7 @@ class Weights(NamedTuple):
     """What to integrate: `terms(t, log_density)` grows at most as the distance to the `order`."""
 
     terms: Callable[[Array, Array], tuple[Array, ...]]
-    count: int
+    size: int
     order: int
 
 
@@ -65,9 +65,10 @@ def side_masses(cut: Cut) -> Array:
     """The masses to the left and right of the anchor, stacked, over the density at the anchor."""
     zero, one = jnp.zeros((), cut.dtype), jnp.ones((), cut.left.dtype)
     left = cut.family.integral(cut.anchor, zero, -one, cut.left)
-    if left is not None:
+    right = cut.family.integral(cut.anchor, zero, one, cut.right)
+    if left is not None and right is not None:
         # Side by side rather than on an axis, closed forms fuse with what follows.
-        return jnp.stack([left, cut.family.integral(cut.anchor, zero, one, cut.right)])
+        return jnp.stack([left, right])
     direction, wide = both_directions(cut.valid, cut.left.dtype), cut.with_rank(cut.valid.ndim + 1)
     return piece_mass(wide.family, wide.anchor, direction, wide.length(direction))
 
@@ -144,7 +145,7 @@ def _integrate(
     totals = rule(
         lambda distance: weights.terms(*at(distance)),
         jnp.where(converges, span, 0),
-        (jnp.zeros_like(span),) * weights.count,
+        (jnp.zeros_like(span),) * weights.size,
         _MOMENT_REFINEMENT if weights.order else family.refinement,
     )
     # A moment that diverges takes the sign of its tail; the mass is judged by `inspect`.
@@ -158,7 +159,9 @@ def _end_weights(terms: int, order: int) -> np.ndarray:
     # The Gregory coefficients are those of x / log(1 + x).
     gregory = [Fraction(1)]
     for n in range(1, order + 2):
-        gregory.append(-sum((-1) ** k * gregory[n - k] / (k + 1) for k in range(1, n + 1)))
+        gregory.append(
+            -Fraction(sum((-1) ** k * gregory[n - k] / (k + 1) for k in range(1, n + 1)))
+        )
     correction = [
         sum(gregory[n + 1] * (-1) ** (n - j) * math.comb(n, j) for n in range(j, order + 1))
         for j in range(order + 1)
@@ -172,7 +175,7 @@ def _sum(
     """Terms 1 to `length`: both ends one by one, and an integral between them if there are more."""
     dtype = family.dtype
     length = filled(length, length.dtype, anchor, direction)
-    zeros = (jnp.zeros_like(length, dtype),) * weights.count
+    zeros = (jnp.zeros_like(length, dtype),) * weights.size
     terms, order = _END_TERMS[bits(zeros[0])], _GREGORY_ORDER[bits(zeros[0])]
     nodes = jnp.arange(terms), jnp.asarray(_end_weights(terms, order), dtype)
     log_ratio, sign = family.log_ratio(anchor), direction.astype(dtype)

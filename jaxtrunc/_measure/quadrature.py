@@ -141,8 +141,8 @@ def _place_panels(integrand: Integrand, length: Array) -> tuple[Array, Array]:
         )
 
     first = jnp.where(slot == 0, 1, zero[None])
-    state = (0 * first, first, 0 * first, first)
+    state: tuple[Array, ...] = (0 * first, first, 0 * first, first)
     _, state = lax.while_loop(
-        lambda carry: (carry[0] < slots) & pending(carry[1]).any(), split, (1, state)
+        lambda carry: (carry[0] < slots) & pending(carry[1]).any(), split, (jnp.array(1), state)
     )
     return state[0], state[1]

@@ -126,13 +126,9 @@ def icdf(cut: Cut, p: Array) -> Array:
     safe = jnp.where(inner, p, 0.5)
     if cut.family.discrete:
         # Near 1 a cdf value is rounded by up to a quarter of eps.
-        x, unknown = (
-            count_quantile(*lax.stop_gradient((cut, safe, 1 - safe)), eps(p) / 4),
-            counts.missing(),
-        )
+        x = count_quantile(*lax.stop_gradient((cut, safe, 1 - safe)), eps(p) / 4)
     else:
-        x, unknown = continuous_quantile(cut, safe, 1 - safe, jnp.zeros((), p.dtype)), jnp.nan
+        x = continuous_quantile(cut, safe, 1 - safe, jnp.zeros((), p.dtype))
         x = clamp(x, cut.low, cut.high)
-    return cut.or_nan(
-        jnp.where(inner, x, jnp.where(p == 0, cut.low, jnp.where(p == 1, cut.high, unknown)))
-    )
+    end = jnp.where(p == 0, cut.low, jnp.where(p == 1, cut.high, counts.nan_like(x)))
+    return cut.or_nan(jnp.where(inner, x, end))

@@ -34,12 +34,11 @@ def log_tails(cut: Cut, sides: Array, x: Array) -> tuple[Array, Array]:
     )
     log_outer, log_inner = select(small, (log_outer, log_large), (log_large, log_inner))
 
-    unknown = x == counts.missing() if discrete else jnp.isnan(x)
+    unknown = counts.is_nan(x) | ~cut.valid
     lower, upper = select(right, (log_inner, log_outer), (log_outer, log_inner))
-    lower, upper = select(before, (-jnp.inf, 0), select(after, (0, -jnp.inf), (lower, upper)))
-    return cut.or_nan(jnp.where(unknown, jnp.nan, lower)), cut.or_nan(
-        jnp.where(unknown, jnp.nan, upper)
-    )
+    lower = jnp.where(before, -jnp.inf, jnp.where(after, 0, lower))
+    upper = jnp.where(before, 0, jnp.where(after, -jnp.inf, upper))
+    return jnp.where(unknown, jnp.nan, lower), jnp.where(unknown, jnp.nan, upper)
 
 
 def _log(x: Array) -> Array:

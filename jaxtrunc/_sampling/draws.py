@@ -1,6 +1,5 @@
 """From a key to finished draws: the method, their derivatives, rounding and failures."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +12,6 @@ from jaxtrunc._measure.pieces import side_masses, total_mass
 from jaxtrunc._measure.quantiles import continuous_quantile, count_quantile
 from jaxtrunc._sampling.batching import Plan, draw_offsets, positions
 from jaxtrunc._sampling.randomness import Randomness, key_words
-from jaxtrunc._sampling.rejection import is_missing
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import clamp, huge, next_up
 from jaxtrunc._special.trees import filled
@@ -49,18 +47,18 @@ def draw(
     sample_axes = tuple(range(rank - cut.valid.ndim))
     wide, discrete = cut.with_rank(rank), cut.family.discrete
     shift = jnp.zeros((), cut.low.dtype) if origin is None else origin
-    sound, breach = wide.valid & ~is_missing(shift), None
+    sound, breach = wide.valid & ~counts.is_nan(shift), None
 
     if plan.method == "inverse":
         x = _by_inversion(
             wide, Randomness(words, positions(plan.shape), jnp.zeros((), int), cut.dtype), shift
         )
-        proposals, found = filled(wide.valid, jnp.int32, x), ~is_missing(x)
+        proposals, found = filled(wide.valid, jnp.int32, x), ~counts.is_nan(x)
     else:
         t, proposals, offending = draw_offsets(lax.stop_gradient(cut), words, plan)
-        found = ~is_missing(t)
+        found = ~counts.is_nan(t)
         x = _place(wide, jnp.where(found, t, 0), shift)
-        if offending is not None and math.prod(plan.shape):
+        if offending is not None and offending.size:
             places = jnp.where(offending != 0, locate(lax.stop_gradient(wide), offending), jnp.nan)
             breach = jnp.nanmax(places, sample_axes)
             sound &= jnp.isnan(breach).reshape(wide.valid.shape)
@@ -79,7 +77,7 @@ def draw(
                 strict if origin is None else (False, False),
             ),
         )
-    x = jnp.where(sound & (found | impute), x, counts.missing() if discrete else jnp.nan)
+    x = jnp.where(sound & (found | impute), x, counts.nan_like(x))
     return x, SampleInfo(sound & found, proposals), breach
 
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtrunc._sampling.rejection import Job, Outcome, is_missing
+from jaxtrunc._sampling.rejection import Job, Outcome
+from jaxtrunc._special import counts
 from jaxtrunc._special.trees import materialized, select
 
 # A lane's queue has a bit for each row. Before 0.12, JAX pays more for each step of a loop.
@@ -44,10 +45,10 @@ def reject_block(job: Job, max_proposals: int) -> Outcome:
         part = materialized(part)
         new = part._replace(cut=part.cut.with_shared(shared)).attempt(round_)
         new = new._replace(t=materialized(new.t))
-        ended = ~is_missing(new.t) | (round_ + 1 >= max_proposals)
+        ended = ~counts.is_nan(new.t) | (round_ + 1 >= max_proposals)
         table = select(rows == row[None], jax.tree.map(lambda x: x[None], new), table)
         return jnp.where(ended, queue ^ lowest, queue), jnp.where(ended, 1, round_ + 1), table
 
-    queue = (is_missing(table.t).astype(np.uint32) << rows).sum(0, dtype=np.uint32)
+    queue = (counts.is_nan(table.t).astype(np.uint32) << rows).sum(0, dtype=np.uint32)
     state = queue, jnp.ones_like(queue, jnp.int32), table
     return jax.tree.map(jnp.ravel, lax.while_loop(lambda state: state[0].any(), step, state)[2])

@@ -55,23 +55,18 @@ class Outcome(NamedTuple):
     breach: Array | None  # for a user's density: an offset at which it exceeded the envelope, or 0
 
 
-def is_missing(t: Array) -> Array:
-    """Whether t is NaN, or the count that stands for it."""
-    return t == counts.missing() if counts.is_count(t) else jnp.isnan(t)
-
-
 class Job(NamedTuple):
-    """All that a draw depends on. The arrays broadcast together, and `index` numbers the draws."""
+    """All that a draw depends on. The arrays broadcast together, and `number` counts the draws."""
 
     cut: Cut
     envelope: Envelope
     key: Words
-    index: Array
+    number: Array
 
     def attempt(self, round_: Array) -> Outcome:
         """One proposal for every draw."""
         cut, trusted = self.cut, self.cut.family.trusted
-        randomness = Randomness(self.key, self.index, round_, cut.dtype)
+        randomness = Randomness(self.key, self.number, round_, cut.dtype)
         w = randomness.uniform()
         t, log_height = self.envelope.propose(randomness)
         inside = (t >= -cut.left) & (t <= cut.right)
@@ -83,29 +78,27 @@ class Job(NamedTuple):
             breach = jnp.where(above, t, 0)
         # A breach ends the search too: it fails the element.
         done = accept if breach is None else accept | (breach != 0)
-        return Outcome(jnp.where(done, t, _nothing(t)), filled(round_ + 1, jnp.int32, t), breach)
+        return Outcome(
+            jnp.where(done, t, counts.nan_like(t)), filled(round_ + 1, jnp.int32, t), breach
+        )
 
     def start(self) -> Outcome:
         """The state before any proposal. An invalid element or a real point has no need of one."""
         cut = self.cut
-        zero = filled(0, cut.left.dtype, cut.valid, self.index, self.key)
+        zero = filled(0, cut.left.dtype, cut.valid, self.number, self.key)
         idle = ~cut.valid if cut.family.discrete else (cut.left == 0) & (cut.right == 0)
-        t = jnp.where(idle, zero, _nothing(zero))
+        t = jnp.where(idle, zero, counts.nan_like(zero))
         return Outcome(t, filled(cut.valid, jnp.int32, t), None if cut.family.trusted else zero)
 
     def advance(self, old: Outcome, round_: Array) -> Outcome:
         """Another round for the draws that are still missing."""
-        return select(is_missing(old.t), self.attempt(round_), old)
-
-
-def _nothing(like: Array) -> float:
-    return counts.missing() if counts.is_count(like) else jnp.nan
+        return select(counts.is_nan(old.t), self.attempt(round_), old)
 
 
 def reject(job: Job, max_proposals: int) -> Outcome:
     """Proposes for every draw until all have accepted, or `max_proposals` times."""
     return lax.while_loop(
-        lambda carry: (carry[0] < max_proposals) & is_missing(carry[1].t).any(),
+        lambda carry: (carry[0] < max_proposals) & counts.is_nan(carry[1].t).any(),
         lambda carry: (carry[0] + 1, job.advance(carry[1], carry[0])),
         (jnp.zeros((), jnp.int32), job.start()),
     )[1]

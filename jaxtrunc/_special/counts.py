@@ -40,6 +40,16 @@ def is_count(x: Array) -> bool:
     return bool(jnp.issubdtype(x.dtype, jnp.integer))
 
 
+def nan_like(x: Array) -> float:
+    """NaN, or the count that stands for it if x is a count."""
+    return missing() if is_count(x) else jnp.nan
+
+
+def is_nan(x: Array) -> Array:
+    """Whether x is NaN, or the count that stands for it."""
+    return x == missing() if is_count(x) else jnp.isnan(x)
+
+
 def to_count(x: Array) -> Array:
     """A whole-valued float as a count, saturating at the infinities."""
     held = jnp.abs(x) < float(infinity() + 1)

@@ -1,5 +1,6 @@
 """Quotients, logarithms and exponentials without cancellation or spurious overflow."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -36,10 +37,8 @@ def huge(x: Array) -> float:
 
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     """The sum of `coefficients[i] * x**i`, for two or more coefficients."""
-    total = coefficients[-1] * x + coefficients[-2]
-    for coefficient in coefficients[-3::-1]:
-        total = total * x + coefficient
-    return total
+    leading = x * coefficients[-1] + coefficients[-2]
+    return functools.reduce(lambda total, c: total * x + c, coefficients[-3::-1], leading)
 
 
 @jax.custom_jvp

@@ -58,7 +58,7 @@ def bernoulli_cumulant(p: Array, q: Array, t: Array) -> Array:
     return jnp.where(overflows, jnp.logaddexp(top, 0.0), jnp.log1p(excess))
 
 
-def cosh_reach(tanh: Array, sech_squared: Array, power: ArrayLike) -> Array:
+def cosh_reach(tanh: Array, sech_squared: Array, power: Array | float) -> Array:
     """How far outward from u, given by tanh u and sech² u, cosh(u)**-power falls by a factor e."""
     tanh, gain = jnp.abs(tanh), -jnp.expm1(-2 / power) * sech_squared
     return 1 / power + jnp.log1p(gain / ((jnp.sqrt(tanh * tanh + gain) + tanh) * (1 + tanh)))

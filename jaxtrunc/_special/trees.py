@@ -47,7 +47,7 @@ def materialized(tree: Tree) -> Tree:
             lambda state: jax.tree.map(jnp.zeros_like, state),
             (lax.optimization_barrier(jnp.zeros((), bool)), large),
         )
-    return structure.unflatten(large.get(i, x) for i, x in enumerate(leaves))
+    return jax.tree.unflatten(structure, [large.get(i, x) for i, x in enumerate(leaves)])
 
 
 def both_directions(like: Array, dtype: DTypeLike) -> Array:

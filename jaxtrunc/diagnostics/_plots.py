@@ -96,7 +96,7 @@ def plot_safety(
         ax.figure.colorbar(image, ax=ax, label="safety ratio")
         for axis, values in ((ax.xaxis, np.ravel(x)), (ax.yaxis, np.ravel(y))):
             axis.set_ticks(range(len(values)), [f"{value:.3g}" for value in values])
-        up, across = np.indices(safety.ratio.shape)
+        across, up = np.meshgrid(*map(np.arange, safety.ratio.shape[::-1]))
         color = "white"
     for stop, marker in (("cap", "^"), ("support", "s")):
         ended = safety.stop == stop

@@ -1,0 +1,28 @@
+"""`python -m benchmarks.accuracy` prints each family's worst errors against mpmath."""
+
+import jax
+from tqdm import tqdm
+
+from tests.references.cases import Batch
+from tests.references.errors import LOGS, value_errors
+from tests.references.table import CASES
+
+GROUPS = {"logs": LOGS, "moments": ("mean", "variance", "entropy"), "`icdf`": ("icdf",)}
+PRECISIONS = ("float32", "float64")
+
+
+def worst(family: str, dtype: str) -> list[str]:
+    with jax.enable_x64(dtype == "float64"):
+        batch = Batch(family, dtype)
+        errors = {name: batch.worst(error)[0] for name, error in value_errors(batch).items()}
+    jax.clear_caches()
+    largest = (max(errors[name] for name in names) for names in GROUPS.values())
+    return [f"{error:.0e}" if error else "0" for error in largest]
+
+
+if __name__ == "__main__":
+    titles = [f"{group}, {dtype}" for dtype in PRECISIONS for group in GROUPS]
+    print(f"| family | {' | '.join(titles)} |\n|---|{'--:|' * len(titles)}")
+    for family in tqdm(CASES, disable=None):
+        cells = [cell for dtype in PRECISIONS for cell in worst(family, dtype)]
+        tqdm.write(f"| {family} | {' | '.join(cells)} |")

@@ -1,0 +1,43 @@
+site_name: jaxtrunc
+site_description: Exact, differentiable truncated distributions for JAX
+strict: true
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+markdown_extensions: [pymdownx.superfences, tables, {toc: {permalink: true}}]
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+            filters: ["!^_", "!^tree_"]
+            docstring_options: {warn_missing_types: false}
+nav:
+  - Quick start: index.md
+  - Families: families.md
+  - Guides:
+      - Gradients: gradients.md
+      - Quantiles and quasi-random points: quantiles.md
+      - Your own density: own-density.md
+      - NumPyro: numpyro.md
+      - Devices: devices.md
+      - Diagnostics and notebooks: diagnostics.md
+      - Coming from…: coming-from.md
+  - Reference:
+      - How it works: how-it-works.md
+      - Accuracy: accuracy.md
+      - Performance: performance.md
+      - Limits: limits.md
+      - API: api.md
+      - Contributing: contributing.md
