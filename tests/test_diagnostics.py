@@ -52,10 +52,10 @@ def test_safety_ratio_finds_where_a_sampler_goes_wrong():
     assert safety.stop.tolist() == ["failure", "cap"]
 
 
-def test_safety_ratio_of_inversion():
-    """In float32, 1 - exp(-a) keeps 4 bits of the tail at a = 14."""
+def test_safety_ratio_of_inversion(dtype):
+    """Of 4096 draws above a, about 2e-13 exp(a) round to p = 1: 1e-6 at a = 15, and 18 at 32."""
     safety = diagnostics.safety_ratio(jt.Exponential(np.ones(2)), "textbook")
-    assert (safety.ratio > 9).all() and (safety.ratio < 16).all()
+    assert (safety.ratio > 14).all() and (safety.ratio < 32).all()
 
 
 def test_safety_ratio_stops_at_the_end_of_the_support(dtype):

@@ -65,7 +65,7 @@ def test_mean_pathwise_gradient(family, dtype, strict):
                     + (20 / count + FIRST[dtype.name]) * usual
                     + 1e-30
                 )
-                checked = np.isfinite(want) & (
+                checked = np.isfinite(want.astype(dtype)) & (
                     tame
                     | (name == "arctan") & (batch.spread > 1e-20) & (np.abs(draws).max(0) < 1e30)
                 )

@@ -5,6 +5,7 @@ A full run stores their outputs and redraws the manual's figures. A small one on
 
 import argparse
 import os
+import sys
 from pathlib import Path
 
 import nbformat
@@ -21,9 +22,15 @@ def run(path: Path, store: bool) -> None:
             notebook,
             timeout=3600,
             record_timing=False,
+            coalesce_streams=True,
             resources={"metadata": {"path": FOLDER}},
             on_cell_start=lambda **_: bar.update(),
         ).execute()
+    # Warnings name local paths, so they are shown here instead of being stored.
+    for cell in notebook.cells:
+        for output in [x for x in cell.get("outputs", []) if x.get("name") == "stderr"]:
+            print(output.text, file=sys.stderr)
+            cell.outputs.remove(output)
     if store:
         nbformat.write(notebook, path)
 

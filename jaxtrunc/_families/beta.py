@@ -47,8 +47,8 @@ class Beta(BuiltIn):
         value = self.log_height(anchor) - jnp.log(anchor.p * anchor.q)
         return jnp.where(
             x <= 0,
-            power_at_zero(a, jnp.log(b)),
-            jnp.where(x >= 1, power_at_zero(b, jnp.log(a)), value),
+            power_at_zero(a, jnp.log(b) - (b - 1) * x),
+            jnp.where(x >= 1, power_at_zero(b, jnp.log(a) - (a - 1) * (1 - x)), value),
         )
 
     def peak(self, low: Array, high: Array) -> Shares:

@@ -44,7 +44,9 @@ class Gamma(OnPositives):
     def log_density(self, x: Array) -> Array:
         inner = jnp.where(x > 0, x, 1)
         value = log_gamma_term(self.concentration, self.rate, inner) - jnp.log(inner)
-        return jnp.where(x > 0, value, power_at_zero(self.concentration, jnp.log(self.rate)))
+        return jnp.where(
+            x > 0, value, power_at_zero(self.concentration, jnp.log(self.rate) - self.rate * x)
+        )
 
     def peak(self, low: Array, high: Array) -> Array:
         return divide(self.concentration, self.rate)

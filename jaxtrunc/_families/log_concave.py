@@ -15,6 +15,7 @@ from jaxtrunc._coordinates import Asinh, Coordinate, Log, Logit
 from jaxtrunc._families.base import Family
 from jaxtrunc._families.closure import Closure
 from jaxtrunc._special import counts
+from jaxtrunc._special.trees import filled
 
 CoordinateName = Literal["identity", "log", "logit", "asinh"]
 
@@ -39,7 +40,7 @@ class LogConcave(Family):
     Examples:
         >>> von_mises = jt.LogConcave(lambda x, kappa: kappa * jnp.cos(x), 2.0, support=(-1, 1))
         >>> print(f"{jt.Truncated(von_mises, low=0.0).mean():.4f}")
-        0.4259
+        0.4274
     """
 
     static_fields = (*Family.static_fields, "discrete", "coordinate_name", "density", "guess")
@@ -118,7 +119,11 @@ class LogConcave(Family):
         def scalar(*scalars: Array) -> Array:
             return function(constants, *scalars, *self.args).astype(self.dtype)
 
-        return jnp.vectorize(scalar)(*jnp.broadcast_arrays(*inputs)) if inputs else scalar()
+        return (
+            jnp.vectorize(scalar)(*(filled(x, x.dtype, inputs) for x in inputs))
+            if inputs
+            else scalar()
+        )
 
     def converted(self, name: str, value: Array, dtype: Any) -> Array:
         # Integer params may be indices, and the support of counts is in integers.

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxtrunc._families.base import summary
 from jaxtrunc._families.builtin import OnPositives
 from jaxtrunc._inputs import POSITIVE
-from jaxtrunc._special.elementary import log_quotient
+from jaxtrunc._special.elementary import divide, log_quotient
 from jaxtrunc._special.kernels import LogRatio, log_gamma_ratio, log_gamma_reach, power_at_zero
 
 
@@ -33,7 +33,11 @@ class Weibull(OnPositives):
         inner = jnp.where(x > 0, x, self.scale)
         u = self._log_hazard(inner)
         value = u - jnp.exp(u) + jnp.log(self.concentration) - jnp.log(inner)
-        return jnp.where(x > 0, value, power_at_zero(self.concentration, -jnp.log(self.scale)))
+        return jnp.where(
+            x > 0,
+            value,
+            power_at_zero(self.concentration, -jnp.log(self.scale) - divide(x, self.scale)),
+        )
 
     def peak(self, low: Array, high: Array) -> Array:
         return self.scale

@@ -57,11 +57,13 @@ def allowance(cut: Cut, t: Array, height: Array) -> Array:
     """How far a log-ratio may exceed a bound through rounding alone."""
     rounding = cut.family.rounding(cut.anchor) + eps(height) * jnp.abs(height)
     if not cut.family.discrete:
-        # The density sees a rounded x, and the log-ratio's slope is near height / t.
+        # The density sees a rounded x, and the log-ratio's slope is up to (1 + |height|) / t.
         size = jnp.log(jnp.abs(locate(cut, t))) - cut.family.coordinate().log_jacobian(
             cut.anchor, t
         )
-        rounding += jnp.where(t != 0, eps(t) * jnp.exp(size) * jnp.abs(height / t), 0)
+        rounding += jnp.where(
+            t != 0, eps(t) * jnp.exp(size) * (1 + jnp.abs(height)) / jnp.abs(t), 0
+        )
     return 20 * eps(height) ** 0.5 + 16 * rounding
 
 

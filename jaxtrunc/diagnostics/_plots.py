@@ -72,7 +72,8 @@ def plot_envelope(dist: Truncated, method: str = "tangent", ax: Any = None) -> A
     ax.plot(t[order], np.exp(log_envelope[order]), style, label=f"{method} envelope")
     ax.plot(t[order], np.exp(log_density[order]), "k" + style, label="density")
     ax.set(xlabel="offset from the peak", ylabel="height relative to the peak")
-    ax.legend()
+    ax.set_ylim(0, 1.3)
+    ax.legend(loc="upper center", ncols=2)
     return ax
 
 

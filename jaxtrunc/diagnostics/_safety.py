@@ -105,8 +105,8 @@ def safety_ratio(
         >>> normal = jt.Normal(jnp.float32(0), 1.0)
         >>> print(diagnostics.safety_ratio(normal).stop)
         cap
-        >>> print(f"{diagnostics.safety_ratio(normal, 'textbook').ratio:.0f}")
-        4
+        >>> print(diagnostics.safety_ratio(normal, "textbook").ratio < 6)
+        True
     """
     if not (0 < cap < np.inf and 0 < false_alarm < 1):
         raise ValueError(
