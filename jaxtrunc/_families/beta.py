@@ -9,7 +9,13 @@ from jaxtrunc._families.base import summary
 from jaxtrunc._families.builtin import BuiltIn
 from jaxtrunc._inputs import POSITIVE
 from jaxtrunc._special.elementary import divide
-from jaxtrunc._special.kernels import LogRatio, bernoulli_cumulant, power_at_zero, settled_slope
+from jaxtrunc._special.kernels import (
+    LogRatio,
+    bernoulli_cumulant,
+    log_gamma_reach,
+    power_at_zero,
+    settled_slope,
+)
 from jaxtrunc._special.stirling import log_beta_term
 
 
@@ -56,12 +62,22 @@ class Beta(BuiltIn):
         p, q = divide(a, a + b), divide(b, a + b)
         return Shares(jnp.where(p < q, p, 1 - q), p, q)
 
-    def log_ratio(self, anchor: Shares) -> LogRatio:
+    def _shape_at(self, anchor: Shares) -> tuple[Array, Array]:
         a, b = self._shapes
-        slope = settled_slope(
-            a * anchor.q - b * anchor.p, 2 * a * anchor.q, (a + b) * anchor.p * anchor.q
-        )
+        slope, curvature = a * anchor.q - b * anchor.p, (a + b) * anchor.p * anchor.q
+        return settled_slope(slope, 2 * a * anchor.q, curvature), curvature
+
+    def log_ratio(self, anchor: Shares) -> LogRatio:
+        (a, b), (slope, _) = self._shapes, self._shape_at(anchor)
         return lambda t: slope * t - (a + b) * bernoulli_cumulant(anchor.p, anchor.q, t)
+
+    def reach(self, anchor: Shares, direction: Array) -> Array:
+        # One fixed-point step of (a + b) log(q + p exp(t)) = 1 + a t, mirrored for the left.
+        (a, b), right = self._shapes, direction > 0
+        start = log_gamma_reach(*self._shape_at(anchor), -jnp.ones_like(a))
+        level = (1 + jnp.where(right, a, b) * start) / (a + b)
+        odds = jnp.where(right, anchor.q / anchor.p, anchor.p / anchor.q)
+        return level + jnp.log1p(-odds * jnp.expm1(-level))
 
     def mode_within(self, low: Array, high: Array) -> Array:
         a, b = self._shapes

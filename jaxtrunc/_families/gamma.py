@@ -8,12 +8,8 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._families.base import summary
 from jaxtrunc._families.builtin import OnPositives
-from jaxtrunc._inputs import (
-    POSITIVE,
-)
-from jaxtrunc._special.elementary import (
-    divide,
-)
+from jaxtrunc._inputs import POSITIVE
+from jaxtrunc._special.elementary import divide
 from jaxtrunc._special.kernels import (
     LogRatio,
     log_gamma_ratio,
@@ -21,9 +17,7 @@ from jaxtrunc._special.kernels import (
     power_at_zero,
     settled_slope,
 )
-from jaxtrunc._special.stirling import (
-    log_gamma_term,
-)
+from jaxtrunc._special.stirling import log_gamma_term
 
 
 class Gamma(OnPositives):

@@ -8,7 +8,7 @@ from jaxtrunc._families.base import summary
 from jaxtrunc._families.builtin import OnPositives
 from jaxtrunc._inputs import POSITIVE
 from jaxtrunc._special.elementary import LOG_2PI, divide, exp_excess
-from jaxtrunc._special.kernels import LogRatio, settled_slope
+from jaxtrunc._special.kernels import LogRatio, log_gamma_reach, settled_slope
 
 
 class InverseGaussian(OnPositives):
@@ -52,6 +52,12 @@ class InverseGaussian(OnPositives):
     def log_ratio(self, anchor: Array) -> LogRatio:
         slope, upper, lower = self._shape_at(anchor)
         return lambda t: slope * t - upper * exp_excess(t) - lower * exp_excess(-t)
+
+    def reach(self, anchor: Array, direction: Array) -> Array:
+        slope, upper, lower = self._shape_at(anchor)
+        return jnp.minimum(
+            log_gamma_reach(slope, upper, direction), log_gamma_reach(slope, lower, -direction)
+        )
 
     @summary
     def mode(self) -> Array:

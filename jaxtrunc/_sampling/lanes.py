@@ -22,11 +22,8 @@ _State = tuple[Array, Array, Outcome]
 
 def reject_block(job: Job, max_proposals: int) -> Outcome:
     """`reject` for arrays of length `BLOCK` or 1. Every step uses up a proposal, so it ends."""
-    bare, shared = (
-        materialized(job._replace(cut=job.cut.with_shared(None))),
-        job.cut.family.shared(),
-    )
-    job = bare._replace(cut=bare.cut.with_shared(shared))
+    shared, bare = job.cut.family.shared(), materialized(job.with_shared(None))
+    job = bare.with_shared(shared)
     first = job.advance(job.start(), jnp.zeros((), jnp.int32))
     first = first._replace(t=materialized(first.t))
     if max_proposals == 1:
@@ -42,8 +39,7 @@ def reject_block(job: Job, max_proposals: int) -> Outcome:
         part = jax.tree.map(
             lambda x: x if x.size == 1 else x.at[place].get(mode="promise_in_bounds"), bare
         )
-        part = materialized(part)
-        new = part._replace(cut=part.cut.with_shared(shared)).attempt(round_)
+        new = materialized(part).with_shared(shared).attempt(round_)
         new = new._replace(t=materialized(new.t))
         ended = ~counts.is_nan(new.t) | (round_ + 1 >= max_proposals)
         table = select(rows == row[None], jax.tree.map(lambda x: x[None], new), table)

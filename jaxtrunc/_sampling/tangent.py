@@ -34,7 +34,8 @@ class Tail(NamedTuple):
 def falling_tail(edge: Array, scale: Array, height: Array | float, length: Array) -> Tail:
     """The tail whose whole area is `height` times `scale`, cut at `length` past its edge."""
     whole, fall = height * scale, length / scale
-    return Tail(edge, scale, -whole * jnp.expm1(-fall), whole * jnp.exp(-fall))
+    # `abs` rounds the product here. Some layouts would fuse it with a later sum, and others not.
+    return Tail(edge, scale, jnp.abs(whole * jnp.expm1(-fall)), whole * jnp.exp(-fall))
 
 
 def _lines(cut: Cut) -> tuple[Array, Array, Array]:
