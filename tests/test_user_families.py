@@ -234,6 +234,27 @@ def test_a_wrong_mode_is_harmless():
     assert_follows(jt.Truncated(base).sample(KEY, (DRAWS,)), stats.norm(3).cdf)
 
 
+def test_a_subclass_supplies_a_mode_and_a_closed_form(dtype):
+    calls = []
+
+    class Decay(jt.Family):
+        support = (0.0, np.inf)
+
+        def log_density(self, x):
+            return -self.rate * x
+
+        def mode(self):
+            calls.append("mode")
+            return jnp.zeros_like(self.rate)
+
+        def integral(self, anchor, start, direction, length):
+            calls.append("integral")
+            return -jnp.expm1(-direction * self.rate * length) / (direction * self.rate)
+
+    np.testing.assert_allclose(jt.Truncated(Decay(rate=2.0), low=3.0).log_sf(10.0), -14, 1e-12)
+    assert set(calls) == {"mode", "integral"}
+
+
 def test_a_subclass_that_changes_the_density_drops_the_shortcuts():
     class Tilted(jt.Normal):
         def log_density(self, x):
