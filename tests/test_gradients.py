@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxtrunc as jt
 from tests.references.cases import Batch
-from tests.references.errors import LOGS, VALUES, derivative_errors
+from tests.references.errors import LOGS, VALUES, derivative_errors, natural_step
 from tests.references.table import CASES, COUNTS
 from tests.support import KEY, Z_LIMIT, each_family
 
@@ -55,6 +55,8 @@ def test_mean_pathwise_gradient(family, dtype, strict):
         tame = np.sqrt(batch.want("variance")) < 2 * batch.spread
         for i, slope in enumerate(got):
             assert (slope[:, np.isinf(batch.numbers[i])] == 0).all()
+            # A true slope far below the natural one is a difference of terms of that size.
+            rounding = 100 * batch.eps * batch.spread / natural_step(batch, i)
             for name, factor in outer.items():
                 want, values = batch.want(name, "first", i), slope * factor
                 usual = np.abs(values).mean(0) + (
@@ -63,7 +65,7 @@ def test_mean_pathwise_gradient(family, dtype, strict):
                 allowed = (
                     Z_LIMIT * values.std(0) / count**0.5
                     + (20 / count + FIRST[dtype.name]) * usual
-                    + 1e-30
+                    + rounding * np.mean(factor * np.ones_like(draws), 0)
                 )
                 checked = np.isfinite(want.astype(dtype)) & (
                     tame

@@ -59,7 +59,7 @@ def value_errors(batch):
     return errors
 
 
-def _natural_step(batch, index):
+def natural_step(batch, index):
     """A change of an input that moves the law by about its spread, or else the input's size."""
     slope = np.abs(batch.want("arctan", "first", index))
     size = np.where(batch.numbers[index] == 0, batch.spread, np.abs(batch.numbers[index]))
@@ -104,14 +104,17 @@ def derivative_errors(batch, names, order):
             if want.ndim == 2:
                 # Far from the anchor, the slope at x enters twice and cancels up to its rounding.
                 size += 1e4 * batch.eps * np.abs(batch.want(name))
-            scale = np.abs(want) + size / _natural_step(batch, i) ** (1 if order == "first" else 2)
+            scale = np.abs(want) + size / natural_step(batch, i) ** (1 if order == "first" else 2)
             known = (
                 np.isfinite(want)
                 & np.isfinite(batch.want(name).astype(batch.dtype))
                 & (scale < np.finfo(batch.dtype).max * batch.eps)
             )
-            # Reverse mode multiplies a variance by a spread, which must not underflow.
-            known &= scale * np.minimum(batch.spread, 1) > np.finfo(batch.dtype).tiny / batch.eps
+            least = np.finfo(batch.dtype).tiny / batch.eps
+            known &= scale > least
+            if name == "variance":
+                # Reverse mode multiplies it by a spread. The docs list this underflow as a limit.
+                known &= batch.want(name) * np.minimum(batch.spread, 1) > least
             # The derivative in an infinite bound is 0.
             absent = np.isinf(batch.numbers[i]) & np.isfinite(batch.want(name))
             errors[f"{name} in input {i}"] = np.where(
