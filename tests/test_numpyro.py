@@ -54,7 +54,7 @@ def test_nuts_with_a_latent_upper_bound_alone(dtype):
         x = numpyro.sample("x", Truncated(jt.Normal(1.0, 1.0), high=top))
         numpyro.sample("y", dist.Normal(x, 0.5), obs=-0.5)
 
-    chain = nuts(model)
+    chain = nuts(model, 20_000)
     assert (chain["x"] <= chain["top"]).all()
     top, gap = np.meshgrid(midpoints(-5, 6, 500), midpoints(0, 8, 500))
     x = top - gap

@@ -80,7 +80,8 @@ def count_quantile(cut: Cut, p: Array, q: Array, slack: float = 0.0) -> Array:
     """The smallest count whose cdf reaches p, or whose sf is at most q + `slack`."""
     sides, lower = side_masses(cut), p < q
     log_total, log_ratio = total_mass(cut, sides)[1], cut.family.log_ratio(cut.anchor)
-    level = jnp.log(jnp.where(lower, p, q + slack))
+    # Not q + slack: XLA would add the slack to the 1 in q = 1 - p, and lose it.
+    level = jnp.where(lower, jnp.log(p), jnp.log(q) + jnp.log1p(slack / q))
     # A p that is a cdf value must give its own count, though both were rounded.
     level += jnp.where(lower, -4, 4) * (eps(p) * (1 - level))
 

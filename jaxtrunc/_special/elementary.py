@@ -1,6 +1,5 @@
 """Quotients, logarithms and exponentials without cancellation or spurious overflow."""
 
-import functools
 import math
 from collections.abc import Sequence
 
@@ -37,14 +36,16 @@ def huge(x: Array) -> float:
 
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     """The sum of `coefficients[i] * x**i`, for two or more coefficients."""
-    leading = x * coefficients[-1] + coefficients[-2]
-    return functools.reduce(lambda total, c: total * x + c, coefficients[-3::-1], leading)
+    total = x * coefficients[-1] + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
+        total = total * x + coefficient
+    return total
 
 
 @jax.custom_jvp
 def divide(x: ArrayLike, y: Array) -> Array:
     """x / y. JAX's own derivative squares y, which overflows beyond 1e19 in float32."""
-    return x / y
+    return jnp.divide(x, y)
 
 
 @divide.defjvp
