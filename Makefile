@@ -16,10 +16,10 @@ demo: $(DEMO)/ready
 	$(DEMO)/bin/python -m jaxtrunc
 
 test: $(TEST)/ready
-	$(TEST)/bin/python -m pytest -n $(WORKERS) -m "not slow"
+	$(TEST)/bin/python -m pytest -n $(WORKERS) --dist worksteal -m "not slow"
 
 test-all: $(TEST)/ready
-	$(TEST)/bin/python -m pytest -n $(WORKERS)
+	$(TEST)/bin/python -m pytest -n $(WORKERS) --dist worksteal
 
 benchmark: $(TEST)/ready
 	$(TEST)/bin/python -m benchmarks $(ARGS)

@@ -21,6 +21,14 @@ FAMILIES = {
     "Poisson": jt.Poisson,
     "LogConcave": lambda a: jt.LogConcave(lambda x, a: -((x - a) ** 2), a),
 }
+each_family = pytest.mark.parametrize(
+    "family",
+    [
+        "Normal",
+        "Gamma",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("Poisson", "LogConcave")),
+    ],
+)
 
 
 def draw(family, key, value):
@@ -31,7 +39,7 @@ def mesh_of(kind):
     return jax.make_mesh((8,), ("rows",), (kind,))
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@each_family
 def test_jit_keeps_the_draws_and_the_sharding(family):
     run = jax.jit(lambda value: draw(family, KEY, value))
     single = run(VALUES)
@@ -45,7 +53,7 @@ def test_jit_keeps_the_draws_and_the_sharding(family):
         np.testing.assert_allclose(draws, single, rtol=1e-5)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@each_family
 def test_shard_map_has_no_collective(family):
     mesh, keys = mesh_of(AxisType.Explicit), jax.random.split(KEY, 8)
     arguments = jax.device_put((keys, VALUES), NamedSharding(mesh, ROWS))

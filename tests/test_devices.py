@@ -8,14 +8,16 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from tests.support import Z_LIMIT
 
 ROOT = Path(__file__).parents[1]
 
 
-def test_on_eight_devices():
-    command = [sys.executable, "-m", "pytest", "-q", "tests/on_eight_devices.py"]
+@pytest.mark.parametrize("part", ["not slow", pytest.param("slow", marks=pytest.mark.slow)])
+def test_on_eight_devices(part):
+    command = [sys.executable, "-m", "pytest", "-q", "-m", part, "tests/on_eight_devices.py"]
     run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=900)
     assert run.returncode == 0, run.stdout + run.stderr
 

@@ -43,7 +43,7 @@ def draw_and_check(batch, method, count=DRAWS):
     return rate[batch.numbers[0] >= 1] if batch.family == "NegativeBinomial" else rate, rate
 
 
-@each_family(float32=CASES, float64=["Normal", "Gamma", "NegativeBinomial"])
+@each_family(float32=CASES, float64=["Normal", "Gamma", "Poisson"])
 def test_tangent(family, dtype, strict):
     log_concave, every = draw_and_check(Batch(family, dtype), "tangent")
     assert log_concave.min() >= 0.6

@@ -104,7 +104,11 @@ def inspect(cut: Cut) -> Fault:
         )
 
     zero, start = filled(0, dtype, line), filled(0, length.dtype, line)
-    walk = lax.fori_loop(0, _PROBES, probe, _Walk(start, zero, zero, filled(0, int, line), start))
+    _, walk = lax.while_loop(
+        lambda carry: (carry[0] < _PROBES) & (carry[1].distance < length).any(),
+        lambda carry: (carry[0] + 1, probe(*carry)),
+        (jnp.zeros((), int), _Walk(start, zero, zero, filled(0, int, line), start)),
+    )
     endless = counts.is_infinite(length) if discrete else jnp.isinf(length)
     improper = endless & (line.value > -0.5)
     code = jnp.where(improper, IMPROPER, walk.code)
