@@ -42,7 +42,7 @@ FUNCTIONS = {
     "log_quotient": (
         lambda x: elementary.log_quotient(x, jnp.full_like(x, 2.0**-40), x - 2.0**-40),
         lambda x: mp.log(x * 2**40),
-        [1e-30, 2.0**-40 * (1 + 2.0**-20), 1, 1e38],
+        [1e-30, 2.0**-40 * (1 + 2.0**-20), 1, 7e25, 8e25, 1e38],
     ),
 }
 

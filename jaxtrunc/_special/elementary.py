@@ -89,8 +89,13 @@ def log_near(x: Array, y: Array, difference: Array) -> Array:
 @jax.custom_jvp
 def log_quotient(x: Array, y: Array, difference: Array) -> Array:
     """`log_near` for any positive x and y, even where x / y overflows."""
-    near = log_near(x, y, difference)
-    return jnp.where(jnp.isfinite(near), near, jnp.log(x) - jnp.log(y))
+    gap, smaller = jnp.abs(difference), jnp.where(difference >= 0, y, x)
+    # A vast quotient is scaled down by `tiny`, so that one logarithm serves both cases.
+    vast, root = gap * tiny(gap) > smaller, math.sqrt(tiny(gap))
+    quotient = jnp.where(vast, gap * root, gap) / jnp.where(vast, smaller * (1 / root), smaller)
+    size = jnp.log1p(jnp.where(vast, quotient - 1, quotient))
+    size = jnp.where(vast, size - math.log(tiny(gap)), size)
+    return jnp.where(difference >= 0, size, -size)
 
 
 @log_quotient.defjvp
