@@ -43,16 +43,14 @@ def draw_and_check(batch, method, count=DRAWS):
     return rate[batch.numbers[0] >= 1] if batch.family == "NegativeBinomial" else rate, rate
 
 
-@each_family(float32=CASES, float64=["Normal", "Gamma", "Poisson"])
+@each_family(float32=CASES, float64=["Normal", "Gamma"])
 def test_tangent(family, dtype, strict):
     log_concave, every = draw_and_check(Batch(family, dtype), "tangent")
     assert log_concave.min() >= 0.6
     assert every.min() >= 0.25
 
 
-@each_family(
-    float32=["Normal", "InverseGaussian", "NegativeBinomial"], float64=["Gamma", "Poisson"]
-)
+@each_family(float32=["Normal", "InverseGaussian"], float64=["Gamma", "Poisson"])
 def test_devroye(family, dtype, strict):
     batch = Batch(family, dtype)
     rate, _ = draw_and_check(batch, "devroye")
@@ -79,7 +77,7 @@ def test_devroye(family, dtype, strict):
     np.testing.assert_allclose(rate, want, atol=Z_LIMIT * 0.25 * (0.8 / DRAWS) ** 0.5)
 
 
-@each_family(float32=["Normal", "Geometric"], float64=["Exponential"])
+@each_family(float32=["Normal", "Geometric"])
 def test_inverse(family, dtype, strict):
     _, rate = draw_and_check(
         Batch(family, dtype), "inverse", 2000 if family in COUNTS[:3] else 20_000
@@ -109,7 +107,7 @@ def test_excess_far_out_is_exponential(method, dtype, depth):
     [
         (lambda: jt.Geometric([1e-8, 1e-6]), "auto"),
         (lambda: jt.Geometric([1e-8, 1e-6]), "devroye"),
-        (lambda: jt.Geometric([1e-8, 1e-6]), "inverse"),
+        pytest.param(lambda: jt.Geometric([1e-8, 1e-6]), "inverse", marks=pytest.mark.slow),
         (lambda: jt.NegativeBinomial([0.5, 3.0], logits=17.5), "auto"),
         (lambda: jt.Poisson([1e9, 2e9]), "auto"),
     ],

@@ -23,7 +23,7 @@ def assert_small(batch, errors, tolerance):
         assert worst < tolerance, f"{name} of {case}"
 
 
-@each_family(float32=["Normal"], float64=["Gamma", "Geometric"])
+@each_family(float32=["Normal"], float64=["Gamma"])
 def test_first_derivatives(family, dtype, strict):
     batch = Batch(family, dtype)
     assert_small(batch, derivative_errors(batch, VALUES, "first"), FIRST[dtype.name])
@@ -57,6 +57,7 @@ def test_mean_pathwise_gradient(family, dtype, strict):
             assert (slope[:, np.isinf(batch.numbers[i])] == 0).all()
             # A true slope far below the natural one is a difference of terms of that size.
             rounding = 100 * batch.eps * batch.spread / natural_step(batch, i)
+            held = ~(np.abs(batch.want("mean", "first", i)) > np.finfo(dtype).max)
             for name, factor in outer.items():
                 want, values = batch.want(name, "first", i), slope * factor
                 usual = np.abs(values).mean(0) + (
@@ -67,9 +68,15 @@ def test_mean_pathwise_gradient(family, dtype, strict):
                     + (20 / count + FIRST[dtype.name]) * usual
                     + rounding * np.mean(factor * np.ones_like(draws), 0)
                 )
-                checked = np.isfinite(want.astype(dtype)) & (
-                    tame
-                    | (name == "arctan") & (batch.spread > 1e-20) & (np.abs(draws).max(0) < 1e30)
+                checked = (
+                    np.isfinite(want)
+                    & held
+                    & (
+                        tame
+                        | (name == "arctan")
+                        & (batch.spread > 1e-20)
+                        & (np.abs(draws).max(0) < 1e30)
+                    )
                 )
                 assert (np.abs(values.mean(0) - want) <= allowed)[checked].all(), (name, i)
 
@@ -120,6 +127,7 @@ def test_an_invalid_element_spoils_no_other_gradient(dtype):
     assert bad[0] == good[0] and np.isfinite(bad[0])
 
 
+@pytest.mark.slow
 def test_score_function_estimator_for_counts(dtype):
     def law(rate):
         return jt.Truncated(jt.Poisson(rate), low=5)

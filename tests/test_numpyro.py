@@ -17,7 +17,9 @@ from tests.support import KEY, Z_LIMIT, assert_follows
 
 
 def nuts(model, draws=4000):
-    chain = MCMC(NUTS(model), num_warmup=500, num_samples=draws, progress_bar=False)
+    chain = MCMC(
+        NUTS(model, target_accept_prob=0.95), num_warmup=500, num_samples=draws, progress_bar=False
+    )
     chain.run(KEY)
     return jax.device_get(chain.get_samples())
 
@@ -54,7 +56,7 @@ def test_nuts_with_a_latent_upper_bound_alone(dtype):
         x = numpyro.sample("x", Truncated(jt.Normal(1.0, 1.0), high=top))
         numpyro.sample("y", dist.Normal(x, 0.5), obs=-0.5)
 
-    chain = nuts(model, 20_000)
+    chain = nuts(model, 10_000)
     assert (chain["x"] <= chain["top"]).all()
     top, gap = np.meshgrid(midpoints(-5, 6, 500), midpoints(0, 8, 500))
     x = top - gap

@@ -77,6 +77,7 @@ def test_search_over_twelve_decades(dtype):
         assert_follows(1 - sf(z) / sf(np.array(depth[i])), "uniform")
 
 
+@slow
 def test_hypergeometric(dtype):
     def log_pmf(k, good, bad, drawn):
         return (
@@ -140,7 +141,9 @@ def test_logistic_regression_conditional_under_vmap():
 @pytest.mark.parametrize(
     ("log_density", "support", "coordinate", "law"),
     [
-        (lambda x: -0.9 * jnp.log(x) - x, (0, None), "log", stats.gamma(0.1)),
+        pytest.param(
+            lambda x: -0.9 * jnp.log(x) - x, (0, None), "log", stats.gamma(0.1), marks=slow
+        ),
         pytest.param(
             lambda x: -jnp.log((x - 2) * (5 - x)) / 2,
             (2, 5),
@@ -229,6 +232,7 @@ def test_a_spike_between_the_probes_is_caught_by_a_proposal():
         jt.Truncated(base).sample(KEY, (DRAWS,))
 
 
+@slow
 def test_a_wrong_mode_is_harmless():
     base = jt.LogConcave(lambda x, loc: -((x - loc) ** 2) / 2, 3.0, mode=lambda loc: -100 * loc)
     assert_follows(jt.Truncated(base).sample(KEY, (DRAWS,)), stats.norm(3).cdf)

@@ -23,7 +23,7 @@ def test_every_family_is_listed():
     assert exported - {"Family", "LogConcave"} == set(CASES)
 
 
-@each_family(float32=[*NAMES[::2], "Beta"], float64=NAMES[1:12:2])
+@each_family(float32=[*NAMES[:9:2], "Weibull", "Beta", "StudentT"], float64=NAMES[1:9:2])
 def test_values(family, dtype, strict):
     batch = Batch(family, dtype)
     for name, errors in value_errors(batch).items():
