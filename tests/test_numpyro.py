@@ -76,7 +76,7 @@ def test_nuts_with_a_likelihood_bounded_row_by_row(dtype):
 
     rate = midpoints(0, 12)
     rows = stats.poisson.logpmf(y, rate[:, None]) - stats.poisson.logsf(low - 1, rate[:, None])
-    assert_has_moments(nuts(model, 2000)["rate"], rate, stats.gamma.logpdf(rate, 2) + rows.sum(1))
+    assert_has_moments(nuts(model)["rate"], rate, stats.gamma.logpdf(rate, 2) + rows.sum(1))
 
 
 def test_svi_finds_a_posterior_that_the_guide_contains(dtype):
