@@ -1,8 +1,8 @@
 """Exact, differentiable truncated distributions for JAX."""
 
-from jaxtrunc._coordinates import Asinh, Linear, Log, Logit
-from jaxtrunc._drop_in import truncated_normal
-from jaxtrunc._families.base import Family
+from jaxtrunc import _moved  # noqa: F401
+from jaxtrunc._core.coordinates import Asinh, Linear, Log, Logit
+from jaxtrunc._core.inputs import Constraint
 from jaxtrunc._families.beta import Beta
 from jaxtrunc._families.binomial import Binomial
 from jaxtrunc._families.cauchy import Cauchy
@@ -22,9 +22,10 @@ from jaxtrunc._families.normal import Normal
 from jaxtrunc._families.poisson import Poisson
 from jaxtrunc._families.student_t import StudentT
 from jaxtrunc._families.weibull import Weibull
-from jaxtrunc._inputs import Constraint
+from jaxtrunc._family.base import Family
+from jaxtrunc._laws.drop_in import truncated_normal
+from jaxtrunc._laws.truncated import Truncated
 from jaxtrunc._sampling.draws import SampleInfo
-from jaxtrunc._truncated import Truncated
 
 __version__ = "0.1.0"
 

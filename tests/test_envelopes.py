@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxtrunc as jt
-from jaxtrunc import _queries
+from jaxtrunc._family import queries
 from tests.references.table import COUNTS
 from tests.support import KEY, each_family
 
@@ -75,7 +75,7 @@ def test_envelope_is_above_the_density(family, dtype, method):
     def check(seed):
         dist = random_law(family, np.random.default_rng(seed), dtype)
         _, envelope, density = jax.device_get(
-            _queries.proposals(dist.base, dist._interval, KEY, method, 1000)
+            queries.proposals(dist.base, dist._interval, KEY, method, 1000)
         )
         slack = (3e-3 if dtype == np.float32 else 1e-7) * (1 - envelope)
         assert (density <= envelope + slack).all()

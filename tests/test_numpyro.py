@@ -12,7 +12,8 @@ from numpyro.infer.util import log_density
 from scipy import special, stats
 
 import jaxtrunc as jt
-from jaxtrunc.numpyro import _FAMILIES, Truncated
+from jaxtrunc.numpyro import Truncated
+from jaxtrunc.numpyro._bases import FAMILIES
 from tests.support import KEY, Z_LIMIT, assert_follows
 
 
@@ -144,7 +145,7 @@ def test_enumeration_starts_at_zero():
     assert not Truncated(dist.Poisson(2.0), 1).has_enumerate_support
 
 
-@pytest.mark.parametrize("kind", _FAMILIES, ids=lambda kind: kind.__name__)
+@pytest.mark.parametrize("kind", FAMILIES, ids=lambda kind: kind.__name__)
 def test_each_base_keeps_its_density(kind, dtype):
     special_arguments = {
         "BetaProportion": (0.3, 4.0),

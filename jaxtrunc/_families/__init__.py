@@ -1,1 +1,1 @@
-"""The `Family` contract, and one file for each family."""
+"""One file for each family."""

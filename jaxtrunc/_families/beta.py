@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._coordinates import Logit, Shares
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import BuiltIn
-from jaxtrunc._inputs import POSITIVE
+from jaxtrunc._core.coordinates import Logit, Shares
+from jaxtrunc._core.inputs import POSITIVE
+from jaxtrunc._family.base import summary
+from jaxtrunc._family.builtin import BuiltIn
 from jaxtrunc._special.elementary import divide
 from jaxtrunc._special.kernels import (
     LogRatio,

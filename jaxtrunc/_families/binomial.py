@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.trials import Trials
-from jaxtrunc._inputs import COUNT, NUMBER, Constraint, choose
+from jaxtrunc._core.inputs import COUNT, NUMBER, Constraint, choose
+from jaxtrunc._family.base import summary
+from jaxtrunc._family.trials import Trials
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import log_near
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._families.base import Family
 from jaxtrunc._families.student_t import StudentT
+from jaxtrunc._family.base import Family
 
 
 class Cauchy(StudentT):

@@ -5,10 +5,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._coordinates import Linear
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import BuiltIn
-from jaxtrunc._inputs import POSITIVE
+from jaxtrunc._core.coordinates import Linear
+from jaxtrunc._core.inputs import POSITIVE
+from jaxtrunc._family.base import summary
+from jaxtrunc._family.builtin import BuiltIn
 from jaxtrunc._special.elementary import decay_integral, divide
 from jaxtrunc._special.kernels import LogRatio
 

@@ -6,9 +6,9 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from jaxtrunc._families.base import Family, summary
-from jaxtrunc._families.builtin import LocationScale
-from jaxtrunc._inputs import POSITIVE, REAL, Constraint
+from jaxtrunc._core.inputs import POSITIVE, REAL, Constraint
+from jaxtrunc._family.base import Family, summary
+from jaxtrunc._family.builtin import LocationScale
 from jaxtrunc._special.elementary import divide, magnitude
 from jaxtrunc._special.kernels import LogRatio
 

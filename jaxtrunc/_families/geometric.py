@@ -5,9 +5,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.trials import Trials
-from jaxtrunc._inputs import Constraint, choose
+from jaxtrunc._core.inputs import Constraint, choose
+from jaxtrunc._family.base import summary
+from jaxtrunc._family.trials import Trials
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import decay_integral, divide
 from jaxtrunc._special.kernels import LogRatio

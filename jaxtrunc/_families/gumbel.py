@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import LocationScale
+from jaxtrunc._family.base import summary
+from jaxtrunc._family.builtin import LocationScale
 from jaxtrunc._special.kernels import LogRatio, log_gamma_ratio, log_gamma_reach
 
 

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import OnPositives
-from jaxtrunc._inputs import POSITIVE
+from jaxtrunc._core.inputs import POSITIVE
+from jaxtrunc._family.base import summary
+from jaxtrunc._family.builtin import OnPositives
 from jaxtrunc._special.elementary import divide
 from jaxtrunc._special.kernels import LogRatio, log_gamma_ratio, log_gamma_reach, settled_slope
 from jaxtrunc._special.stirling import log_gamma_term

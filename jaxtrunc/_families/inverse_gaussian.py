@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import OnPositives
-from jaxtrunc._inputs import POSITIVE
+from jaxtrunc._core.inputs import POSITIVE
+from jaxtrunc._family.base import summary
+from jaxtrunc._family.builtin import OnPositives
 from jaxtrunc._special.elementary import LOG_2PI, divide, exp_excess
 from jaxtrunc._special.kernels import LogRatio, log_gamma_reach, settled_slope
 

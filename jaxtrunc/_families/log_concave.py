@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc import _inputs
-from jaxtrunc._coordinates import Asinh, Coordinate, Log, Logit
-from jaxtrunc._families.base import Family
-from jaxtrunc._families.closure import Closure
+from jaxtrunc._core import inputs
+from jaxtrunc._core.coordinates import Asinh, Coordinate, Log, Logit
+from jaxtrunc._core.trees import filled
+from jaxtrunc._family.base import Family
+from jaxtrunc._family.closure import Closure
 from jaxtrunc._special import counts
-from jaxtrunc._special.trees import filled
 
 CoordinateName = Literal["identity", "log", "logit", "asinh"]
 
@@ -74,15 +74,15 @@ class LogConcave(Family):
             raise TypeError(f"args must be a tuple such as (data,), got {type(args).__name__}")
         self.discrete, self.coordinate_name = bool(discrete), coordinate
         self.params = tuple(
-            _inputs.as_given(f"params[{i}]", value) for i, value in enumerate(params)
+            inputs.as_given(f"params[{i}]", value) for i, value in enumerate(params)
         )
         self.args = jax.tree.map(
-            functools.partial(_inputs.as_given, "args", allow_nan=True), tuple(args)
+            functools.partial(inputs.as_given, "args", allow_nan=True), tuple(args)
         )
         self.start, self.end = _support(support, self.discrete, coordinate)
-        _inputs.joint_shape(self.shapes())
+        inputs.joint_shape(self.shapes())
 
-        dtype = _inputs.float_type(jax.tree.leaves((self.params, self.args, self.start, self.end)))
+        dtype = inputs.float_type(jax.tree.leaves((self.params, self.args, self.start, self.end)))
         scalars = [
             jax.ShapeDtypeStruct((), x.dtype if counts.is_count(x) else dtype) for x in self.params
         ]
@@ -115,13 +115,13 @@ class LogConcave(Family):
             None if self.guess is None else self._each(self.guess, self.constants[1], *self.params)
         )
 
-    def _each(self, function: Closure, constants: list[Array], *inputs: Array) -> Array:
+    def _each(self, function: Closure, constants: list[Array], *values: Array) -> Array:
         def scalar(*scalars: Array) -> Array:
             return function(constants, *scalars, *self.args).astype(self.dtype)
 
         return (
-            jnp.vectorize(scalar)(*(filled(x, x.dtype, inputs) for x in inputs))
-            if inputs
+            jnp.vectorize(scalar)(*(filled(x, x.dtype, values) for x in values))
+            if values
             else scalar()
         )
 
@@ -139,17 +139,17 @@ def _support(support: Any, discrete: bool, coordinate: str) -> tuple[Array, Arra
     )
     if discrete:
         start, end = (
-            _inputs.as_count("support", start, "low"),
-            _inputs.as_count("support", end, "high"),
+            inputs.as_count("support", start, "low"),
+            inputs.as_count("support", end, "high"),
         )
     else:
-        start, end = (_inputs.checked("support", x, _inputs.NUMBER) for x in (start, end))
-    first, last = _inputs.concrete(start), _inputs.concrete(end)
+        start, end = (inputs.checked("support", x, inputs.NUMBER) for x in (start, end))
+    first, last = inputs.concrete(start), inputs.concrete(end)
     if first is not None and last is not None:
-        _inputs.require("the support's lower end", first, first <= last, "at most its upper end")
+        inputs.require("the support's lower end", first, first <= last, "at most its upper end")
     for value, needed in ((first, coordinate in ("log", "logit")), (last, coordinate == "logit")):
         if needed and value is not None:
-            _inputs.require(
+            inputs.require(
                 "support", value, np.isfinite(value), f"finite for coordinate={coordinate!r}"
             )
     return start, end

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._coordinates import Anchor, Log
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import OnPositives
-from jaxtrunc._inputs import POSITIVE, REAL
+from jaxtrunc._core.coordinates import Anchor, Log
+from jaxtrunc._core.inputs import POSITIVE, REAL
+from jaxtrunc._family.base import summary
+from jaxtrunc._family.builtin import OnPositives
 from jaxtrunc._special.elementary import LOG_2PI, divide, tiny
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import LocationScale
+from jaxtrunc._family.base import summary
+from jaxtrunc._family.builtin import LocationScale
 from jaxtrunc._special.elementary import magnitude
 from jaxtrunc._special.kernels import LogRatio, bernoulli_cumulant, cosh_reach
 

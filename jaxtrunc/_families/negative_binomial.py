@@ -8,9 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.trials import Trials
-from jaxtrunc._inputs import (
+from jaxtrunc._core.inputs import (
     NON_NEGATIVE,
     POSITIVE,
     Constraint,
@@ -19,6 +17,8 @@ from jaxtrunc._inputs import (
     float_type,
     joint_shape,
 )
+from jaxtrunc._family.base import summary
+from jaxtrunc._family.trials import Trials
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import deviance, divide, log_near
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach

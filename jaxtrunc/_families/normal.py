@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import LocationScale
+from jaxtrunc._family.base import summary
+from jaxtrunc._family.builtin import LocationScale
 from jaxtrunc._special.elementary import LOG_2PI
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
 from jaxtrunc._special.mills import normal_mass

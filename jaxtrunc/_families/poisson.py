@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import BuiltIn
-from jaxtrunc._inputs import NON_NEGATIVE, choose
+from jaxtrunc._core.inputs import NON_NEGATIVE, choose
+from jaxtrunc._family.base import summary
+from jaxtrunc._family.builtin import BuiltIn
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import LOG_2PI, deviance, log_quotient
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._coordinates import Asinh
-from jaxtrunc._families.base import Family, summary
-from jaxtrunc._families.builtin import LocationScale
-from jaxtrunc._inputs import POSITIVE, REAL
+from jaxtrunc._core.coordinates import Asinh
+from jaxtrunc._core.inputs import POSITIVE, REAL
+from jaxtrunc._family.base import Family, summary
+from jaxtrunc._family.builtin import LocationScale
 from jaxtrunc._special.elementary import LOG_2PI, deviance, divide, magnitude
 from jaxtrunc._special.kernels import LogRatio, bernoulli_cumulant, cosh_reach
 from jaxtrunc._special.stirling import remainder_any

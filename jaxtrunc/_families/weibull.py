@@ -5,9 +5,9 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import OnPositives
-from jaxtrunc._inputs import POSITIVE
+from jaxtrunc._core.inputs import POSITIVE
+from jaxtrunc._family.base import summary
+from jaxtrunc._family.builtin import OnPositives
 from jaxtrunc._special.elementary import divide, log_quotient
 from jaxtrunc._special.kernels import LogRatio, log_gamma_ratio, log_gamma_reach, power_at_zero
 

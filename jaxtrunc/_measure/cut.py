@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrunc._coordinates import Anchor
+from jaxtrunc._core.contract import Hooks
+from jaxtrunc._core.coordinates import Anchor
+from jaxtrunc._core.trees import filled, select, with_rank
 from jaxtrunc._measure.inspection import Fault, inspect
 from jaxtrunc._special import counts
-from jaxtrunc._special.trees import filled, select, with_rank
-
-if TYPE_CHECKING:
-    from jaxtrunc._families.base import Family
 
 # An interval is a sliver if the log-density falls by less than this over its width.
 _NARROW_FALL = 0.01
@@ -26,7 +24,7 @@ class Cut(NamedTuple):
     and `right`. Both are 0 in an invalid element, so that no loop waits for it.
     """
 
-    family: Family
+    family: Hooks
     low: Array
     high: Array
     anchor: Anchor
@@ -62,7 +60,7 @@ class Cut(NamedTuple):
         return jnp.where(self.valid, value, counts.nan_like(value))
 
 
-def within_support(family: Family, low: Array | None, high: Array | None) -> tuple[Array, Array]:
+def within_support(family: Hooks, low: Array | None, high: Array | None) -> tuple[Array, Array]:
     """The interval's ends. A bound on an end of the support keeps its own derivative."""
     start, end = family.ends()
     if low is not None:
@@ -73,7 +71,7 @@ def within_support(family: Family, low: Array | None, high: Array | None) -> tup
 
 
 def make_cut(
-    family: Family, low: Array | None = None, high: Array | None = None, usable: Array | bool = True
+    family: Hooks, low: Array | None = None, high: Array | None = None, usable: Array | bool = True
 ) -> Cut:
     """Cuts a family that has been `cast` to inclusive bounds of its type."""
     cut, fault = inspected_cut(family, low, high, usable)
@@ -81,7 +79,7 @@ def make_cut(
 
 
 def inspected_cut(
-    family: Family, low: Array | None, high: Array | None, usable: Array | bool
+    family: Hooks, low: Array | None, high: Array | None, usable: Array | bool
 ) -> tuple[Cut, Fault | None]:
     """The cut, and for a user's density what was found wrong with it."""
     low, high = within_support(family, low, high)
@@ -109,7 +107,7 @@ def inspected_cut(
     return cut, None if family.trusted else inspect(lax.stop_gradient(cut))
 
 
-def _still_if_narrow(family: Family, peak: Anchor, low: Array, high: Array) -> Anchor:
+def _still_if_narrow(family: Hooks, peak: Anchor, low: Array, high: Array) -> Anchor:
     """On a sliver, the derivatives of an anchor that follows the peak would swamp the true ones."""
     family, fixed, low, high = lax.stop_gradient((family, peak, low, high))
     coordinate = family.coordinate()

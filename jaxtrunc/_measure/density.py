@@ -5,11 +5,11 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._core.trees import filled
 from jaxtrunc._measure.cut import Cut, make_cut
 from jaxtrunc._measure.pieces import side_masses, total_mass
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import log1mexp
-from jaxtrunc._special.trees import filled
 
 
 def log_normaliser(cut: Cut) -> Array:

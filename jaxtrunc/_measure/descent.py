@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxtrunc._core.trees import filled, select
 from jaxtrunc._special.elementary import bits, eps, huge, tiny
-from jaxtrunc._special.trees import filled, select
 
 # Bisection alone narrows the whole float64 range to an ulp in 64 steps.
 _MAX_STEPS = 128

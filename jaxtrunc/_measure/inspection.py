@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._core.trees import both_directions, filled
 from jaxtrunc._measure.tangents import touch
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import eps
-from jaxtrunc._special.trees import both_directions, filled
 
 if TYPE_CHECKING:
     from jaxtrunc._measure.cut import Cut

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._core.trees import filled, select
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import eps, huge
-from jaxtrunc._special.trees import filled, select
 
 # Enough to cross 1e-30 to 1e30 by doubling and then halve down to an ulp.
 _MAX_STEPS = 400

@@ -6,22 +6,20 @@ import functools
 import math
 from collections.abc import Callable
 from fractions import Fraction
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtrunc._coordinates import Anchor
+from jaxtrunc._core.contract import Hooks
+from jaxtrunc._core.coordinates import Anchor
+from jaxtrunc._core.trees import both_directions, filled
 from jaxtrunc._measure.cut import Cut
 from jaxtrunc._measure.descent import bisect, descend, with_slope
 from jaxtrunc._measure.quadrature import accumulate, integrate_adaptive, integrate_smooth
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import bits, eps
-from jaxtrunc._special.trees import both_directions, filled
-
-if TYPE_CHECKING:
-    from jaxtrunc._families.base import Family
 
 # Integration stops this far below the start, which leaves out less than an ulp.
 _DEPTH = {32: 19.0, 64: 39.0}
@@ -45,7 +43,7 @@ _MASS = Weights(lambda _, log_density: (jnp.exp(log_density),), 1, 0)
 
 
 def piece_mass(
-    family: Family, anchor: Anchor, direction: Array, length: Array, start: Array | None = None
+    family: Hooks, anchor: Anchor, direction: Array, length: Array, start: Array | None = None
 ) -> Array:
     """The mass within `length` of the offset `start`, over the density at `start`.
 
@@ -106,7 +104,7 @@ def _range(profile: Callable[[Array], Array], length: Array, trusted: bool) -> t
 
 
 def _integrate(
-    family: Family,
+    family: Hooks,
     anchor: Anchor,
     direction: Array,
     length: Array,
@@ -114,7 +112,7 @@ def _integrate(
     start: Array | None,
 ) -> tuple[Array, ...]:
     def along(
-        family: Family, anchor: Anchor, start: Array | None
+        family: Hooks, anchor: Anchor, start: Array | None
     ) -> Callable[[Array], tuple[Array, Array]]:
         log_ratio = family.log_ratio(anchor)
         if start is None:
@@ -170,7 +168,7 @@ def _end_weights(terms: int, order: int) -> np.ndarray:
 
 
 def _sum(
-    family: Family, anchor: Array, direction: Array, length: Array, weights: Weights
+    family: Hooks, anchor: Array, direction: Array, length: Array, weights: Weights
 ) -> tuple[Array, ...]:
     """Terms 1 to `length`: both ends one by one, and an integral between them if there are more."""
     dtype = family.dtype

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtrunc._core.trees import filled
 from jaxtrunc._special.elementary import bits
-from jaxtrunc._special.trees import filled
 
 Integrand = Callable[[Array], tuple[Array, ...]]
 

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._core.trees import filled, select
 from jaxtrunc._measure.cut import Cut
 from jaxtrunc._measure.descent import descend, with_slope
 from jaxtrunc._measure.implicit import implicit_offset
@@ -10,7 +11,6 @@ from jaxtrunc._measure.pieces import piece_mass, side_masses, total_mass
 from jaxtrunc._measure.tails import log_tails
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import bits, clamp, eps
-from jaxtrunc._special.trees import filled, select
 
 # Newton steps on a count before the search starts to gallop and bisect, which always ends.
 _NEWTON_STEPS = 8

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._core.trees import select
 from jaxtrunc._measure.cut import Cut
 from jaxtrunc._measure.pieces import piece_mass, total_mass
 from jaxtrunc._special import counts
-from jaxtrunc._special.trees import select
 
 
 def log_tails(cut: Cut, sides: Array, x: Array) -> tuple[Array, Array]:

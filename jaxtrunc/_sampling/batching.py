@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtrunc._core.trees import filled, materialized, with_rank
 from jaxtrunc._measure.cut import Cut, make_cut
 from jaxtrunc._sampling.lanes import BLOCK, reject_block
 from jaxtrunc._sampling.randomness import Words
 from jaxtrunc._sampling.rejection import Envelope, Job, Outcome, reject
-from jaxtrunc._special.trees import filled, materialized, with_rank
 
 
 class Plan(NamedTuple):

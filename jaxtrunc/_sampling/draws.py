@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._core.trees import filled
 from jaxtrunc._measure.cut import Cut
 from jaxtrunc._measure.implicit import implicit_offset
 from jaxtrunc._measure.inspection import locate
@@ -14,7 +15,6 @@ from jaxtrunc._sampling.batching import Plan, draw_offsets, positions
 from jaxtrunc._sampling.randomness import Randomness, key_words
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import clamp, huge, next_up
-from jaxtrunc._special.trees import filled
 
 
 class SampleInfo(NamedTuple):

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtrunc._core.trees import materialized, select
 from jaxtrunc._sampling.rejection import Job, Outcome
 from jaxtrunc._special import counts
-from jaxtrunc._special.trees import materialized, select
 
 # A lane's queue has a bit for each row. Before 0.12, JAX pays more for each step of a loop.
 _ROWS, _LANES = (16, 16) if jax.__version_info__ >= (0, 12) else (32, 128)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._core.trees import filled, select
 from jaxtrunc._measure.cut import Cut
 from jaxtrunc._measure.inspection import allowance
 from jaxtrunc._sampling.devroye import Algorithm1, Algorithm2
@@ -13,7 +14,6 @@ from jaxtrunc._sampling.power_law import PowerLaw
 from jaxtrunc._sampling.randomness import Randomness, Words
 from jaxtrunc._sampling.tangent import CountTangent, Tangent
 from jaxtrunc._special import counts
-from jaxtrunc._special.trees import filled, select
 
 # No envelope accepts under 1/5 of proposals, and 0.8**200 < 1e-18.
 DEFAULT_MAX_PROPOSALS = 200

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrunc._core.trees import both_directions, materialized, select
 from jaxtrunc._measure.cut import Cut
 from jaxtrunc._measure.descent import Descent
 from jaxtrunc._measure.tangents import touch
 from jaxtrunc._sampling.randomness import Randomness
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import huge
-from jaxtrunc._special.trees import both_directions, materialized, select
 
 
 class Tail(NamedTuple):

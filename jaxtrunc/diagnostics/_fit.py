@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtrunc._laws.truncated import Truncated
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import next_up
-from jaxtrunc._truncated import Truncated
 
 # The cdf values at which draws are counted: even in the bulk, and geometric into both tails.
 _TAIL = np.array([1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.025])

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxtrunc import _queries
-from jaxtrunc._truncated import Truncated
+from jaxtrunc._family import queries
+from jaxtrunc._laws.truncated import Truncated
 from jaxtrunc.diagnostics._safety import Safety
 
 
@@ -65,7 +65,7 @@ def plot_envelope(dist: Truncated, method: str = "tangent", ax: Any = None) -> A
         raise ValueError(f"method must be 'tangent' or 'devroye', got {method!r}")
     ax = _axes(ax)
     t, log_envelope, log_density = map(
-        np.asarray, _queries.proposals(dist.base, dist._interval, jax.random.key(0), method, 4000)
+        np.asarray, queries.proposals(dist.base, dist._interval, jax.random.key(0), method, 4000)
     )
     order = np.argsort(t)
     style = "." if dist.base.discrete else "-"

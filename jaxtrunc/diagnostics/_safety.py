@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._families.base import Family
+from jaxtrunc._family.base import Family
+from jaxtrunc._laws.truncated import Truncated
 from jaxtrunc._special import counts
-from jaxtrunc._truncated import Truncated
 from jaxtrunc.diagnostics._fit import goodness_of_fit
 
 Sampler = Callable[[Array, Truncated, tuple[int, ...]], ArrayLike]

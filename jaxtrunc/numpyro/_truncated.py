@@ -1,8 +1,7 @@
-"""Truncated distributions for NumPyro models. Needs the `numpyro` extra."""
+"""`jt.Truncated` as a NumPyro distribution."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,71 +14,9 @@ from numpyro.distributions import constraints
 from numpyro.distributions.util import validate_sample
 
 import jaxtrunc as jt
-from jaxtrunc import _inputs
-from jaxtrunc._numpyro_support import CountRange, Range
 from jaxtrunc._special import counts
-
-__all__ = ["Truncated"]
-
-
-def _same(family: Callable[..., jt.Family], *names: str) -> Callable[[Any], jt.Family]:
-    return lambda base: family(**{name: getattr(base, name) for name in names})
-
-
-def _gamma_poisson(base: Any) -> jt.Family:
-    return jt.NegativeBinomial(base.concentration, logits=-jnp.log(base.rate))
-
-
-# By exact type: a subclass may be another law.
-_FAMILIES: dict[type, Callable[[Any], jt.Family]] = {
-    dist.Beta: _same(jt.Beta, "concentration1", "concentration0"),
-    dist.BetaProportion: _same(jt.Beta, "concentration1", "concentration0"),
-    dist.BinomialLogits: _same(jt.Binomial, "total_count", "logits"),
-    dist.BinomialProbs: _same(jt.Binomial, "total_count", "probs"),
-    dist.Cauchy: _same(jt.Cauchy, "loc", "scale"),
-    dist.Chi2: _same(jt.Gamma, "concentration", "rate"),
-    dist.Exponential: _same(jt.Exponential, "rate"),
-    dist.Gamma: _same(jt.Gamma, "concentration", "rate"),
-    dist.GammaPoisson: _gamma_poisson,
-    dist.GeometricLogits: _same(jt.Geometric, "logits"),
-    dist.GeometricProbs: _same(jt.Geometric, "probs"),
-    dist.Gumbel: _same(jt.Gumbel, "loc", "scale"),
-    dist.HalfCauchy: _same(jt.Cauchy, "scale"),
-    dist.HalfNormal: _same(jt.Normal, "scale"),
-    dist.InverseGamma: _same(jt.InverseGamma, "concentration", "rate"),
-    dist.Laplace: _same(jt.Laplace, "loc", "scale"),
-    dist.LogNormal: _same(jt.LogNormal, "loc", "scale"),
-    dist.Logistic: _same(jt.Logistic, "loc", "scale"),
-    dist.NegativeBinomial2: _gamma_poisson,
-    dist.NegativeBinomialLogits: _same(jt.NegativeBinomial, "total_count", "logits"),
-    dist.NegativeBinomialProbs: _same(jt.NegativeBinomial, "total_count", "probs"),
-    dist.Normal: _same(jt.Normal, "loc", "scale"),
-    dist.Poisson: _same(jt.Poisson, "rate"),
-    dist.StudentT: _same(jt.StudentT, "df", "loc", "scale"),
-    dist.Weibull: _same(jt.Weibull, "scale", "concentration"),
-}
-
-
-def _convert(base: Any) -> jt.Family:
-    if isinstance(base, jt.Family):
-        return base
-    if type(base) not in _FAMILIES:
-        names = ", ".join(kind.__name__ for kind in _FAMILIES)
-        raise TypeError(
-            f"base must be a jaxtrunc family or one of NumPyro's {names}; "
-            f"got {type(base).__name__}. Apply to_event or mask after truncating, "
-            "and use jt.LogConcave for another density"
-        )
-    return _FAMILIES[type(base)](base)
-
-
-def _fold(low: Any, above: Any) -> tuple[Any, Any]:
-    """The lower bounds of a half-law, which is a whole one cut at 0."""
-    if low is None and above is None:
-        return 0.0, None
-    bounds = (None if x is None else _inputs.as_real("low", x) for x in (low, above))
-    low, above = (None if x is None else jnp.where(x < 0, 0, x) for x in bounds)
-    return low, above
+from jaxtrunc.numpyro._bases import convert, fold
+from jaxtrunc.numpyro._support import CountRange, Range
 
 
 class Truncated(dist.Distribution):
@@ -121,8 +58,8 @@ class Truncated(dist.Distribution):
         if isinstance(base, dist.ExpandedDistribution):
             base, shape = base.base_dist, base.batch_shape
         if type(base) in (dist.HalfNormal, dist.HalfCauchy):
-            low, above = _fold(low, above)
-        family = _convert(base)
+            low, above = fold(low, above)
+        family = convert(base)
         if shape:
             family = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), family)
         self.truncated = jt.Truncated(family, low, high, above=above, below=below)

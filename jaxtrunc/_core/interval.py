@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtrunc import _inputs
-from jaxtrunc._families.base import Family
+from jaxtrunc._core import inputs
+from jaxtrunc._core.contract import Hooks
+from jaxtrunc._core.trees import with_rank
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import next_up
-from jaxtrunc._special.trees import with_rank
 
 
 @jax.tree_util.register_dataclass
@@ -25,7 +25,7 @@ class Interval:
     strict: tuple[bool, bool] = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, base: Family, low: Any, high: Any, above: Any, below: Any) -> "Interval":
+    def of(cls, base: Hooks, low: Any, high: Any, above: Any, below: Any) -> "Interval":
         """Converts the arguments of `Truncated`, and checks all that is concrete."""
         if low is not None and above is not None:
             raise ValueError("give low (inclusive) or above (strict), not both")
@@ -34,7 +34,7 @@ class Interval:
         given = {"low": low} if above is None else {"above": above}
         given |= {"high": high} if below is None else {"below": below}
         bounds = {name: _convert(base, name, value) for name, value in given.items()}
-        _inputs.joint_shape(
+        inputs.joint_shape(
             base.shapes() | {name: x.shape for name, x in bounds.items() if x is not None}
         )
         strict = (above is not None and not base.discrete, below is not None and not base.discrete)
@@ -52,10 +52,10 @@ class Interval:
         }
 
     def prepare(
-        self, base: Family, dtype: Any
-    ) -> tuple[Family, Array | None, Array | None, Array | bool]:
+        self, base: Hooks, dtype: Any
+    ) -> tuple[Hooks, Array | None, Array | None, Array | bool]:
         """The arguments of `make_cut`, in one float type and one rank."""
-        rank = len(_inputs.joint_shape(base.shapes() | self.shapes()))
+        rank = len(inputs.joint_shape(base.shapes() | self.shapes()))
         family = base.cast(dtype).with_rank(rank)
         low, high = with_rank(
             jax.tree.map(
@@ -79,17 +79,17 @@ class Interval:
 
     def cuts_at_most_zero(self) -> bool:
         """Whether the bounds are concrete, and keep every count from 1 on."""
-        low = np.zeros(()) if self.low is None else _inputs.concrete(self.low)
+        low = np.zeros(()) if self.low is None else inputs.concrete(self.low)
         return self.high is None and low is not None and bool((low <= 1).all())
 
-    def known_ends(self, base: Family) -> tuple[np.ndarray, np.ndarray]:
+    def known_ends(self, base: Hooks) -> tuple[np.ndarray, np.ndarray]:
         """The interval's ends as far as concrete values tell them, even under `jit`."""
         start, end = _known_support(base)
         return np.maximum(start, _known(self.low, -np.inf, float)), np.minimum(
             end, _known(self.high, np.inf, float)
         )
 
-    def _check(self, base: Family, given: dict[str, Any]) -> None:
+    def _check(self, base: Hooks, given: dict[str, Any]) -> None:
         """Raises if the concrete parts alone leave nothing of the support."""
         kind = counts.count_type() if base.discrete else base.joint_type(self)
         start, end = _known_support(base)
@@ -113,7 +113,7 @@ class Interval:
         if np.any(first > last):
             raise ValueError(f"the interval {_describe(given, first > last)} is empty")
         if np.any(outside):
-            index, _ = _inputs.first_index(outside)
+            index, _ = inputs.first_index(outside)
             start, end = (np.broadcast_to(x, np.shape(outside))[index] for x in (start, end))
             end = np.inf if base.discrete and end == counts.infinity() else end
             raise ValueError(
@@ -124,20 +124,20 @@ class Interval:
 
 def _describe(given: dict[str, Any], bad: np.ndarray) -> str:
     """The concrete bounds of the first bad element, and its place."""
-    index, place = _inputs.first_index(bad)
-    known = {name: _inputs.concrete(x) for name, x in given.items() if x is not None}
+    index, place = inputs.first_index(bad)
+    known = {name: inputs.concrete(x) for name, x in given.items() if x is not None}
     shown = {name: np.broadcast_to(x, bad.shape) for name, x in known.items() if x is not None}
     return ", ".join(f"{name}={x[index]}" for name, x in shown.items()) + place
 
 
-def _convert(base: Family, name: Any, value: Any) -> Array | None:
+def _convert(base: Hooks, name: Any, value: Any) -> Array | None:
     if value is None:
         return None
-    if isinstance(value, list | tuple | np.ndarray) and _inputs.concrete(value) is not None:
+    if isinstance(value, list | tuple | np.ndarray) and inputs.concrete(value) is not None:
         value = _fill_gaps(value, -np.inf if name in ("low", "above") else np.inf, base.discrete)
     if base.discrete:
-        return _inputs.as_count(name, value, name)
-    return _inputs.checked(name, value, _inputs.NUMBER)
+        return inputs.as_count(name, value, name)
+    return inputs.checked(name, value, inputs.NUMBER)
 
 
 def _fill_gaps(value: Any, absent: float, discrete: bool) -> Any:
@@ -152,7 +152,7 @@ def _fill_gaps(value: Any, absent: float, discrete: bool) -> Any:
     )
 
 
-def _has_open_ends(base: Family) -> bool:
+def _has_open_ends(base: Hooks) -> bool:
     """Asks the coordinate while tracing, so that nothing is computed."""
     answer = []
     jax.eval_shape(lambda family: answer.append(family.cast().coordinate().open_ends), base)
@@ -161,15 +161,15 @@ def _has_open_ends(base: Family) -> bool:
 
 def _known(bound: Array | None, absent: float, kind: Any) -> Any:
     """A concrete bound in NumPy, or what stands for no bound."""
-    value = None if bound is None else _inputs.concrete(bound)
+    value = None if bound is None else inputs.concrete(bound)
     with np.errstate(over="ignore"):
         return np.asarray(absent) if value is None else value.astype(kind)
 
 
-def _known_support(base: Family) -> tuple[Any, Any]:
+def _known_support(base: Hooks) -> tuple[Any, Any]:
     """The support in NumPy. An end that depends on traced values is taken as infinite."""
     plain = jax.tree.map(
-        lambda x: x if (known := _inputs.concrete(x)) is None else known, base.parameters()
+        lambda x: x if (known := inputs.concrete(x)) is None else known, base.parameters()
     )
-    start, end = (_inputs.concrete(x) for x in base.replace(**plain).support)
+    start, end = (inputs.concrete(x) for x in base.replace(**plain).support)
     return -np.inf if start is None else start, np.inf if end is None else end

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxtrunc import _inputs
+from jaxtrunc._core import inputs
 from jaxtrunc._families.normal import Normal
+from jaxtrunc._laws.truncated import Truncated
 from jaxtrunc._special.elementary import clamp, next_up
-from jaxtrunc._truncated import Truncated
 
 
 def truncated_normal(
@@ -49,16 +49,16 @@ def truncated_normal(
     if not jnp.issubdtype(dtype, jnp.floating):
         raise ValueError(f"dtype must be a float type, got {dtype}")
     lower, upper = (
-        _inputs.checked("lower", lower, _inputs.NUMBER),
-        _inputs.checked("upper", upper, _inputs.NUMBER),
+        inputs.checked("lower", lower, inputs.NUMBER),
+        inputs.checked("upper", upper, inputs.NUMBER),
     )
-    bounds = _inputs.joint_shape({"lower": lower.shape, "upper": upper.shape})
+    bounds = inputs.joint_shape({"lower": lower.shape, "upper": upper.shape})
     shape = bounds if shape is None else (shape,) if isinstance(shape, int) else tuple(shape)
-    if _inputs.joint_shape({"shape": shape, "the bounds": bounds}) != shape:
+    if inputs.joint_shape({"shape": shape, "the bounds": bounds}) != shape:
         raise ValueError(f"the bounds, of shape {bounds}, must broadcast to shape {shape}")
-    first, last = _inputs.concrete(lower), _inputs.concrete(upper)
+    first, last = inputs.concrete(lower), inputs.concrete(upper)
     if first is not None and last is not None:
-        _inputs.require(
+        inputs.require(
             "lower", first, first.astype(dtype) < last.astype(dtype), f"below upper in {dtype}"
         )
     x = _draw(key, lower, upper, shape, dtype)

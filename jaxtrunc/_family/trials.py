@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._families.builtin import BuiltIn
+from jaxtrunc._family.builtin import BuiltIn
 
 
 class Chance(NamedTuple):

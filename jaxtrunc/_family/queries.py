@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrunc import _inputs
-from jaxtrunc._families.base import Family
-from jaxtrunc._interval import Interval
+from jaxtrunc._core import inputs
+from jaxtrunc._core.contract import Hooks
+from jaxtrunc._core.interval import Interval
+from jaxtrunc._core.trees import filled, with_rank
 from jaxtrunc._measure import density, moments, quantiles, tails
 from jaxtrunc._measure.cut import Cut, inspected_cut, make_cut, within_support
 from jaxtrunc._measure.pieces import side_masses
@@ -18,10 +19,9 @@ from jaxtrunc._sampling.draws import draw
 from jaxtrunc._sampling.randomness import Randomness, key_words
 from jaxtrunc._sampling.rejection import Envelope
 from jaxtrunc._special import counts
-from jaxtrunc._special.trees import filled, with_rank
 
 
-def _cut(base: Family, interval: Interval, argument: Array | None = None) -> Cut:
+def _cut(base: Hooks, interval: Interval, argument: Array | None = None) -> Cut:
     """The cut, in the joint precision with an argument. Counts leave the precision open."""
     return make_cut(*interval.prepare(base, base.joint_type(interval, argument)))
 
@@ -32,14 +32,14 @@ def _align(cut: Cut, *arguments: Array) -> tuple[Any, ...]:
 
 
 def _at(
-    base: Family, interval: Interval, x: Array, fractional: Array | None
+    base: Hooks, interval: Interval, x: Array, fractional: Array | None
 ) -> tuple[Cut, Array, Array]:
     cut = _cut(base, interval, None if base.discrete else x)
-    return _align(cut, *_inputs.cast_point(x, fractional, base.discrete, cut.dtype))
+    return _align(cut, *inputs.cast_point(x, fractional, base.discrete, cut.dtype))
 
 
 @jax.jit
-def ends(base: Family, interval: Interval) -> tuple[Array, ...]:
+def ends(base: Hooks, interval: Interval) -> tuple[Array, ...]:
     family, low, high, _ = interval.prepare(base, base.joint_type(interval))
     return tuple(
         filled(end, end.dtype, family.parameters(), low, high)
@@ -48,13 +48,13 @@ def ends(base: Family, interval: Interval) -> tuple[Array, ...]:
 
 
 @jax.jit
-def fault(base: Family, interval: Interval) -> Any:
+def fault(base: Hooks, interval: Interval) -> Any:
     return inspected_cut(*interval.prepare(base, base.joint_type(interval)))[1]
 
 
 @functools.partial(jax.jit, static_argnames=("plan", "impute", "with_info"))
 def sample(
-    base: Family,
+    base: Hooks,
     interval: Interval,
     key: Array,
     origin: Array | None,
@@ -70,7 +70,7 @@ def sample(
 
 @functools.partial(jax.jit, static_argnames=("method", "count"))
 def proposals(
-    base: Family, interval: Interval, key: Array, method: str, count: int
+    base: Hooks, interval: Interval, key: Array, method: str, count: int
 ) -> tuple[Array, Array, Array]:
     """Proposed offsets, with the logs of the envelope and of the density there, for inspection."""
     cut = _cut(base, interval)
@@ -85,14 +85,14 @@ def proposals(
 
 @functools.partial(jax.jit, static_argnames="zero_truncated")
 def log_prob(
-    base: Family, interval: Interval, x: Array, fractional: Array | None, zero_truncated: bool
+    base: Hooks, interval: Interval, x: Array, fractional: Array | None, zero_truncated: bool
 ) -> Array:
     return density.log_prob(*_at(base, interval, x, fractional), zero_truncated)
 
 
 @jax.jit
 def log_tails(
-    base: Family, interval: Interval, x: Array, fractional: Array | None
+    base: Hooks, interval: Interval, x: Array, fractional: Array | None
 ) -> tuple[Array, Array]:
     cut, x, _ = _at(base, interval, x, fractional)
     return tails.log_tails(cut, side_masses(cut), x)
@@ -105,25 +105,25 @@ def probability(log_tail: Array, log_other: Array) -> Array:
 
 
 @jax.jit
-def icdf(base: Family, interval: Interval, p: Array) -> Array:
+def icdf(base: Hooks, interval: Interval, p: Array) -> Array:
     cut = _cut(base, interval, p)
     cut, p = _align(cut, p.astype(cut.dtype))
     return quantiles.icdf(cut, filled(p, cut.dtype, cut.valid))
 
 
 @jax.jit
-def log_mass(base: Family, interval: Interval) -> Array:
+def log_mass(base: Hooks, interval: Interval) -> Array:
     return density.log_mass(_cut(base, interval))
 
 
 @jax.jit
-def mean(base: Family, interval: Interval, origin: Array) -> Array:
+def mean(base: Hooks, interval: Interval, origin: Array) -> Array:
     cut, whole = _cut(base, interval, origin), base.discrete and counts.is_count(origin)
     return moments.mean(*_align(cut, origin if whole else origin.astype(cut.dtype)))
 
 
 @jax.jit
-def spread(base: Family, interval: Interval) -> tuple[Array, Array]:
+def spread(base: Hooks, interval: Interval) -> tuple[Array, Array]:
     """The variance and the standard deviation."""
     scale, variance = moments.scaled_variance(_cut(base, interval))
     root = jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
@@ -131,11 +131,11 @@ def spread(base: Family, interval: Interval) -> tuple[Array, Array]:
 
 
 @jax.jit
-def mode(base: Family, interval: Interval) -> Array:
+def mode(base: Hooks, interval: Interval) -> Array:
     cut = _cut(base, interval)
     return cut.or_nan(cut.family.mode_within(cut.low, cut.high))
 
 
 @jax.jit
-def entropy(base: Family, interval: Interval) -> Array:
+def entropy(base: Hooks, interval: Interval) -> Array:
     return moments.entropy(_cut(base, interval))

@@ -4,9 +4,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._coordinates import Coordinate, Linear, Log
-from jaxtrunc._families.base import Family, summary
-from jaxtrunc._inputs import POSITIVE, REAL
+from jaxtrunc._core.coordinates import Coordinate, Linear, Log
+from jaxtrunc._core.inputs import POSITIVE, REAL
+from jaxtrunc._family.base import Family, summary
 from jaxtrunc._special.elementary import divide
 
 

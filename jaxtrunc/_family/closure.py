@@ -27,7 +27,7 @@ class Closure:
         """Traces `function`, and returns it with its constants."""
         if not callable(function):
             raise TypeError(f"{name} must be a function, got {function!r}")
-        traced, result = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(
+        traced, result = jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(
             *example
         )
         if getattr(result, "shape", None) != ():
@@ -37,10 +37,10 @@ class Closure:
             )
         return cls(function, str(traced.jaxpr), traced.jaxpr), list(traced.consts)
 
-    def __call__(self, constants: list[Array], *inputs: Any) -> Array:
+    def __call__(self, constants: list[Array], *values: Any) -> Array:
         if not constants:
-            return jnp.asarray(self.function(*inputs))
-        leaves = jax.tree.leaves(inputs)
+            return jnp.asarray(self.function(*values))
+        leaves = jax.tree.leaves(values)
         kinds = (
             [variable.aval.dtype for variable in self.jaxpr.invars[-len(leaves) :]]
             if leaves

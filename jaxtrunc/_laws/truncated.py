@@ -14,9 +14,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc import _inputs, _queries
-from jaxtrunc._families.base import Family
-from jaxtrunc._interval import Interval
+from jaxtrunc._core import inputs
+from jaxtrunc._core.interval import Interval
+from jaxtrunc._family import queries
+from jaxtrunc._family.base import Family
 from jaxtrunc._measure.inspection import COMPLAINTS, NOT_CONCAVE
 from jaxtrunc._sampling.batching import Plan
 from jaxtrunc._sampling.draws import SampleInfo
@@ -93,17 +94,17 @@ class Truncated:
     @property
     def low(self) -> Array:
         """The interval's lower end, within the support."""
-        return _queries.ends(self.base, self._interval)[0]
+        return queries.ends(self.base, self._interval)[0]
 
     @property
     def high(self) -> Array:
         """The interval's upper end, within the support. For counts, +inf is the largest integer."""
-        return _queries.ends(self.base, self._interval)[1]
+        return queries.ends(self.base, self._interval)[1]
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The shape to which parameters and bounds broadcast."""
-        return _inputs.joint_shape(self.base.shapes() | self._interval.shapes())
+        return inputs.joint_shape(self.base.shapes() | self._interval.shapes())
 
     @property
     def dtype(self) -> np.dtype:
@@ -169,7 +170,7 @@ class Truncated:
         # Inside a model this spares compiling the sums. Eager calls keep to one compiled form.
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self.base))
         known = self.base.discrete and traced and self._interval.cuts_at_most_zero()
-        return self._at(functools.partial(_queries.log_prob, zero_truncated=known), x)
+        return self._at(functools.partial(queries.log_prob, zero_truncated=known), x)
 
     def prob(self, x: ArrayLike) -> Array:
         """The density, or for counts the probability."""
@@ -177,49 +178,49 @@ class Truncated:
 
     def log_cdf(self, x: ArrayLike) -> Array:
         """log P(X <= x)."""
-        return self._at(_queries.log_tails, x)[0]
+        return self._at(queries.log_tails, x)[0]
 
     def cdf(self, x: ArrayLike) -> Array:
         """P(X <= x)."""
-        return _queries.probability(*self._at(_queries.log_tails, x))
+        return queries.probability(*self._at(queries.log_tails, x))
 
     def log_sf(self, x: ArrayLike) -> Array:
         """log P(X > x)."""
-        return self._at(_queries.log_tails, x)[1]
+        return self._at(queries.log_tails, x)[1]
 
     def sf(self, x: ArrayLike) -> Array:
         """P(X > x)."""
-        return _queries.probability(*self._at(_queries.log_tails, x)[::-1])
+        return queries.probability(*self._at(queries.log_tails, x)[::-1])
 
     def icdf(self, p: ArrayLike) -> Array:
         """The smallest x with cdf(x) >= p. 0 and 1 give the interval's ends, and other p NaN."""
-        p = _inputs.as_real("p", p)
-        _inputs.joint_shape({"p": p.shape, "the batch": self.batch_shape})
-        return self._ask(_queries.icdf, p)
+        p = inputs.as_real("p", p)
+        inputs.joint_shape({"p": p.shape, "the batch": self.batch_shape})
+        return self._ask(queries.icdf, p)
 
     def log_mass(self) -> Array:
         """The log of the base law's probability of the interval."""
-        return self._ask(_queries.log_mass)
+        return self._ask(queries.log_mass)
 
     def mean(self, origin: ArrayLike | None = None) -> Array:
         """E[X] - origin, formed before the mean is rounded. inf or NaN if there is no mean."""
         origin = 0 if origin is None else origin
-        whole = self.base.discrete and _inputs.is_whole(origin)
+        whole = self.base.discrete and inputs.is_whole(origin)
         origin = (
-            _inputs.as_count("origin", origin, "exact")
+            inputs.as_count("origin", origin, "exact")
             if whole
-            else _inputs.as_real("origin", origin)
+            else inputs.as_real("origin", origin)
         )
-        _inputs.joint_shape({"origin": origin.shape, "the batch": self.batch_shape})
-        return self._ask(_queries.mean, origin)
+        inputs.joint_shape({"origin": origin.shape, "the batch": self.batch_shape})
+        return self._ask(queries.mean, origin)
 
     def variance(self) -> Array:
         """The variance. inf or NaN if there is none."""
-        return self._ask(_queries.spread)[0]
+        return self._ask(queries.spread)[0]
 
     def stddev(self) -> Array:
         """The standard deviation, even where the variance leaves the float range."""
-        return self._ask(_queries.spread)[1]
+        return self._ask(queries.spread)[1]
 
     def median(self) -> Array:
         """`icdf(0.5)`."""
@@ -227,28 +228,28 @@ class Truncated:
 
     def mode(self) -> Array:
         """The most likely x in the interval."""
-        return self._ask(_queries.mode)
+        return self._ask(queries.mode)
 
     def entropy(self) -> Array:
         """-E[log_prob(X)], in nats."""
-        return self._ask(_queries.entropy)
+        return self._ask(queries.entropy)
 
     def _ask(self, query: Callable[..., Any], *arguments: Any) -> Any:
         if not self.base.trusted:
-            code, place = map(_inputs.concrete, _queries.fault(self.base, self._interval))
+            code, place = map(inputs.concrete, queries.fault(self.base, self._interval))
             if code is not None and place is not None:
                 self._complain(code, place)
         return query(self.base, self._interval, *arguments)
 
     def _complain(self, code: np.ndarray, place: np.ndarray) -> None:
         if code.any():
-            index, where = _inputs.first_index(code > 0)
+            index, where = inputs.first_index(code > 0)
             complaint = COMPLAINTS[int(code[index])].format(f"{place[index]:.6g}")
             raise ValueError(f"the density of {type(self.base).__name__}{where} {complaint}")
 
     def _at(self, query: Callable[..., Any], x: ArrayLike) -> Any:
-        x, fractional = _inputs.as_point(x, self.base.discrete)
-        _inputs.joint_shape({"x": x.shape, "the batch": self.batch_shape})
+        x, fractional = inputs.as_point(x, self.base.discrete)
+        inputs.joint_shape({"x": x.shape, "the batch": self.batch_shape})
         return self._ask(query, x, fractional)
 
     def _sample(
@@ -277,20 +278,20 @@ class Truncated:
         if origin is not None:
             discrete = self.base.discrete
             origin = (
-                _inputs.as_count("origin", origin, "exact")
+                inputs.as_count("origin", origin, "exact")
                 if discrete
-                else _inputs.checked("origin", origin, _inputs.REAL)
+                else inputs.checked("origin", origin, inputs.REAL)
             )
-            if _inputs.joint_shape({"origin": origin.shape, "the draws": shape}) != shape:
+            if inputs.joint_shape({"origin": origin.shape, "the draws": shape}) != shape:
                 raise ValueError(
                     f"origin must broadcast to the draws' shape {shape}, got {origin.shape}"
                 )
         plan = Plan(shape, "tangent" if method == "auto" else method, int(limit))
         query = functools.partial(
-            _queries.sample, plan=plan, impute=on_failure == "mode", with_info=with_info
+            queries.sample, plan=plan, impute=on_failure == "mode", with_info=with_info
         )
         x, info, breach = self._ask(query, key, origin)
-        if breach is not None and (place := _inputs.concrete(breach)) is not None:
+        if breach is not None and (place := inputs.concrete(breach)) is not None:
             self._complain(np.where(np.isnan(place), 0, NOT_CONCAVE), place)
         return x, info
 

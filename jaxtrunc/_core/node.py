@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc import _inputs
+from jaxtrunc._core import inputs
 
 
 class Node:
@@ -81,7 +81,7 @@ class Node:
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The shape to which the parameters broadcast."""
-        return _inputs.joint_shape(self.shapes())
+        return inputs.joint_shape(self.shapes())
 
     @property
     def dtype(self) -> np.dtype:
@@ -90,4 +90,4 @@ class Node:
 
     def joint_type(self, *others: Any) -> np.dtype:
         """The float type of a computation on this law and `others`."""
-        return _inputs.float_type(jax.tree.leaves((self, others)))
+        return inputs.float_type(jax.tree.leaves((self, others)))

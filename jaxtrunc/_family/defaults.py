@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrunc._coordinates import Anchor, Asinh
+from jaxtrunc._core.contract import Hooks
+from jaxtrunc._core.coordinates import Anchor, Asinh
+from jaxtrunc._core.trees import filled
 from jaxtrunc._measure.descent import with_slope
 from jaxtrunc._measure.peak import climb
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import eps, huge, next_up, tiny, with_value
 from jaxtrunc._special.kernels import LogRatio
-from jaxtrunc._special.trees import filled
-
-if TYPE_CHECKING:
-    from jaxtrunc._families.base import Family
 
 # Neighbours that interpolate a log-pmf. 36 counts from a log Γ's pole, the error is 1e-11.
 _STENCIL = range(-3, 5)
@@ -26,7 +23,7 @@ _STENCIL = range(-3, 5)
 _HEADROOM = 2.0**20
 
 
-def _safe_range(family: Family) -> tuple[Array, Array]:
+def _safe_range(family: Hooks) -> tuple[Array, Array]:
     """The x at which a density can be evaluated: inside the support, away from any log(0)."""
     start, end = lax.stop_gradient(family.ends())
     top = huge(start) ** (0.5 if isinstance(family.coordinate(), Asinh) else 1) / _HEADROOM
@@ -34,7 +31,7 @@ def _safe_range(family: Family) -> tuple[Array, Array]:
     return jnp.maximum(next_up(start) + margin, -top), jnp.minimum(-next_up(-end) - margin, top)
 
 
-def log_ratio(family: Family, anchor: Anchor) -> LogRatio:
+def log_ratio(family: Hooks, anchor: Anchor) -> LogRatio:
     """Differences of `log_density`."""
     if family.discrete:
         return _count_log_ratio(family, anchor)
@@ -70,7 +67,7 @@ def log_ratio(family: Family, anchor: Anchor) -> LogRatio:
     return lambda t: at(t) - top
 
 
-def _count_log_ratio(family: Family, anchor: Array) -> LogRatio:
+def _count_log_ratio(family: Hooks, anchor: Array) -> LogRatio:
     top = family.log_density(anchor)
     start, end = family.ends()
 
@@ -91,7 +88,7 @@ def _count_log_ratio(family: Family, anchor: Array) -> LogRatio:
     return at
 
 
-def search(family: Family, low: Array, high: Array, in_x: bool) -> Anchor:
+def search(family: Hooks, low: Array, high: Array, in_x: bool) -> Anchor:
     """The most likely x in [low, high], or else the anchor where the coordinate's density peaks."""
     family, low, high = lax.stop_gradient((family, low, high))
     guess = family.mode_guess()

@@ -1,0 +1,140 @@
+"""All that a sampler or an integral may know of a family."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtrunc._core import inputs
+from jaxtrunc._core.coordinates import Anchor, Coordinate, Linear
+from jaxtrunc._core.node import Node
+from jaxtrunc._core.trees import with_rank
+from jaxtrunc._special.kernels import LogRatio
+
+
+class Hooks(Node):
+    """The hooks of a family. `Family` adds the defaults that need a search, and what users call."""
+
+    constraints: ClassVar[Mapping[str, inputs.Constraint]] = {}
+    """The rule for each parameter, by name."""
+    discrete: bool = False
+    """Whether the law is on the integers."""
+    normalized: ClassVar[bool] = False
+    """Whether `log_density` integrates to 1."""
+    trusted: ClassVar[bool] = False  # known to be smooth and log-concave, so never inspected
+    log_concave: ClassVar[bool] = True  # false where some elements have a `power_bound`
+    refinement: ClassVar[int] = 1  # a factor on the number of quadrature nodes
+
+    @property
+    def support(self) -> tuple[Any, Any]:
+        """The lowest and highest x. May be a class attribute."""
+        return -np.inf, np.inf
+
+    def log_density(self, x: Array) -> Array:
+        """The log-density at x in the support, up to a constant. Counts arrive as integers."""
+        raise NotImplementedError(f"{type(self).__name__} must define log_density")
+
+    def coordinate(self) -> Coordinate:
+        """The coordinate u(x) in which the law is log-concave."""
+        return Linear(jnp.ones((), self.dtype))
+
+    def log_ratio(self, anchor: Anchor) -> LogRatio:
+        """The function t -> log f(anchor + t) - log f(anchor), where f is the density of u.
+
+        The default subtracts two values of `log_density`. A form without that cancellation
+        stays exact at any depth. It is used only away from the peak. For counts it must accept
+        an integer t, and a float one for which it continues smoothly between the integers.
+        """
+        raise NotImplementedError
+
+    def peak(self, low: Array, high: Array) -> Anchor:
+        """The anchor where the density of u is highest; it may lie outside [low, high].
+
+        The default searches the interval, from `mode()` if a subclass defines that.
+        """
+        raise NotImplementedError
+
+    def integral(
+        self, anchor: Anchor, start: Array, direction: Array, length: Array
+    ) -> Array | None:
+        """A closed form for differences of the cdf, or None for quadrature.
+
+        With g the log-ratio, it is the integral of exp(g(start + direction s) - g(start)) over
+        0 < s <= `length`, away from the peak. `length` may be infinite. For counts it is a sum.
+        """
+        return None
+
+    def reach(self, anchor: Anchor, direction: Array) -> Array | None:
+        """Where the log-ratio is about -1, or None to search. It affects only speed."""
+        return None
+
+    def power_bound(self) -> tuple[Array, Array, Array] | None:
+        """For counts that are not log-concave: a mask of such elements, n < 1, and log p.
+
+        There, pmf(k) / ((k + n)**(n - 1) p**k) must fall with k.
+        """
+        return None
+
+    def log_height(self, anchor: Anchor) -> Array:
+        """The log-density of u at the anchor."""
+        if self.discrete:
+            return self.log_density(anchor)
+        x = self.coordinate().position(anchor)
+        return self.log_density(x) + self.coordinate().log_jacobian(anchor, jnp.zeros_like(x))
+
+    def mode_guess(self) -> Array | None:
+        """Where a search for the peak starts."""
+        return None
+
+    def mode_within(self, low: Array, high: Array) -> Array:
+        """The most likely x in [low, high]."""
+        raise NotImplementedError
+
+    # For the library's own use
+
+    @property
+    def has_log_ratio(self) -> bool:
+        """Whether the log-ratio is more than a difference of `log_density`."""
+        return True
+
+    def rounding(self, anchor: Anchor) -> Array:
+        """The rounding error to expect in the log-ratio."""
+        size = jnp.zeros((), self.dtype) if self.has_log_ratio else jnp.abs(self.log_height(anchor))
+        return float(jnp.finfo(self.dtype).eps) * size
+
+    def cast(self, dtype: Any = None) -> Self:
+        """The family with parameters of one float type and one rank."""
+        dtype = self.dtype if dtype is None else dtype
+        changed = {
+            name: jax.tree.map(functools.partial(self.converted, name, dtype=dtype), value)
+            for name, value in jax.tree.map(jnp.asarray, self.parameters()).items()
+        }
+        return self.replace(**changed, precision=np.dtype(dtype)).with_rank(len(self.batch_shape))
+
+    def converted(self, name: str, value: Array, dtype: Any) -> Array:
+        """One parameter as `cast` leaves it."""
+        is_count = self.constraints.get(name, inputs.NUMBER).whole
+        return inputs.round_count(value, "exact") if is_count else value.astype(dtype)
+
+    def with_rank(self, rank: int) -> Self:
+        """The family with leading axes of size 1 added to its parameters."""
+        return self.replace(**with_rank(self.parameters(), rank))
+
+    def is_valid(self) -> Array:
+        """Which elements meet the constraints."""
+        valid = jnp.ones((), bool)
+        for name, value in self.parameters().items():
+            for leaf in jax.tree.leaves(value):
+                valid &= self.constraints.get(name, inputs.NUMBER).holds(leaf)
+        return valid
+
+    def ends(self) -> tuple[Array, Array]:
+        """`support` as arrays of the type of x."""
+        start, end = self.support
+        if self.discrete:
+            return inputs.as_count("support", start, "low"), inputs.as_count("support", end, "high")
+        return jnp.asarray(start, self.dtype), jnp.asarray(end, self.dtype)

@@ -1,0 +1,160 @@
+"""The class that a family subclasses, and what it gets in return for its hooks."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtrunc._core import inputs
+from jaxtrunc._core.contract import Hooks
+from jaxtrunc._core.coordinates import Anchor
+from jaxtrunc._core.trees import filled, with_rank
+from jaxtrunc._family import defaults
+from jaxtrunc._measure import density, moments
+from jaxtrunc._measure.cut import make_cut
+from jaxtrunc._measure.pieces import side_masses
+from jaxtrunc._measure.tails import log_tails
+from jaxtrunc._special import counts
+from jaxtrunc._special.kernels import LogRatio
+
+# What holds for one density only, and so is not inherited by a subclass that changes it.
+_SHORTCUTS = (
+    *("peak", "reach", "integral", "power_bound", "log_height"),
+    *("mode", "mode_within", "mean", "variance"),
+)
+
+
+def summary(method: Callable[[Any], ArrayLike]) -> Callable[[Any], Array]:
+    """Compiles a formula, and gives it the batch's shape and NaN in invalid elements."""
+
+    @jax.jit
+    @functools.wraps(method)
+    def compiled(self: Family) -> Array:
+        family = self.cast()
+        value = jnp.asarray(method(family))
+        valid = family.is_valid() | filled(0, bool, family.parameters())
+        if counts.is_count(value):
+            return jnp.where(valid, value, counts.missing())
+        return jnp.where(valid, value.astype(family.dtype), jnp.nan)
+
+    return compiled
+
+
+class Family(Hooks):
+    """A law that is log-concave in some coordinate: an immutable pytree of parameters.
+
+    A subclass passes its parameters to `Family.__init__` by name and defines `log_density`.
+    Every other hook has a default that it may replace. Hooks see parameters of one float type
+    and work element by element.
+
+    Examples:
+        >>> class Rayleigh(jt.Family):
+        ...     support = (0.0, jnp.inf)
+        ...     def log_density(self, x):
+        ...         return jnp.log(x) - (x / self.scale) ** 2 / 2
+        >>> print(f"{jt.Truncated(Rayleigh(scale=2.0), low=3.0).sf(4.0):.4f}")
+        0.4169
+    """
+
+    def __init__(self, **parameters: Any) -> None:
+        for name, value in parameters.items():
+            setattr(
+                self, name, inputs.checked(name, value, self.constraints.get(name, inputs.NUMBER))
+            )
+        inputs.joint_shape(self.shapes())
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        own = vars(cls)
+        if cls.__module__.startswith("jaxtrunc."):
+            return
+        if "log_prob" in own:
+            raise TypeError(f"{cls.__name__} must define log_density, from which log_prob follows")
+        if "log_density" in own:
+            stale = [*_SHORTCUTS, "log_ratio", "normalized", "trusted"]
+        else:
+            stale = ["reach", "integral", "trusted"] if "log_ratio" in own or "peak" in own else []
+        for name in stale:
+            inherited = next(parent for parent in cls.__mro__ if name in vars(parent))
+            if inherited.__module__.startswith("jaxtrunc."):
+                setattr(cls, name, getattr(Family, name))
+
+    # Hooks whose defaults work from `log_density` alone
+
+    def log_ratio(self, anchor: Anchor) -> LogRatio:
+        return defaults.log_ratio(self, anchor)
+
+    @property
+    def has_log_ratio(self) -> bool:
+        """Whether the log-ratio is more than a difference of `log_density`."""
+        return type(self).log_ratio is not Family.log_ratio
+
+    def peak(self, low: Array, high: Array) -> Anchor:
+        return defaults.search(self, low, high, in_x=False)
+
+    def mode_guess(self) -> Array | None:
+        return None if type(self).mode is Family.mode else self.mode()
+
+    def mode_within(self, low: Array, high: Array) -> Array:
+        if not self.trusted:
+            return defaults.search(self, low, high, in_x=True)
+        mode = self.mode()
+        return jnp.where(mode < low, low, jnp.where(mode > high, high, mode))
+
+    # The untruncated law
+
+    def log_prob(self, x: ArrayLike) -> Array:
+        """The log-density, or for counts the log-probability, at x."""
+        return _evaluate(self, *inputs.as_point(x, self.discrete), "log_prob")
+
+    def log_cdf(self, x: ArrayLike) -> Array:
+        """log P(X <= x)."""
+        return _evaluate(self, *inputs.as_point(x, self.discrete), "log_cdf")
+
+    def log_sf(self, x: ArrayLike) -> Array:
+        """log P(X > x)."""
+        return _evaluate(self, *inputs.as_point(x, self.discrete), "log_sf")
+
+    @summary
+    def mode(self) -> Array:
+        """The most likely x."""
+        cut = make_cut(self)
+        return cut.or_nan(defaults.search(cut.family, cut.low, cut.high, in_x=True))
+
+    @summary
+    def mean(self) -> Array:
+        """The mean: inf or NaN where it does not exist."""
+        return moments.mean(make_cut(self), jnp.zeros((), self.dtype))
+
+    @summary
+    def variance(self) -> Array:
+        """The variance: inf or NaN where it does not exist."""
+        scale, variance = moments.scaled_variance(make_cut(self))
+        return scale * (scale * variance)
+
+
+@functools.partial(jax.jit, static_argnames="what")
+def _evaluate(family: Family, x: Array, fractional: Array | None, what: str) -> Array:
+    rank = len(inputs.joint_shape({"x": x.shape, **family.shapes()}))
+    dtype = family.joint_type(None if family.discrete else x)
+    family = family.cast(dtype).with_rank(rank)
+    x, fractional = with_rank(inputs.cast_point(x, fractional, family.discrete, dtype), rank)
+    if what != "log_prob":
+        cut = make_cut(family)
+        return log_tails(cut, side_masses(cut), x)[what == "log_sf"]
+    if not family.normalized:
+        return density.log_prob(make_cut(family), x, fractional)
+    start, end = family.ends()
+    if family.discrete:
+        endless, inner = counts.is_infinite(x), start
+    else:
+        endless, inner = jnp.isinf(x), family.coordinate().inner_point(x)
+    inside = (x >= start) & (x <= end) & ~endless & ~fractional
+    value = jnp.where(inside, family.log_density(jnp.where(inside, x, inner)), -jnp.inf)
+    return jnp.where(family.is_valid() & ~counts.is_nan(x), value, jnp.nan)

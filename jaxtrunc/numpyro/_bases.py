@@ -1,0 +1,70 @@
+"""NumPyro's distributions as jaxtrunc's families."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+
+import jaxtrunc as jt
+from jaxtrunc._core import inputs
+
+
+def _same(family: Callable[..., jt.Family], *names: str) -> Callable[[Any], jt.Family]:
+    return lambda base: family(**{name: getattr(base, name) for name in names})
+
+
+def _gamma_poisson(base: Any) -> jt.Family:
+    return jt.NegativeBinomial(base.concentration, logits=-jnp.log(base.rate))
+
+
+# By exact type: a subclass may be another law.
+FAMILIES: dict[type, Callable[[Any], jt.Family]] = {
+    dist.Beta: _same(jt.Beta, "concentration1", "concentration0"),
+    dist.BetaProportion: _same(jt.Beta, "concentration1", "concentration0"),
+    dist.BinomialLogits: _same(jt.Binomial, "total_count", "logits"),
+    dist.BinomialProbs: _same(jt.Binomial, "total_count", "probs"),
+    dist.Cauchy: _same(jt.Cauchy, "loc", "scale"),
+    dist.Chi2: _same(jt.Gamma, "concentration", "rate"),
+    dist.Exponential: _same(jt.Exponential, "rate"),
+    dist.Gamma: _same(jt.Gamma, "concentration", "rate"),
+    dist.GammaPoisson: _gamma_poisson,
+    dist.GeometricLogits: _same(jt.Geometric, "logits"),
+    dist.GeometricProbs: _same(jt.Geometric, "probs"),
+    dist.Gumbel: _same(jt.Gumbel, "loc", "scale"),
+    dist.HalfCauchy: _same(jt.Cauchy, "scale"),
+    dist.HalfNormal: _same(jt.Normal, "scale"),
+    dist.InverseGamma: _same(jt.InverseGamma, "concentration", "rate"),
+    dist.Laplace: _same(jt.Laplace, "loc", "scale"),
+    dist.LogNormal: _same(jt.LogNormal, "loc", "scale"),
+    dist.Logistic: _same(jt.Logistic, "loc", "scale"),
+    dist.NegativeBinomial2: _gamma_poisson,
+    dist.NegativeBinomialLogits: _same(jt.NegativeBinomial, "total_count", "logits"),
+    dist.NegativeBinomialProbs: _same(jt.NegativeBinomial, "total_count", "probs"),
+    dist.Normal: _same(jt.Normal, "loc", "scale"),
+    dist.Poisson: _same(jt.Poisson, "rate"),
+    dist.StudentT: _same(jt.StudentT, "df", "loc", "scale"),
+    dist.Weibull: _same(jt.Weibull, "scale", "concentration"),
+}
+
+
+def convert(base: Any) -> jt.Family:
+    if isinstance(base, jt.Family):
+        return base
+    if type(base) not in FAMILIES:
+        names = ", ".join(kind.__name__ for kind in FAMILIES)
+        raise TypeError(
+            f"base must be a jaxtrunc family or one of NumPyro's {names}; "
+            f"got {type(base).__name__}. Apply to_event or mask after truncating, "
+            "and use jt.LogConcave for another density"
+        )
+    return FAMILIES[type(base)](base)
+
+
+def fold(low: Any, above: Any) -> tuple[Any, Any]:
+    """The lower bounds of a half-law, which is a whole one cut at 0."""
+    if low is None and above is None:
+        return 0.0, None
+    bounds = (None if x is None else inputs.as_real("low", x) for x in (low, above))
+    low, above = (None if x is None else jnp.where(x < 0, 0, x) for x in bounds)
+    return low, above
