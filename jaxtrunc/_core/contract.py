@@ -101,6 +101,11 @@ class Hooks(Node):
         """Whether the log-ratio is more than a difference of `log_density`."""
         return True
 
+    @property
+    def has_integral(self) -> bool:
+        """Whether the family supplies `integral`."""
+        return type(self).integral is not Hooks.integral
+
     def rounding(self, anchor: Anchor) -> Array:
         """The rounding error to expect in the log-ratio."""
         size = jnp.zeros((), self.dtype) if self.has_log_ratio else jnp.abs(self.log_height(anchor))

@@ -118,7 +118,7 @@ def round_count(value: Array, rule: str) -> Array:
         if rule == "exact":
             sound &= whole == value
     sound &= k != counts.missing()
-    return jnp.where(sound, counts.add(k, _STRICT_STEP.get(rule, 0)), counts.missing())
+    return counts.or_nan(sound, counts.add(k, _STRICT_STEP.get(rule, 0)))
 
 
 def is_whole(value: Any) -> bool:

@@ -77,11 +77,6 @@ class Interval:
             )
         return family, low, high, first <= last
 
-    def cuts_at_most_zero(self) -> bool:
-        """Whether the bounds are concrete, and keep every count from 1 on."""
-        low = np.zeros(()) if self.low is None else inputs.concrete(self.low)
-        return self.high is None and low is not None and bool((low <= 1).all())
-
     def known_ends(self, base: Hooks) -> tuple[np.ndarray, np.ndarray]:
         """The interval's ends as far as concrete values tell them, even under `jit`."""
         start, end = _known_support(base)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-Tree = TypeVar("Tree")
+from jaxtrunc._core.versions import NEW_CPU_BACKEND
 
-_BARRIER_STOPS_FUSION = jax.__version_info__ >= (0, 12)
+Tree = TypeVar("Tree")
 
 
 def select(condition: Array, chosen: Tree, other: Tree) -> Tree:
@@ -38,7 +38,7 @@ def materialized(tree: Tree) -> Tree:
     """
     leaves, structure = jax.tree.flatten(tree)
     large = {i: x for i, x in enumerate(leaves) if x.size > 2}
-    if _BARRIER_STOPS_FUSION:
+    if NEW_CPU_BACKEND:
         large = jax.tree.map(lax.optimization_barrier, large)
     elif large:
         # A loop that never runs still needs its operands in memory.

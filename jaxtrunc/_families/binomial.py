@@ -8,7 +8,7 @@ from jaxtrunc._core.inputs import COUNT, NUMBER, Constraint, choose
 from jaxtrunc._family.base import summary
 from jaxtrunc._family.trials import Trials
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import log_near
+from jaxtrunc._special.elementary import log_quotient
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
 from jaxtrunc._special.stirling import log_beta_term, log_gamma_bend
 
@@ -68,7 +68,7 @@ class Binomial(Trials):
         return (
             wins,
             losses,
-            log_near(up, down, up - down) + jnp.where(close, 0, chance.log_p - chance.log_q),
+            log_quotient(up, down, up - down) + jnp.where(close, 0, chance.log_p - chance.log_q),
         )
 
     def log_ratio(self, anchor: Array) -> LogRatio:

@@ -20,7 +20,7 @@ from jaxtrunc._core.inputs import (
 from jaxtrunc._family.base import summary
 from jaxtrunc._family.trials import Trials
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import deviance, divide, log_near
+from jaxtrunc._special.elementary import deviance, divide, log_quotient
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
 from jaxtrunc._special.stirling import log_beta_term, remainder
 
@@ -81,7 +81,7 @@ class NegativeBinomial(Trials):
         chance = self.chance()
         gap = chance.p * (self.total_count - 1) - chance.q * bottom
         close = jnp.abs(gap) < bottom / 2
-        ratio = log_near(
+        ratio = log_quotient(
             jnp.where(close, chance.p * top, top),
             bottom,
             jnp.where(close, gap, self.total_count - 1),
@@ -98,19 +98,19 @@ class NegativeBinomial(Trials):
         slope = jnp.where(convex, self.chance().log_p, self._slope(top, bottom))
         level = jnp.where(convex, 1, bottom / top)
         start = remainder(top) - remainder(bottom)
-        start += jnp.where(convex, (bottom - 0.5) * log_near(top, bottom, excess), 0)
+        start += jnp.where(convex, (bottom - 0.5) * log_quotient(top, bottom, excess), 0)
 
         def at(t: Array) -> Array:
             k, step = counts.advance(anchor, t, self.dtype), t.astype(self.dtype)
             new_top, new_bottom = k + n + 1, k + 2
             tilt = jnp.where(convex, 1, -step / top) * excess
             log_tilt, rise = (
-                log_near(new_top * level, new_bottom, tilt),
-                log_near(new_top, top, step),
+                log_quotient(new_top * level, new_bottom, tilt),
+                log_quotient(new_top, top, step),
             )
             spread = jnp.where(convex, -excess * (1 + rise), deviance(excess, -tilt, rise))
             spread += deviance(new_bottom, tilt, log_tilt) + log_tilt / 2
-            shift = log_near((k + 1) * ((m + n) / (m + 1)), k + n, excess * (step / (m + 1)))
+            shift = log_quotient((k + 1) * ((m + n) / (m + 1)), k + n, excess * (step / (m + 1)))
             remainders = remainder(new_top) - remainder(new_bottom) - start
             return slope * step - spread + shift + remainders
 

@@ -25,8 +25,15 @@ from jaxtrunc._special.kernels import LogRatio
 
 # What holds for one density only, and so is not inherited by a subclass that changes it.
 _SHORTCUTS = (
-    *("peak", "reach", "integral", "power_bound", "log_height"),
-    *("mode", "mode_within", "mean", "variance"),
+    "peak",
+    "reach",
+    "integral",
+    "power_bound",
+    "log_height",
+    "mode",
+    "mode_within",
+    "mean",
+    "variance",
 )
 
 
@@ -39,9 +46,7 @@ def summary(method: Callable[[Any], ArrayLike]) -> Callable[[Any], Array]:
         family = self.cast()
         value = jnp.asarray(method(family))
         valid = family.is_valid() | filled(0, bool, family.parameters())
-        if counts.is_count(value):
-            return jnp.where(valid, value, counts.missing())
-        return jnp.where(valid, value.astype(family.dtype), jnp.nan)
+        return counts.or_nan(valid, value if counts.is_count(value) else value.astype(family.dtype))
 
     return compiled
 

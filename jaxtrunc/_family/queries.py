@@ -83,11 +83,9 @@ def proposals(
     return t, log_envelope, jnp.where(inside, cut.family.log_ratio(cut.anchor)(t), -jnp.inf)
 
 
-@functools.partial(jax.jit, static_argnames="zero_truncated")
-def log_prob(
-    base: Hooks, interval: Interval, x: Array, fractional: Array | None, zero_truncated: bool
-) -> Array:
-    return density.log_prob(*_at(base, interval, x, fractional), zero_truncated)
+@jax.jit
+def log_prob(base: Hooks, interval: Interval, x: Array, fractional: Array | None) -> Array:
+    return density.log_prob(*_at(base, interval, x, fractional))
 
 
 @jax.jit

@@ -167,10 +167,7 @@ class Truncated:
 
     def log_prob(self, x: ArrayLike) -> Array:
         """The log-density, or for counts the log-probability. It is -inf outside the interval."""
-        # Inside a model this spares compiling the sums. Eager calls keep to one compiled form.
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self.base))
-        known = self.base.discrete and traced and self._interval.cuts_at_most_zero()
-        return self._at(functools.partial(queries.log_prob, zero_truncated=known), x)
+        return self._at(queries.log_prob, x)
 
     def prob(self, x: ArrayLike) -> Array:
         """The density, or for counts the probability."""

@@ -57,7 +57,7 @@ class Cut(NamedTuple):
 
     def or_nan(self, value: Array) -> Array:
         """`value` with NaN, or the count that stands for it, in the invalid elements."""
-        return jnp.where(self.valid, value, counts.nan_like(value))
+        return counts.or_nan(self.valid, value)
 
 
 def within_support(family: Hooks, low: Array | None, high: Array | None) -> tuple[Array, Array]:

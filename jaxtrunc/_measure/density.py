@@ -39,7 +39,7 @@ def log_mass(cut: Cut) -> Array:
     return cut.or_nan(_with_shortcut(cut, lambda value: value, general))
 
 
-def log_prob(cut: Cut, x: Array, fractional: Array, zero_truncated: bool = False) -> Array:
+def log_prob(cut: Cut, x: Array, fractional: Array) -> Array:
     """The truncated log-density at x, or between the counts x and x + 1 if `fractional`."""
     family = cut.family
     inside = (x >= cut.low) & (x <= cut.high)
@@ -50,7 +50,6 @@ def log_prob(cut: Cut, x: Array, fractional: Array, zero_truncated: bool = False
             cut,
             lambda log_mass: family.log_density(k) - log_mass,
             lambda: family.log_ratio(cut.anchor)(k - cut.anchor) - log_normaliser(cut),
-            zero_truncated,
         )
         value = jnp.where(cut.is_point, 0, value)
     else:
@@ -88,7 +87,6 @@ def _with_shortcut(
     cut: Cut,
     from_log_mass: Callable[[Array], Array],
     general: Callable[[], Array],
-    known: bool = False,
 ) -> Array:
     """Skips all sums if the batch loses only its first count, as under zero-truncation."""
     family = cut.family
@@ -101,6 +99,4 @@ def _with_shortcut(
         log_first = family.log_density(filled(start, start.dtype, dropped))
         return from_log_mass(jnp.where(dropped, log1mexp(jnp.where(dropped, log_first, -1)), 0))
 
-    if known:
-        return shortcut()
     return lax.cond(((cut.low <= start + 1) & (cut.high == end)).all(), shortcut, general)

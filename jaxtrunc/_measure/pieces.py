@@ -61,12 +61,11 @@ def piece_mass(
 
 def side_masses(cut: Cut) -> Array:
     """The masses to the left and right of the anchor, stacked, over the density at the anchor."""
-    zero, one = jnp.zeros((), cut.dtype), jnp.ones((), cut.left.dtype)
-    left = cut.family.integral(cut.anchor, zero, -one, cut.left)
-    right = cut.family.integral(cut.anchor, zero, one, cut.right)
-    if left is not None and right is not None:
+    if cut.family.has_integral:
         # Side by side rather than on an axis, closed forms fuse with what follows.
-        return jnp.stack([left, right])
+        one = jnp.ones((), cut.left.dtype)
+        sides = (-one, cut.left), (one, cut.right)
+        return jnp.stack([piece_mass(cut.family, cut.anchor, *side) for side in sides])
     direction, wide = both_directions(cut.valid, cut.left.dtype), cut.with_rank(cut.valid.ndim + 1)
     return piece_mass(wide.family, wide.anchor, direction, wide.length(direction))
 

@@ -77,7 +77,7 @@ def draw(
                 strict if origin is None else (False, False),
             ),
         )
-    x = jnp.where(sound & (found | impute), x, counts.nan_like(x))
+    x = counts.or_nan(sound & (found | impute), x)
     return x, SampleInfo(sound & found, proposals), breach
 
 

@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtrunc._core.trees import materialized, select
+from jaxtrunc._core.versions import NEW_CPU_BACKEND
 from jaxtrunc._sampling.rejection import Job, Outcome
 from jaxtrunc._special import counts
 
-# A lane's queue has a bit for each row. Before 0.12, JAX pays more for each step of a loop.
-_ROWS, _LANES = (16, 16) if jax.__version_info__ >= (0, 12) else (32, 128)
+# A lane's queue has a bit for each row. Where a step of a loop costs more, lanes are wider.
+_ROWS, _LANES = (16, 16) if NEW_CPU_BACKEND else (32, 128)
 BLOCK = _ROWS * _LANES
 
 _State = tuple[Array, Array, Outcome]

@@ -82,16 +82,14 @@ class Job(NamedTuple):
             breach = jnp.where(above, t, 0)
         # A breach ends the search too: it fails the element.
         done = accept if breach is None else accept | (breach != 0)
-        return Outcome(
-            jnp.where(done, t, counts.nan_like(t)), filled(round_ + 1, jnp.int32, t), breach
-        )
+        return Outcome(counts.or_nan(done, t), filled(round_ + 1, jnp.int32, t), breach)
 
     def start(self) -> Outcome:
         """The state before any proposal. An invalid element or a real point has no need of one."""
         cut = self.cut
         zero = filled(0, cut.left.dtype, cut.valid, self.number, self.key)
         idle = ~cut.valid if cut.family.discrete else (cut.left == 0) & (cut.right == 0)
-        t = jnp.where(idle, zero, counts.nan_like(zero))
+        t = counts.or_nan(idle, zero)
         return Outcome(t, filled(cut.valid, jnp.int32, t), None if cut.family.trusted else zero)
 
     def advance(self, old: Outcome, round_: Array) -> Outcome:

@@ -45,6 +45,11 @@ def nan_like(x: Array) -> float:
     return missing() if is_count(x) else jnp.nan
 
 
+def or_nan(sound: Array, x: Array) -> Array:
+    """x where it is sound, and elsewhere NaN or the count that stands for it."""
+    return jnp.where(sound, x, nan_like(x))
+
+
 def is_nan(x: Array) -> Array:
     """Whether x is NaN, or the count that stands for it."""
     return x == missing() if is_count(x) else jnp.isnan(x)

@@ -79,16 +79,9 @@ def magnitude(x: Array) -> Array:
     return jnp.where(x < 0, -x, x)
 
 
-def log_near(x: Array, y: Array, difference: Array) -> Array:
-    """log(x / y), to full relative accuracy if `difference` = x - y has it."""
-    grows = difference >= 0
-    size = jnp.log1p(divide(jnp.where(grows, difference, -difference), jnp.where(grows, y, x)))
-    return jnp.where(grows, size, -size)
-
-
 @jax.custom_jvp
 def log_quotient(x: Array, y: Array, difference: Array) -> Array:
-    """`log_near` for any positive x and y, even where x / y overflows."""
+    """log(x / y), to full relative accuracy if `difference` = x - y has it. x / y may overflow."""
     gap, smaller = jnp.abs(difference), jnp.where(difference >= 0, y, x)
     # A vast quotient is scaled down by `tiny`, so that one logarithm serves both cases.
     vast, root = gap * tiny(gap) > smaller, math.sqrt(tiny(gap))

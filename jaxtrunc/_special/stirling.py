@@ -8,7 +8,6 @@ from jaxtrunc._special.elementary import (
     bits,
     deviance,
     divide,
-    log_near,
     log_quotient,
     polynomial,
     tiny,
@@ -62,7 +61,7 @@ def remainder_any(z: Array) -> Array:
 
 def log_gamma_bend(start: Array, end: Array, step: Array) -> Array:
     """log Γ(end) - log Γ(start) - step log(start), where end = start + step and both are >= 1."""
-    log_ratio = log_near(start, end, -step)
+    log_ratio = log_quotient(start, end, -step)
     return deviance(end, -step, log_ratio) + log_ratio / 2 + (remainder(end) - remainder(start))
 
 
