@@ -78,3 +78,26 @@ def test_densities_and_gradients_on_explicit_axes():
     with jax.set_mesh(mesh):
         np.testing.assert_allclose(slope(values), want, atol=1e-4)
         assert jt.truncated_normal(KEY, 0, 1, (16,), out_sharding=ROWS).sharding.spec == ROWS
+
+
+def test_out_sharding_spreads_the_memory():
+    def run(sharding):
+        return jt.truncated_normal(KEY, 1.0, 3.0, (2**12, 2**6), out_sharding=sharding)
+
+    with jax.set_mesh(mesh_of(AxisType.Explicit)):
+        compiled = jax.jit(lambda: run(ROWS)).lower().compile()
+        draws = compiled()
+    usage = compiled.memory_analysis()
+    assert usage.output_size_in_bytes == 2**17 and usage.temp_size_in_bytes < 8 * 2**17
+    np.testing.assert_allclose(draws, run(None), rtol=1e-5)
+
+
+def test_an_own_density_made_before_a_mesh_keeps_its_numbers():
+    held = [2.0]
+    law = jt.LogConcave(lambda x: -jnp.logaddexp(x, held[0]) * jnp.ones(2).sum())
+    held[0] = 3.0
+    mesh = mesh_of(AxisType.Explicit)
+    values = jax.device_put(VALUES, NamedSharding(mesh, ROWS))
+    mapped = jax.shard_map(law.log_density, mesh=mesh, in_specs=ROWS, out_specs=ROWS)
+    for run in (law.log_density, mapped):
+        np.testing.assert_allclose(jax.jit(run)(values), -2 * np.logaddexp(VALUES, 2), rtol=1e-6)

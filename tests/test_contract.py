@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -174,3 +175,33 @@ def test_import_has_no_side_effects():
         "assert not {'numpyro', 'matplotlib'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
+
+
+@pytest.mark.parametrize(
+    ("make", "x"),
+    [
+        (lambda: jt.Truncated(jt.Weibull(10.0, 1200.0), low=52.0), 53.0),
+        (lambda: jt.Truncated(jt.Gumbel(), high=-200.0), -201.0),
+        (lambda: jt.Truncated(jt.Normal(0.0, 1e-30), low=1e10), 2e10),
+        (lambda: jt.Truncated(jt.Laplace(0.0, 1e-30), low=1e10), 2e10),
+        (lambda: jt.Truncated(jt.Logistic(0.0, 1e-30), high=-1e10), -2e10),
+        (lambda: jt.Truncated(jt.Exponential(1e30), low=1e10), 2e10),
+        (lambda: jt.Truncated(jt.LogNormal(0.0, 1e-37), low=1e20), 2e20),
+        (lambda: jt.Truncated(jt.Gamma(2.0, 1e30), low=1e10), 2e10),
+        (lambda: jt.Truncated(jt.InverseGamma(2.0, 1e30), high=1e-10), 5e-11),
+        (lambda: jt.Truncated(jt.InverseGaussian(1e-20, 1e10), low=1.0), 2.0),
+        (lambda: jt.Truncated(jt.ExponentialPower(0.0, 1.0, 100.0), low=5.0), 6.0),
+    ],
+)
+def test_a_log_mass_that_overflows_is_minus_infinity(make, x):
+    """NaN would end an optimiser's line search."""
+    assert jax.jit(lambda law: (law.log_mass(), law.log_prob(x)))(make()) == (-np.inf, -np.inf)
+
+
+def test_pickles_of_the_first_release_open():
+    with Path(__file__).with_name("references").joinpath("laws-0.1.0.pickle").open("rb") as file:
+        gamma, poisson, normal, support = pickle.load(file)
+    assert repr(gamma) == "Truncated(Gamma(concentration=2.0, rate=1.0), above=1.0)"
+    assert poisson.high.tolist() == [5, 5] and normal.batch_shape == (2,)
+    np.testing.assert_allclose(normal.log_prob(0.0)[0], -np.log(np.pi / 2) / 2, rtol=1e-6)
+    assert support(np.array([-1.0, 1.0])).tolist() == [False, True]

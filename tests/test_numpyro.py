@@ -51,6 +51,12 @@ def test_nuts_with_a_prior_40_sigma_out(dtype):
     assert_has_moments(nuts(model)["x"], x, -(x**2) / 2 - ((x - 40.1) / 0.05) ** 2 / 2)
 
 
+def test_nuts_with_huge_bounds_in_float32():
+    chain = nuts(lambda: numpyro.sample("x", Truncated(dist.Normal(), -1e10, 1e10)))
+    x = midpoints(-8, 8)
+    assert_has_moments(chain["x"], x, -(x**2) / 2)
+
+
 def test_nuts_with_a_latent_upper_bound_alone(dtype):
     def model():
         top = numpyro.sample("top", dist.Normal(0.0, 1.0))

@@ -34,6 +34,11 @@ class Hooks(Node):
         """The lowest and highest x. May be a class attribute."""
         return -np.inf, np.inf
 
+    @property
+    def widest_support(self) -> tuple[Any, Any]:
+        """Ends that hold the support, and are concrete more often: enumeration needs that."""
+        return -np.inf, np.inf
+
     def log_density(self, x: Array) -> Array:
         """The log-density at x in the support, up to a constant. Counts arrive as integers."""
         raise NotImplementedError(f"{type(self).__name__} must define log_density")

@@ -1,5 +1,7 @@
 """Turning what users pass into arrays, and checking it in NumPy where it is concrete."""
 
+import math
+import operator
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, NamedTuple
 
@@ -52,12 +54,13 @@ def _numbers(name: str, value: Any) -> Any:
     return value
 
 
-def _device(value: Any) -> Array:
+def on_device(value: Any) -> Array:
     """A JAX array that stays concrete under `jit`, so that it can still be checked."""
     if isinstance(value, Array):
         return value
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
-        return jnp.asarray(value)
+        # On a CPU, JAX may share the memory of an array that its owner later writes to.
+        return jnp.asarray(value.copy() if isinstance(value, np.ndarray) else value)
 
 
 def as_real(name: str, value: Any) -> Array:
@@ -69,13 +72,13 @@ def as_real(name: str, value: Any) -> Array:
         isinstance(value, np.ndarray) and value.dtype.kind in "iu" and not jax.config.jax_enable_x64
     ):
         value = value.astype(float)  # int32 could wrap
-    return _device(value)
+    return on_device(value)
 
 
 def as_given(name: str, value: Any, allow_nan: bool = False) -> Array:
     """An array for a user's own function. Integer arrays stay integers, as they may be indices."""
     value = _numbers(name, value)
-    array = as_real(name, value) if isinstance(value, int) and not allow_nan else _device(value)
+    array = as_real(name, value) if isinstance(value, int) and not allow_nan else on_device(value)
     return array if allow_nan else checked(name, array, NUMBER)
 
 
@@ -99,7 +102,7 @@ def as_count(
     k = np.where(endless, 0, known).astype(counts.count_type())
     k = np.where(endless, np.where(known > 0, 1, -1) * counts.infinity(), k)
     k = np.where(np.abs(k) == counts.infinity(), k, k + _STRICT_STEP.get(rule, 0))
-    return _device(k.astype(counts.count_type()))
+    return on_device(k.astype(counts.count_type()))
 
 
 _STRICT_STEP = {"above": 1, "below": -1}
@@ -153,7 +156,7 @@ def as_point(value: Any, discrete: bool) -> tuple[Array, Array | None]:
         known > 0, counts.infinity(), np.where(known < 0, -counts.infinity(), counts.missing())
     )
     k = np.where(held, np.where(held, whole, 0).astype(counts.count_type()), beyond)
-    return _device(k.astype(counts.count_type())), _device(whole < known)
+    return on_device(k.astype(counts.count_type())), on_device(whole < known)
 
 
 def cast_point(
@@ -197,10 +200,29 @@ def first_index(mask: np.ndarray) -> tuple[tuple[int, ...], str]:
 def joint_shape(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
     """The shape to which named shapes broadcast."""
     try:
-        return np.broadcast_shapes(*shapes.values())
-    except ValueError:
+        return jnp.broadcast_shapes(*shapes.values())
+    except (ValueError, TypeError):
         listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
         raise ValueError(f"shapes must broadcast together, got {listed}") from None
+
+
+def as_shape(name: str, value: Any) -> tuple[Any, ...]:
+    """A shape from one size or several. Sizes may be held in arrays, or be symbolic."""
+    if isinstance(value, Array) and concrete(value) is not None:
+        value = np.asarray(value)
+    sizes = value if np.iterable(value) else (value,)
+    try:
+        shape = tuple(n if jax.export.is_symbolic_dim(n) else operator.index(n) for n in sizes)
+    except TypeError:
+        raise TypeError(f"{name} must be static integers, got {value!r}") from None
+    if any(isinstance(size, int) and size < 0 for size in shape):
+        raise ValueError(f"{name} must not be negative, got {shape}")
+    return shape
+
+
+def known_size(shape: tuple[int, ...]) -> int | None:
+    """The number of elements, or None if it is symbolic, as under `jax.export`."""
+    return None if any(map(jax.export.is_symbolic_dim, shape)) else math.prod(shape)
 
 
 def choose(condition: Any, a: Any, b: Any) -> Any:

@@ -1,5 +1,7 @@
 """The bounds that a user gave: checking them, and cutting a family to them."""
 
+import functools
+import operator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,14 +20,20 @@ from jaxtrunc._special.elementary import next_up
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Interval:
-    """Two optional bounds. Those of counts are already inclusive integers."""
+    """Two optional bounds. Those of counts are already inclusive integers.
+
+    `inner` is the interval of a base that is itself truncated.
+    """
 
     low: Array | None
     high: Array | None
     strict: tuple[bool, bool] = field(metadata={"static": True})
+    inner: "Interval | None" = None
 
     @classmethod
-    def of(cls, base: Hooks, low: Any, high: Any, above: Any, below: Any) -> "Interval":
+    def of(
+        cls, base: Hooks, inner: "Interval | None", low: Any, high: Any, above: Any, below: Any
+    ) -> "Interval":
         """Converts the arguments of `Truncated`, and checks all that is concrete."""
         if low is not None and above is not None:
             raise ValueError("give low (inclusive) or above (strict), not both")
@@ -34,64 +42,96 @@ class Interval:
         given = {"low": low} if above is None else {"above": above}
         given |= {"high": high} if below is None else {"below": below}
         bounds = {name: _convert(base, name, value) for name, value in given.items()}
-        inputs.joint_shape(
-            base.shapes() | {name: x.shape for name, x in bounds.items() if x is not None}
-        )
         strict = (above is not None and not base.discrete, below is not None and not base.discrete)
         first, last = bounds.values()
-        interval = cls(first, last, strict)
+        interval = cls(first, last, strict, inner)
+        inputs.joint_shape(base.shapes() | interval.shapes())
         interval._check(base, given)
         return interval
+
+    def levels(self) -> list["Interval"]:
+        """This interval, and those of the bases within."""
+        return [self] if self.inner is None else [self, *self.inner.levels()]
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of each bound that there is."""
         return {
-            name: jnp.shape(x)
-            for name, x in (("low", self.low), ("high", self.high))
+            "base." * depth + name: jnp.shape(x)
+            for depth, level in enumerate(self.levels())
+            for name, x in (("low", level.low), ("high", level.high))
             if x is not None
         }
+
+    def batch_shape(self, base: Hooks) -> tuple[int, ...]:
+        """The shape to which the bounds and the parameters broadcast."""
+        return inputs.joint_shape(base.shapes() | self.shapes())
 
     def prepare(
         self, base: Hooks, dtype: Any
     ) -> tuple[Hooks, Array | None, Array | None, Array | bool]:
-        """The arguments of `make_cut`, in one float type and one rank."""
-        rank = len(inputs.joint_shape(base.shapes() | self.shapes()))
-        family = base.cast(dtype).with_rank(rank)
-        low, high = with_rank(
-            jax.tree.map(
-                lambda x: jnp.asarray(x).astype(counts.count_type() if base.discrete else dtype),
-                (self.low, self.high),
-            ),
-            rank,
-        )
-        if not any(self.strict):
+        """The family and both bounds in one float type and rank, and where anything is left."""
+        family = base.cast(dtype).with_rank(len(self.batch_shape(base)))
+        low = high = None
+        for level in self._typed(family):
+            # Where two bounds tie, the outer one gets the derivative. NaN wins, and so does the
+            # count that stands for it.
+            if level.low is not None:
+                wins = low is None or (level.low > low) | counts.is_nan(level.low)
+                low = (
+                    level.low
+                    if low is None
+                    else jnp.where(wins & ~counts.is_nan(low), level.low, low)
+                )
+            if level.high is not None:
+                wins = high is None or (level.high < high) | counts.is_nan(level.high)
+                high = level.high if high is None else jnp.where(wins, level.high, high)
+        if not any(any(level.strict) for level in self.levels()):
             return family, low, high, True
         first, last = jax.lax.stop_gradient(family.ends())
-        if low is not None:
-            first = jnp.maximum(
-                first, next_up(jax.lax.stop_gradient(low)) if self.strict[0] else low
-            )
-        if high is not None:
-            last = jnp.minimum(
-                last, -next_up(-jax.lax.stop_gradient(high)) if self.strict[1] else high
-            )
+        for level in jax.lax.stop_gradient(self._typed(family)):
+            if level.low is not None:
+                first = jnp.maximum(first, next_up(level.low) if level.strict[0] else level.low)
+            if level.high is not None:
+                last = jnp.minimum(last, -next_up(-level.high) if level.strict[1] else level.high)
         return family, low, high, first <= last
+
+    def strictness(self, family: Hooks, low: Array, high: Array) -> tuple[Any, Any]:
+        """Where the ends `low` and `high` of a prepared family's interval are strict bounds."""
+        levels = self._typed(family)
+        return (
+            functools.reduce(operator.or_, (x.low == low for x in levels if x.strict[0]), False),
+            functools.reduce(operator.or_, (x.high == high for x in levels if x.strict[1]), False),
+        )
+
+    def _typed(self, family: Hooks) -> list["Interval"]:
+        """The levels, in the type and rank of a family that has been `cast`."""
+        kind = counts.count_type() if family.discrete else family.dtype
+        typed = jax.tree.map(lambda x: jnp.asarray(x).astype(kind), self)
+        return with_rank(typed, len(self.batch_shape(family))).levels()
 
     def known_ends(self, base: Hooks) -> tuple[np.ndarray, np.ndarray]:
         """The interval's ends as far as concrete values tell them, even under `jit`."""
         start, end = _known_support(base)
-        return np.maximum(start, _known(self.low, -np.inf, float)), np.minimum(
-            end, _known(self.high, np.inf, float)
+        for level in self.levels():
+            start = np.maximum(start, _known(level.low, -np.inf, float))
+            end = np.minimum(end, _known(level.high, np.inf, float))
+        return start, end
+
+    def endless_sides(self, base: Hooks) -> tuple[bool, bool]:
+        """Whether concrete values show that no element has a lower end, and an upper one."""
+        start, end = _in_numpy(base).support
+        lows = [start, *(x.low for x in self.levels() if x.low is not None)]
+        highs = [end, *(x.high for x in self.levels() if x.high is not None)]
+        return (
+            all(np.all(inputs.concrete(x) == -np.inf) for x in lows),
+            all(np.all(inputs.concrete(x) == np.inf) for x in highs),
         )
 
     def _check(self, base: Hooks, given: dict[str, Any]) -> None:
         """Raises if the concrete parts alone leave nothing of the support."""
         kind = counts.count_type() if base.discrete else base.joint_type(self)
         start, end = _known_support(base)
-        first, last = _known(self.low, -np.inf, kind), _known(self.high, np.inf, kind)
-        with np.errstate(over="ignore", under="ignore"):
-            first = np.nextafter(first, np.inf, dtype=kind) if self.strict[0] else first
-            last = np.nextafter(last, -np.inf, dtype=kind) if self.strict[1] else last
+        (first, last), *within = (level._known_range(kind) for level in self.levels())
         if base.discrete:
             outside = (
                 (first > end)
@@ -107,6 +147,11 @@ class Interval:
                 outside = outside | touches
         if np.any(first > last):
             raise ValueError(f"the interval {_describe(given, first > last)} is empty")
+        for lowest, highest in within:
+            if np.any(apart := (first > highest) | (last < lowest)):
+                raise ValueError(
+                    f"the interval {_describe(given, apart)} lies outside that of its base"
+                )
         if np.any(outside):
             index, _ = inputs.first_index(outside)
             start, end = (np.broadcast_to(x, np.shape(outside))[index] for x in (start, end))
@@ -115,6 +160,18 @@ class Interval:
                 f"the interval {_describe(given, outside)} lies outside the support of "
                 f"{type(base).__name__}, from {start} to {end}"
             )
+
+    def _known_range(self, kind: Any) -> tuple[Any, Any]:
+        """The first and last value that this level's concrete bounds allow."""
+        first, last = _known(self.low, -np.inf, kind), _known(self.high, np.inf, kind)
+        with np.errstate(over="ignore", under="ignore"):
+            return (
+                np.nextafter(first, np.inf, dtype=kind) if self.strict[0] else first,
+                np.nextafter(last, -np.inf, dtype=kind) if self.strict[1] else last,
+            )
+
+
+UNBOUNDED = Interval(None, None, (False, False))
 
 
 def _describe(given: dict[str, Any], bad: np.ndarray) -> str:
@@ -161,10 +218,17 @@ def _known(bound: Array | None, absent: float, kind: Any) -> Any:
         return np.asarray(absent) if value is None else value.astype(kind)
 
 
-def _known_support(base: Hooks) -> tuple[Any, Any]:
-    """The support in NumPy. An end that depends on traced values is taken as infinite."""
+def _in_numpy(base: Hooks) -> Hooks:
+    """The family with its concrete parameters in NumPy, where no trace can see them."""
     plain = jax.tree.map(
         lambda x: x if (known := inputs.concrete(x)) is None else known, base.parameters()
     )
-    start, end = (inputs.concrete(x) for x in base.replace(**plain).support)
-    return -np.inf if start is None else start, np.inf if end is None else end
+    return base.replace(**plain)
+
+
+def _known_support(base: Hooks) -> tuple[Any, Any]:
+    """The support in NumPy. An end that depends on traced values is taken as far as it can be."""
+    family, known = _in_numpy(base), []
+    for ends in zip(family.support, family.widest_support, (-np.inf, np.inf), strict=True):
+        known.append(next(x for x in map(inputs.concrete, ends) if x is not None))
+    return known[0], known[1]

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._core import inputs
+from jaxtrunc._core.stacking import Ranks, Stackable, ranks_of, widened
 
 
-class Node:
+class Node(Stackable):
     """Attributes are parameters that broadcast into the batch, unless they are listed below."""
 
     static_fields: ClassVar[tuple[str, ...]] = ("precision",)
@@ -18,9 +19,6 @@ class Node:
     shared_fields: ClassVar[tuple[str, ...]] = ()
     """Attributes that are pytrees of arrays, passed whole to every element of the batch."""
     precision: np.dtype | None = None  # set by `cast`
-
-    def __init_subclass__(cls) -> None:
-        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
     if TYPE_CHECKING:
 
@@ -40,7 +38,7 @@ class Node:
         listed = ", ".join(f"{name}={value}" for name, value in self.parameters().items())
         return f"{type(self).__name__}({listed})"
 
-    def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
+    def _parts(self) -> tuple[list[tuple[Any, Any]], Any]:
         static = tuple(
             (name, vars(self)[name]) for name in self.static_fields if name in vars(self)
         )
@@ -51,10 +49,23 @@ class Node:
         )
 
     @classmethod
-    def _unflatten(cls, structure: Any, values: Iterable[Any]) -> Self:
+    def _from_parts(cls, structure: Any, values: Iterable[Any]) -> Self:
         node = object.__new__(cls)
         vars(node).update(zip(structure[0], values, strict=True), **dict(structure[1]))
         return node
+
+    def _ranks(self) -> tuple[Ranks | None, bool]:
+        if self.precision is not None:  # inside the library, which keeps one rank itself
+            return None, False
+        shared = jax.tree.leaves(self.shared()) if self.shared_fields else []
+        ranks = ranks_of(self._batch_leaves() + shared)
+        return ranks, bool(shared) or len(set(ranks or ())) > 1
+
+    def _batch_leaves(self) -> list[Any]:
+        return jax.tree.leaves(list(self.parameters().values()))
+
+    def _widened(self, lead: int, rank: int) -> Self:
+        return self.replace(**widened(self.parameters(), lead, rank))
 
     def replace(self, **changes: Any) -> Self:
         """A copy with other attributes, unchecked."""

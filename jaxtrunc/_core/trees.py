@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxtrunc._core.inputs import known_size
 from jaxtrunc._core.versions import NEW_CPU_BACKEND
 
 Tree = TypeVar("Tree")
@@ -37,7 +38,7 @@ def materialized(tree: Tree) -> Tree:
     gather into arithmetic that it then cannot vectorise.
     """
     leaves, structure = jax.tree.flatten(tree)
-    large = {i: x for i, x in enumerate(leaves) if x.size > 2}
+    large = {i: x for i, x in enumerate(leaves) if known_size(x.shape) not in (0, 1, 2)}
     if NEW_CPU_BACKEND:
         large = jax.tree.map(lax.optimization_barrier, large)
     elif large:

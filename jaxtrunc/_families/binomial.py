@@ -39,6 +39,10 @@ class Binomial(Trials):
     def support(self) -> tuple[ArrayLike, ArrayLike]:
         return choose(self.always, self.total_count, 0), choose(self.never, 0, self.total_count)
 
+    @property
+    def widest_support(self) -> tuple[ArrayLike, ArrayLike]:
+        return 0, self.total_count
+
     def log_density(self, x: Array) -> Array:
         chance, n = self.chance(), self.total_count.astype(self.dtype)
         wins, losses = (jnp.maximum(k, 1).astype(self.dtype) for k in (x, self.total_count - x))

@@ -1,8 +1,9 @@
 """A user's own law, from its log-density alone."""
 
 import functools
+import math
 from collections.abc import Callable
-from typing import Any, Literal, get_args
+from typing import Any, Literal, Self, get_args
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._core import inputs
 from jaxtrunc._core.coordinates import Asinh, Coordinate, Log, Logit
+from jaxtrunc._core.stacking import reshaped, widened
 from jaxtrunc._core.trees import filled
 from jaxtrunc._family.base import Family
 from jaxtrunc._family.closure import Closure
@@ -27,7 +29,8 @@ class LogConcave(Family):
     is used with concrete values, and gives NaN under tracing.
 
     Args:
-        log_density: A scalar function `log_density(x, *params, *args)`. Counts arrive as floats.
+        log_density: A scalar function `log_density(x, *params, *args)`, or a callable object.
+            It is read once, here. Counts arrive as floats.
         *params: Arrays that broadcast into the batch.
         args: Pytrees that are passed whole, such as a regression's data.
         support: The lowest and highest x.
@@ -43,10 +46,9 @@ class LogConcave(Family):
         0.4274
     """
 
-    static_fields = (*Family.static_fields, "discrete", "coordinate_name", "density", "guess")
-    shared_fields = ("args", "constants")
+    static_fields = (*Family.static_fields, "discrete", "coordinate_name")
+    shared_fields = ("args", "density", "guess")
     args: Any
-    constants: Any
     coordinate_name: str
     density: Closure
     guess: Closure | None
@@ -83,16 +85,41 @@ class LogConcave(Family):
         inputs.joint_shape(self.shapes())
 
         dtype = inputs.float_type(jax.tree.leaves((self.params, self.args, self.start, self.end)))
-        scalars = [
-            jax.ShapeDtypeStruct((), x.dtype if counts.is_count(x) else dtype) for x in self.params
-        ]
-        self.density, constants = Closure.of(
-            "log_density", log_density, jax.ShapeDtypeStruct((), dtype), *scalars, *self.args
+        # Bounds or points may yet ask for the other precision.
+        kinds = dict.fromkeys([dtype.name, jnp.result_type(float).name, "float32"])
+        examples = {kind: self._example(kind) for kind in kinds}
+        self.density = Closure.of("log_density", log_density, examples)
+        without_x = {kind: example[1:] for kind, example in examples.items()}
+        self.guess = None if mode is None else Closure.of("mode", mode, without_x)
+
+    def _example(self, kind: str) -> tuple[Any, ...]:
+        """What the density is called with in one precision."""
+        scalars = [x.dtype if counts.is_count(x) else kind for x in self.params]
+        return *(jax.ShapeDtypeStruct((), dtype) for dtype in (kind, *scalars)), *self.args
+
+    def _stacked(self, lead: int) -> Self:
+        # Each law of the stack has its own data. `row` says which is an element's.
+        shape = np.shape(self.start)[:lead]
+        rows = vars(self).get("row")
+        merged = lead if rows is None else lead + 1
+        shared = jax.tree.map(
+            lambda x: reshaped(x, (math.prod(x.shape[:merged]), *x.shape[merged:])), self.shared()
         )
-        self.guess, more = (
-            (None, []) if mode is None else Closure.of("mode", mode, *scalars, *self.args)
-        )
-        self.constants = constants, more
+        row: Any = np.arange(math.prod(shape), dtype=counts.count_type()).reshape(shape)
+        if isinstance(rows, jax.ShapeDtypeStruct):
+            row = rows
+        elif rows is not None:
+            row = (
+                widened(row, lead, rows.ndim) * jax.tree.leaves(self.shared())[0].shape[lead] + rows
+            )
+        return Family._stacked(self.replace(**shared, row=row), lead)
+
+    def joint_type(self, *others: Any) -> np.dtype:
+        density = self.density
+        first, *_ = kinds = list(density.program.traces)
+        given = self.params, self.args, self.start, self.end, density.own, density.arrays[first]
+        dtype = inputs.float_type(jax.tree.leaves((given, others)))
+        return dtype if "float64" in kinds else np.dtype(np.float32)
 
     @property
     def support(self) -> tuple[Array, Array]:
@@ -108,26 +135,29 @@ class LogConcave(Family):
         return super().coordinate()
 
     def log_density(self, x: Array) -> Array:
-        return self._each(self.density, self.constants[0], x.astype(self.dtype), *self.params)
+        return self._each("density", x.astype(self.dtype), *self.params)
 
     def mode_guess(self) -> Array | None:
-        return (
-            None if self.guess is None else self._each(self.guess, self.constants[1], *self.params)
-        )
+        return None if self.guess is None else self._each("guess", *self.params)
 
-    def _each(self, function: Closure, constants: list[Array], *values: Array) -> Array:
+    def _each(self, name: str, *values: Array) -> Array:
+        """One of the two functions, at each element."""
+        rows = [self.row] if "row" in vars(self) else []
+
         def scalar(*scalars: Array) -> Array:
-            return function(constants, *scalars, *self.args).astype(self.dtype)
+            shared = self.shared()
+            if rows:
+                shared = jax.tree.map(lambda x: x[scalars[-1]], shared)
+            return shared[name](self.dtype, *scalars[: len(values)], *shared["args"])
 
-        return (
-            jnp.vectorize(scalar)(*(filled(x, x.dtype, values) for x in values))
-            if values
-            else scalar()
-        )
+        arrays = [*values, *rows]
+        if not arrays:
+            return scalar()
+        return jnp.vectorize(scalar)(*(filled(x, x.dtype, arrays) for x in arrays))
 
     def converted(self, name: str, value: Array, dtype: Any) -> Array:
         # Integer params may be indices, and the support of counts is in integers.
-        keep = counts.is_count(value) and (name == "params" or self.discrete)
+        keep = counts.is_count(value) and (name in ("params", "row") or self.discrete)
         return value if keep else value.astype(dtype)
 
 

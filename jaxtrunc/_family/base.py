@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -14,8 +14,10 @@ from jax.typing import ArrayLike
 from jaxtrunc._core import inputs
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.coordinates import Anchor
+from jaxtrunc._core.interval import UNBOUNDED
 from jaxtrunc._core.trees import filled, with_rank
-from jaxtrunc._family import defaults
+from jaxtrunc._family import defaults, members
+from jaxtrunc._family.members import Method, OnFailure
 from jaxtrunc._measure import density, moments
 from jaxtrunc._measure.cut import make_cut
 from jaxtrunc._measure.pieces import side_masses
@@ -113,6 +115,24 @@ class Family(Hooks):
         return jnp.where(mode < low, low, jnp.where(mode > high, high, mode))
 
     # The untruncated law
+
+    def sample(
+        self,
+        key: Array,
+        sample_shape: int | Sequence[int] = (),
+        *,
+        method: Method = "auto",
+        origin: ArrayLike | None = None,
+        max_proposals: int | None = None,
+        on_failure: OnFailure = "nan",
+    ) -> Array:
+        """Exact draws of shape `sample_shape + batch_shape`, as from `Truncated.sample`."""
+        options = method, origin, max_proposals, on_failure
+        return members.sample(self, UNBOUNDED, key, sample_shape, *options)[0]
+
+    def icdf(self, p: ArrayLike) -> Array:
+        """The smallest x with cdf(x) >= p."""
+        return members.icdf(self, UNBOUNDED, p)
 
     def log_prob(self, x: ArrayLike) -> Array:
         """The log-density, or for counts the log-probability, at x."""

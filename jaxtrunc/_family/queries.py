@@ -64,7 +64,8 @@ def sample(
 ) -> Any:
     cut = _cut(base, interval, origin)
     origin = None if origin is None else with_rank(origin.astype(cut.low.dtype), len(plan.shape))
-    x, info, breach = draw(cut, key, plan, origin, interval.strict, impute)
+    strict = with_rank(interval.strictness(cut.family, cut.low, cut.high), len(plan.shape))
+    x, info, breach = draw(cut, key, plan, origin, strict, impute)
     return x, info if with_info else None, breach
 
 
@@ -111,7 +112,11 @@ def icdf(base: Hooks, interval: Interval, p: Array) -> Array:
 
 @jax.jit
 def log_mass(base: Hooks, interval: Interval) -> Array:
-    return density.log_mass(_cut(base, interval))
+    cut = _cut(base, interval)
+    if interval.inner is None:
+        return density.log_mass(cut)
+    whole = make_cut(*interval.inner.prepare(base, cut.dtype)).with_rank(cut.valid.ndim)
+    return density.log_share(cut, whole)
 
 
 @jax.jit

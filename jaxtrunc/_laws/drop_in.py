@@ -53,7 +53,7 @@ def truncated_normal(
         inputs.checked("upper", upper, inputs.NUMBER),
     )
     bounds = inputs.joint_shape({"lower": lower.shape, "upper": upper.shape})
-    shape = bounds if shape is None else (shape,) if isinstance(shape, int) else tuple(shape)
+    shape = bounds if shape is None else inputs.as_shape("shape", shape)
     if inputs.joint_shape({"shape": shape, "the bounds": bounds}) != shape:
         raise ValueError(f"the bounds, of shape {bounds}, must broadcast to shape {shape}")
     first, last = inputs.concrete(lower), inputs.concrete(upper)
@@ -61,8 +61,18 @@ def truncated_normal(
         inputs.require(
             "lower", first, first.astype(dtype) < last.astype(dtype), f"below upper in {dtype}"
         )
-    x = _draw(key, lower, upper, shape, dtype)
-    return x if out_sharding is None else jax.sharding.reshard(x, out_sharding)
+    if out_sharding is None:
+        return _draw(key, lower, upper, shape, dtype)
+    return _draw_sharded(key, lower, upper, shape, dtype, out_sharding)
+
+
+@functools.partial(jax.jit, static_argnames=("shape", "dtype", "sharding"))
+def _draw_sharded(
+    key: Array, lower: Array, upper: Array, shape: tuple[int, ...], dtype: Any, sharding: Any
+) -> Array:
+    # The compiler carries the result's sharding back, so each device makes its own draws only.
+    draw = functools.partial(_draw, shape=shape, dtype=dtype)
+    return jax.sharding.auto_axes(draw, out_sharding=sharding)(key, lower, upper)
 
 
 @functools.partial(jax.jit, static_argnames=("shape", "dtype"))

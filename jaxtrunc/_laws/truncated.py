@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import functools
-import math
-import operator
-from collections.abc import Callable, Sequence
-from typing import Any, Literal, get_args
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,28 +14,22 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._core import inputs
 from jaxtrunc._core.interval import Interval
-from jaxtrunc._family import queries
+from jaxtrunc._core.stacking import Ranks, Stackable, ranks_of, widened
+from jaxtrunc._family import members, queries
 from jaxtrunc._family.base import Family
-from jaxtrunc._measure.inspection import COMPLAINTS, NOT_CONCAVE
-from jaxtrunc._sampling.batching import Plan
+from jaxtrunc._family.members import Method, OnFailure
 from jaxtrunc._sampling.draws import SampleInfo
-from jaxtrunc._sampling.randomness import MAX_ROUNDS
-from jaxtrunc._sampling.rejection import DEFAULT_MAX_PROPOSALS
 from jaxtrunc._special import counts
 
-Method = Literal["auto", "tangent", "devroye", "inverse"]
-OnFailure = Literal["nan", "mode"]
 
-
-@jax.tree_util.register_pytree_with_keys_class
-class Truncated:
+class Truncated(Stackable):
     """A family cut to an interval. It is an immutable pytree.
 
     Parameters and bounds broadcast into `batch_shape`. Bounds are in the data's units, and `None`
     or an infinite value means no bound. For counts, a fractional bound is rounded inward.
 
     Args:
-        base: The untruncated law, such as `jt.Gamma(2.0)`.
+        base: A family such as `jt.Gamma(2.0)`, or a `Truncated`: then the intervals intersect.
         low: An inclusive lower bound.
         high: An inclusive upper bound.
         above: A strict lower bound, in place of `low`.
@@ -56,29 +48,75 @@ class Truncated:
 
     def __init__(
         self,
-        base: Family,
+        base: Family | Truncated,
         low: ArrayLike | None = None,
         high: ArrayLike | None = None,
         *,
         above: ArrayLike | None = None,
         below: ArrayLike | None = None,
     ) -> None:
-        if not isinstance(base, Family):
+        if not isinstance(base, Family | Truncated):
             raise TypeError(
                 f"base must be a jaxtrunc family such as jt.Normal(0, 1), got {base!r}; "
                 "jaxtrunc.numpyro.Truncated takes NumPyro's distributions"
             )
-        self._base, self._interval = base, Interval.of(base, low, high, above, below)
+        self._base = base
+        inner = base._bounds if isinstance(base, Truncated) else None
+        bounds = Interval.of(self._family, inner, low, high, above, below)
+        self._interval = dataclasses.replace(bounds, inner=None)
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+    @property
+    def _family(self) -> Family:
+        """The family within all the bases."""
+        return self._base._family if isinstance(self._base, Truncated) else self._base
+
+    @property
+    def _bounds(self) -> Interval:
+        """The interval, with those of the bases."""
+        if isinstance(self._base, Truncated):
+            return dataclasses.replace(self._interval, inner=self._base._bounds)
+        return self._interval
+
+    def _parts(self) -> tuple[list[tuple[Any, Any]], None]:
         key = jax.tree_util.GetAttrKey
         return [(key("base"), self._base), (key("_interval"), self._interval)], None
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: Sequence[Any]) -> Truncated:
+    def _from_parts(cls, static: None, children: Iterable[Any]) -> Self:
         dist = object.__new__(cls)
         dist._base, dist._interval = children
         return dist
+
+    def _ranks(self) -> tuple[Ranks | None, bool]:
+        base, interval = self._base, self._interval
+        if not isinstance(interval, Interval) or not isinstance(base, Family | Truncated):
+            return None, False
+        # The base has lined up its own leaves, so its highest rank speaks for it.
+        leaves, own = base._batch_leaves(), jax.tree.leaves(interval)
+        if (ranks := ranks_of(leaves + own)) is None:
+            return None, False
+        ranks = (max(ranks[: len(leaves)]), *ranks[len(leaves) :]) if leaves else ranks
+        return ranks, len(set(ranks)) > 1
+
+    def _batch_leaves(self) -> list[Any]:
+        return self._base._batch_leaves() + jax.tree.leaves(self._interval)
+
+    def _widened(self, lead: int, rank: int) -> Self:
+        parts = self._base._widened(lead, rank), widened(self._interval, lead, rank)
+        return self._from_parts(None, parts)
+
+    def _broadcast(self, shape: tuple[int, ...]) -> Self:
+        """The same law with a larger batch. The lower bound carries it, and may be infinite."""
+        low = self._interval.low
+        if low is None:
+            low = (
+                inputs.as_count("low", -np.inf, "low")
+                if self.discrete
+                else inputs.as_real("low", -np.inf)
+            )
+        with jax.ensure_compile_time_eval():
+            interval = dataclasses.replace(self._interval, low=jnp.broadcast_to(low, shape))
+        return self._from_parts(None, (self._base, interval))
 
     def __repr__(self) -> str:
         low, high, strict = self._interval.low, self._interval.high, self._interval.strict
@@ -87,29 +125,34 @@ class Truncated:
         return f"Truncated({self.base!r}{listed})"
 
     @property
-    def base(self) -> Family:
-        """The untruncated law."""
+    def base(self) -> Family | Truncated:
+        """The law that was cut."""
         return self._base
 
     @property
     def low(self) -> Array:
         """The interval's lower end, within the support."""
-        return queries.ends(self.base, self._interval)[0]
+        return queries.ends(self._family, self._bounds)[0]
 
     @property
     def high(self) -> Array:
         """The interval's upper end, within the support. For counts, +inf is the largest integer."""
-        return queries.ends(self.base, self._interval)[1]
+        return queries.ends(self._family, self._bounds)[1]
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The shape to which parameters and bounds broadcast."""
-        return inputs.joint_shape(self.base.shapes() | self._interval.shapes())
+        return self._bounds.batch_shape(self._family)
+
+    @property
+    def discrete(self) -> bool:
+        """Whether the law is on the integers."""
+        return self._family.discrete
 
     @property
     def dtype(self) -> np.dtype:
         """The type of the draws: JAX's default integer for counts."""
-        return counts.count_type() if self.base.discrete else self.base.joint_type(self._interval)
+        return counts.count_type() if self.discrete else self._family.joint_type(self._bounds)
 
     def sample(
         self,
@@ -143,7 +186,8 @@ class Truncated:
             >>> print(f"{excess.mean():.1e}")
             1.0e-15
         """
-        return self._sample(key, sample_shape, method, origin, max_proposals, on_failure, False)[0]
+        options = method, origin, max_proposals, on_failure
+        return members.sample(self._family, self._bounds, key, sample_shape, *options)[0]
 
     def sample_with_info(
         self,
@@ -163,7 +207,8 @@ class Truncated:
             >>> print(f"{info.acceptance_rate:.2f} {info.failure_rate:.2f}")
             0.25 0.00
         """
-        return self._sample(key, sample_shape, method, origin, max_proposals, on_failure, True)
+        options = method, origin, max_proposals, on_failure
+        return members.sample(self._family, self._bounds, key, sample_shape, *options, True)
 
     def log_prob(self, x: ArrayLike) -> Array:
         """The log-density, or for counts the log-probability. It is -inf outside the interval."""
@@ -191,9 +236,7 @@ class Truncated:
 
     def icdf(self, p: ArrayLike) -> Array:
         """The smallest x with cdf(x) >= p. 0 and 1 give the interval's ends, and other p NaN."""
-        p = inputs.as_real("p", p)
-        inputs.joint_shape({"p": p.shape, "the batch": self.batch_shape})
-        return self._ask(queries.icdf, p)
+        return members.icdf(self._family, self._bounds, p)
 
     def log_mass(self) -> Array:
         """The log of the base law's probability of the interval."""
@@ -202,7 +245,7 @@ class Truncated:
     def mean(self, origin: ArrayLike | None = None) -> Array:
         """E[X] - origin, formed before the mean is rounded. inf or NaN if there is no mean."""
         origin = 0 if origin is None else origin
-        whole = self.base.discrete and inputs.is_whole(origin)
+        whole = self.discrete and inputs.is_whole(origin)
         origin = (
             inputs.as_count("origin", origin, "exact")
             if whole
@@ -232,89 +275,7 @@ class Truncated:
         return self._ask(queries.entropy)
 
     def _ask(self, query: Callable[..., Any], *arguments: Any) -> Any:
-        if not self.base.trusted:
-            code, place = map(inputs.concrete, queries.fault(self.base, self._interval))
-            if code is not None and place is not None:
-                self._complain(code, place)
-        return query(self.base, self._interval, *arguments)
-
-    def _complain(self, code: np.ndarray, place: np.ndarray) -> None:
-        if code.any():
-            index, where = inputs.first_index(code > 0)
-            complaint = COMPLAINTS[int(code[index])].format(f"{place[index]:.6g}")
-            raise ValueError(f"the density of {type(self.base).__name__}{where} {complaint}")
+        return members.ask(query, self._family, self._bounds, *arguments)
 
     def _at(self, query: Callable[..., Any], x: ArrayLike) -> Any:
-        x, fractional = inputs.as_point(x, self.base.discrete)
-        inputs.joint_shape({"x": x.shape, "the batch": self.batch_shape})
-        return self._ask(query, x, fractional)
-
-    def _sample(
-        self,
-        key: Array,
-        sample_shape: Any,
-        method: str,
-        origin: Any,
-        max_proposals: Any,
-        on_failure: str,
-        with_info: bool,
-    ) -> tuple[Array, SampleInfo]:
-        _require_choice("method", method, Method)
-        _require_choice("on_failure", on_failure, OnFailure)
-        _require_key(key)
-        shape = _shape(sample_shape) + self.batch_shape
-        if math.prod(shape) > 2**32:
-            raise ValueError(
-                f"one call gives at most 2**32 draws, got shape {shape}; split the key"
-            )
-        limit = DEFAULT_MAX_PROPOSALS if max_proposals is None else max_proposals
-        if not (isinstance(limit, int | np.integer) and 1 <= limit <= MAX_ROUNDS):
-            raise ValueError(
-                f"max_proposals must be an integer from 1 to {MAX_ROUNDS}, got {limit!r}"
-            )
-        if origin is not None:
-            discrete = self.base.discrete
-            origin = (
-                inputs.as_count("origin", origin, "exact")
-                if discrete
-                else inputs.checked("origin", origin, inputs.REAL)
-            )
-            if inputs.joint_shape({"origin": origin.shape, "the draws": shape}) != shape:
-                raise ValueError(
-                    f"origin must broadcast to the draws' shape {shape}, got {origin.shape}"
-                )
-        plan = Plan(shape, "tangent" if method == "auto" else method, int(limit))
-        query = functools.partial(
-            queries.sample, plan=plan, impute=on_failure == "mode", with_info=with_info
-        )
-        x, info, breach = self._ask(query, key, origin)
-        if breach is not None and (place := inputs.concrete(breach)) is not None:
-            self._complain(np.where(np.isnan(place), 0, NOT_CONCAVE), place)
-        return x, info
-
-
-def _require_choice(name: str, value: Any, choices: Any) -> None:
-    if value not in get_args(choices):
-        raise ValueError(
-            f"{name} must be one of {', '.join(map(repr, get_args(choices)))}, got {value!r}"
-        )
-
-
-def _require_key(key: Any) -> None:
-    dtype = getattr(key, "dtype", None)
-    typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
-    if not typed and (dtype != np.uint32 or key.ndim == 0):
-        raise TypeError(f"key must be a JAX key such as jax.random.key(0), got {key!r}")
-    if key.ndim != (0 if typed else 1):
-        raise ValueError(f"key must be a single key, got shape {key.shape}; use jax.vmap for many")
-
-
-def _shape(sample_shape: Any) -> tuple[int, ...]:
-    sizes = sample_shape if np.iterable(sample_shape) else (sample_shape,)
-    try:
-        shape = tuple(map(operator.index, sizes))
-    except TypeError:
-        raise TypeError(f"sample_shape must be static integers, got {sample_shape!r}") from None
-    if any(size < 0 for size in shape):
-        raise ValueError(f"sample_shape must not be negative, got {shape}")
-    return shape
+        return members.at(query, self._family, self._bounds, x)

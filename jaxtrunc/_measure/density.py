@@ -9,7 +9,7 @@ from jaxtrunc._core.trees import filled
 from jaxtrunc._measure.cut import Cut, make_cut
 from jaxtrunc._measure.pieces import side_masses, total_mass
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import log1mexp
+from jaxtrunc._special.elementary import log1mexp, next_up, with_value
 
 
 def log_normaliser(cut: Cut) -> Array:
@@ -19,7 +19,9 @@ def log_normaliser(cut: Cut) -> Array:
 
 def log_weight(cut: Cut) -> Array:
     """log of the integral of the family's `log_density` over the interval."""
-    return cut.or_nan(cut.family.log_height(cut.anchor) + log_normaliser(cut))
+    height = cut.family.log_height(cut.anchor)
+    # Where the height overflows, so may the slope, and then the normaliser is NaN.
+    return cut.or_nan(jnp.where(height == -jnp.inf, -jnp.inf, height + log_normaliser(cut)))
 
 
 def log_mass(cut: Cut) -> Array:
@@ -39,6 +41,23 @@ def log_mass(cut: Cut) -> Array:
     return cut.or_nan(_with_shortcut(cut, lambda value: value, general))
 
 
+def log_share(part: Cut, whole: Cut) -> Array:
+    """log of the probability of `part` within `whole`, from both densities at one point.
+
+    Far out, the difference of their log-masses would have no digits.
+    """
+    x, low, high = lax.stop_gradient((part.anchor, part.low, part.high))
+    if not part.family.discrete:
+        coordinate = lax.stop_gradient(part.family).coordinate()
+        first = jnp.where(coordinate.at_infinity(low), next_up(low), low)
+        last = jnp.where(coordinate.at_infinity(high), -next_up(-high), high)
+        x = jnp.clip(coordinate.position(x), first, last)
+    no_fraction = jnp.zeros((), bool)
+    value = log_prob(whole, x, no_fraction) - log_prob(part, x, no_fraction)
+    value = with_value(value, jnp.minimum(value, 0))
+    return part.or_nan(jnp.where(whole.is_point, 0, value))
+
+
 def log_prob(cut: Cut, x: Array, fractional: Array) -> Array:
     """The truncated log-density at x, or between the counts x and x + 1 if `fractional`."""
     family = cut.family
@@ -55,6 +74,9 @@ def log_prob(cut: Cut, x: Array, fractional: Array) -> Array:
     else:
         inside &= jnp.isfinite(x)
         value = _log_shape(cut, x, inside) - log_normaliser(cut)
+        # Where even the slope overflows, so does the fall to any other float.
+        vanished = ~(value < jnp.inf) & (family.log_height(cut.anchor) == -jnp.inf)
+        inside &= ~vanished | (x == family.coordinate().position(cut.anchor))
         value = jnp.where(cut.is_point, jnp.inf, value)
     return cut.or_nan(jnp.where(counts.is_nan(x), jnp.nan, jnp.where(inside, value, -jnp.inf)))
 

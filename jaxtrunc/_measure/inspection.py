@@ -37,6 +37,11 @@ class Fault(NamedTuple):
     code: Array
     place: Array
 
+    @classmethod
+    def of(cls, code: Array, place: Array) -> Fault:
+        """With a place of 0 where nothing is wrong, so that `jax.debug_nans` sees no NaN."""
+        return cls(code, jnp.where(code > 0, place, 0))
+
 
 class _Walk(NamedTuple):
     distance: Array
@@ -126,4 +131,4 @@ def inspect(cut: Cut) -> Fault:
         jnp.isfinite(rounding), jnp.where(rounding > _MAX_ROUNDING, IMPRECISE, 0), NOT_A_NUMBER
     )
     at_peak = jnp.where(cut.valid & jnp.isfinite(peak), at_peak, IMPROPER)
-    return Fault(jnp.where(at_peak > 0, at_peak, code), jnp.where(at_peak > 0, peak, place))
+    return Fault.of(jnp.where(at_peak > 0, at_peak, code), jnp.where(at_peak > 0, peak, place))

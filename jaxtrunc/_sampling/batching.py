@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtrunc._core.inputs import known_size
 from jaxtrunc._core.trees import filled, materialized, with_rank
 from jaxtrunc._measure.cut import Cut, make_cut
 from jaxtrunc._sampling.lanes import BLOCK, reject_block
@@ -38,9 +39,10 @@ def draw_offsets(cut: Cut, key: Words, plan: Plan) -> Outcome:
 
     def run(operands: tuple[Cut, Words], shared: dict[str, Any]) -> Outcome:
         cut, key = operands[0].with_shared(shared), operands[1]
-        shape = np.broadcast_shapes(plan.shape, *(leaf.shape for leaf in jax.tree.leaves(operands)))
+        shapes = (leaf.shape for leaf in jax.tree.leaves(operands))
+        size = known_size(jnp.broadcast_shapes(plan.shape, *shapes))
         whole = functools.partial(whole_batch, plan=plan)
-        if math.prod(shape) < 2 * BLOCK or math.prod(shape) >= 2**31 or _may_be_sharded():
+        if size is None or not 2 * BLOCK <= size < 2**31 or _may_be_sharded():
             return whole(cut, key)
         return lax.platform_dependent(
             cut, key, cpu=functools.partial(in_blocks, plan=plan), default=whole

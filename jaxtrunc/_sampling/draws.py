@@ -1,14 +1,15 @@
 """From a key to finished draws: the method, their derivatives, rounding and failures."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._core.inputs import known_size
 from jaxtrunc._core.trees import filled
 from jaxtrunc._measure.cut import Cut
 from jaxtrunc._measure.implicit import implicit_offset
-from jaxtrunc._measure.inspection import locate
+from jaxtrunc._measure.inspection import NOT_CONCAVE, Fault, locate
 from jaxtrunc._measure.pieces import side_masses, total_mass
 from jaxtrunc._measure.quantiles import continuous_quantile, count_quantile
 from jaxtrunc._sampling.batching import Plan, draw_offsets, positions
@@ -40,9 +41,9 @@ class SampleInfo(NamedTuple):
 
 
 def draw(
-    cut: Cut, key: Array, plan: Plan, origin: Array | None, strict: tuple[bool, bool], impute: bool
-) -> tuple[Array, SampleInfo, Array | None]:
-    """The draws, their info, and the x where a user's density breached the envelope, or NaN."""
+    cut: Cut, key: Array, plan: Plan, origin: Array | None, strict: tuple[Any, Any], impute: bool
+) -> tuple[Array, SampleInfo, Fault | None]:
+    """The draws, their info, and where a user's density breached the envelope."""
     rank, words = len(plan.shape), key_words(key)
     sample_axes = tuple(range(rank - cut.valid.ndim))
     wide, discrete = cut.with_rank(rank), cut.family.discrete
@@ -58,10 +59,11 @@ def draw(
         t, proposals, offending = draw_offsets(lax.stop_gradient(cut), words, plan)
         found = ~counts.is_nan(t)
         x = _place(wide, jnp.where(found, t, 0), shift)
-        if offending is not None and offending.size:
-            places = jnp.where(offending != 0, locate(lax.stop_gradient(wide), offending), jnp.nan)
-            breach = jnp.nanmax(places, sample_axes)
-            sound &= jnp.isnan(breach).reshape(wide.valid.shape)
+        if offending is not None and known_size(offending.shape) != 0:
+            breached = (offending != 0).any(sample_axes)
+            places = jnp.where(offending != 0, locate(lax.stop_gradient(wide), offending), -jnp.inf)
+            breach = Fault.of(jnp.where(breached, NOT_CONCAVE, 0), places.max(sample_axes))
+            sound &= ~breached.reshape(wide.valid.shape)
 
     if discrete:
         found &= ~counts.is_infinite(x)
@@ -108,7 +110,7 @@ def _by_inversion(cut: Cut, randomness: Randomness, origin: Array) -> Array:
     return jnp.where(counts.is_infinite(k), k, _place(cut, t, origin))
 
 
-def _limits(cut: Cut, origin: Array, strict: tuple[bool, bool]) -> tuple[Array, Array]:
+def _limits(cut: Cut, origin: Array, strict: tuple[Any, Any]) -> tuple[Array, Array]:
     """The lowest and highest x - origin: finite, and off a strict bound or the support's end."""
     start, end = cut.family.ends()
     low, high = cut.low - origin, cut.high - origin

@@ -36,6 +36,7 @@ def threefry(key: Words, counter: Words) -> Words:
 
 def key_words(key: Array) -> Words:
     """64 bits from a typed or raw key of any implementation."""
+    jax.random.bits(key, (0,))  # costs nothing, and shows `jax.debug_key_reuse` that it is used
     data = jax.random.key_data(key)
     words = data[0], data[1]
     for i in range(2, len(data), 2):

@@ -50,7 +50,7 @@ def _thresholds(dist: Truncated) -> tuple[Array, Array, Array]:
         (-1,) + (1,) * len(dist.batch_shape)
     )
     x = dist.icdf(levels)
-    if dist.base.discrete:
+    if dist.discrete:
         return x, dist.cdf(x), dist.cdf(x)
     least, most = dist.cdf(jnp.stack([-next_up(-x), next_up(next_up(x))]))
     # Draws that no float holds are moved inside the support, past such a point.
@@ -88,6 +88,6 @@ def goodness_of_fit(draws: ArrayLike, dist: Truncated) -> np.ndarray:
     inside = (
         np.isfinite(values) & (values >= np.asarray(dist.low)) & (values <= np.asarray(dist.high))
     )
-    if dist.base.discrete:
+    if dist.discrete:
         inside &= (values == np.floor(np.where(inside, values, 0))) & (values != counts.infinity())
     return np.where(inside.all(0), np.where(np.isnan(least).any(0), np.nan, p_value), 0)

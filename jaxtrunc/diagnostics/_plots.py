@@ -32,15 +32,15 @@ def plot_draws(draws: ArrayLike, dist: Truncated, ax: Any = None) -> Any:
     _require_single(dist)
     ax, values = _axes(ax), np.asarray(draws).ravel()
     first, last = np.asarray(dist.icdf(jnp.array([0.001, 0.999]))).tolist()
-    if dist.base.discrete:
+    if dist.discrete:
         step = (last - first) // 60 + 1
         edges, x = np.arange(first, last + step + 1, step) - 0.5, np.arange(first, last + 1, step)
     else:
         edges, x = np.linspace(first, last, 61), np.linspace(first, last, 300)
     heights = np.histogram(values, edges)[0] / (values.size * np.diff(edges))
     ax.stairs(heights, edges, fill=True, alpha=0.4, label="draws")
-    ax.plot(x, dist.prob(x), "k." if dist.base.discrete else "k-", label="exact")
-    ax.set(xlabel="x", ylabel="probability" if dist.base.discrete else "density")
+    ax.plot(x, dist.prob(x), "k." if dist.discrete else "k-", label="exact")
+    ax.set(xlabel="x", ylabel="probability" if dist.discrete else "density")
     ax.legend()
     return ax
 
@@ -65,10 +65,10 @@ def plot_envelope(dist: Truncated, method: str = "tangent", ax: Any = None) -> A
         raise ValueError(f"method must be 'tangent' or 'devroye', got {method!r}")
     ax = _axes(ax)
     t, log_envelope, log_density = map(
-        np.asarray, queries.proposals(dist.base, dist._interval, jax.random.key(0), method, 4000)
+        np.asarray, queries.proposals(dist._family, dist._bounds, jax.random.key(0), method, 4000)
     )
     order = np.argsort(t)
-    style = "." if dist.base.discrete else "-"
+    style = "." if dist.discrete else "-"
     ax.plot(t[order], np.exp(log_envelope[order]), style, label=f"{method} envelope")
     ax.plot(t[order], np.exp(log_density[order]), "k" + style, label="density")
     ax.set(xlabel="offset from the peak", ylabel="height relative to the peak")

@@ -38,7 +38,7 @@ class Safety(NamedTuple):
 def textbook_inversion(key: Array, dist: Truncated, sample_shape: tuple[int, ...] = ()) -> Array:
     """q(F(a) + U P(I)), with accurate F and q: what is lost is lost by the formula alone."""
     whole = Truncated(dist.base)
-    start = whole.cdf(dist.low - 1 if dist.base.discrete else dist.low)
+    start = whole.cdf(dist.low - 1 if dist.discrete else dist.low)
     u = jax.random.uniform(key, (*sample_shape, *dist.batch_shape), start.dtype)
     return whole.icdf(start + u * (whole.cdf(dist.high) - start))
 

@@ -1,5 +1,8 @@
 """Truncated distributions for NumPyro models. Needs the `numpyro` extra."""
 
+from jaxtrunc.numpyro import _wrappers
 from jaxtrunc.numpyro._truncated import Truncated
+
+_wrappers.install()
 
 __all__ = ["Truncated"]

@@ -48,8 +48,9 @@ FAMILIES: dict[type, Callable[[Any], jt.Family]] = {
 }
 
 
-def convert(base: Any) -> jt.Family:
-    if isinstance(base, jt.Family):
+def convert(base: Any) -> jt.Family | jt.Truncated:
+    """The law that a base stands for."""
+    if isinstance(base, jt.Family | jt.Truncated):
         return base
     if type(base) not in FAMILIES:
         names = ", ".join(kind.__name__ for kind in FAMILIES)

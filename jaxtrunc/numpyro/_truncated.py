@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import warnings
 from typing import Any
 
 import jax
@@ -11,19 +13,22 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
+from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.distributions.util import validate_sample
 
 import jaxtrunc as jt
+from jaxtrunc._core import inputs
+from jaxtrunc._family.builtin import LocationScale
 from jaxtrunc._special import counts
 from jaxtrunc.numpyro._bases import convert, fold
-from jaxtrunc.numpyro._support import CountRange, Range
+from jaxtrunc.numpyro._support import CountRange, Range, RangeAbove, RangeBelow, with_zero
 
 
 class Truncated(dist.Distribution):
     """`jt.Truncated` as a NumPyro distribution: a prior, a likelihood or part of a guide.
 
     Args:
-        base: A jaxtrunc family, or the NumPyro distribution that matches one.
+        base: A jaxtrunc family, the NumPyro distribution that matches one, or a truncated law.
         low: An inclusive lower bound.
         high: An inclusive upper bound.
         above: A strict lower bound, in place of `low`.
@@ -43,6 +48,7 @@ class Truncated(dist.Distribution):
 
     arg_constraints: dict[str, Any] = {}
     pytree_data_fields = ("truncated",)
+    truncated: jt.Truncated
 
     def __init__(
         self,
@@ -54,22 +60,49 @@ class Truncated(dist.Distribution):
         below: ArrayLike | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        shape = ()
+        shape: tuple[int, ...] = ()
         if isinstance(base, dist.ExpandedDistribution):
             base, shape = base.base_dist, base.batch_shape
         if type(base) in (dist.HalfNormal, dist.HalfCauchy):
             low, above = fold(low, above)
-        family = convert(base)
-        if shape:
-            family = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), family)
-        self.truncated = jt.Truncated(family, low, high, above=above, below=below)
-        super().__init__(self.truncated.batch_shape, validate_args=validate_args)
+        law = base.truncated if isinstance(base, Truncated) else convert(base)
+        law = jt.Truncated(law, low, high, above=above, below=below)
+        shape = inputs.joint_shape({"the base": shape, "the bounds": law.batch_shape})
+        self.truncated = law if shape == law.batch_shape else law._broadcast(shape)
+        super().__init__(shape, validate_args=validate_args)
 
     @constraints.dependent_property(event_dim=0)
     def support(self) -> Any:
         """The interval, within the family's own support."""
-        kind = CountRange if self.truncated.base.discrete else Range
-        return kind(self.low, self.high)
+        family, bounds = self.truncated._family, self.truncated._bounds
+        low, high = (self._fitted(end) for end in (self.low, self.high))
+        if family.discrete:
+            return CountRange(low, high)
+        no_low, no_high = bounds.endless_sides(family)
+        if no_low and no_high:
+            return constraints.real
+        support = (RangeBelow if no_low else RangeAbove if no_high else Range)(low, high)
+        if isinstance(family, LocationScale):
+            loc, scale = map(inputs.concrete, (family.loc, family.scale))
+            support.bulk = None if loc is None or scale is None else (loc, scale)
+        return support
+
+    def _fitted(self, x: Array, lead: int = 0) -> Array:
+        """x without the axes of size 1 that NumPyro's wrappers put in front of every leaf."""
+        extra = len(self.truncated.batch_shape) - len(self.batch_shape)
+        padded = extra > 0 and self.truncated.batch_shape[:extra] == (1,) * extra
+        return x.reshape(x.shape[:lead] + x.shape[lead + extra :]) if padded else x
+
+    def _validate_sample(self, value: ArrayLike) -> Any:
+        # Only a warning is needed, as `log_prob` is -inf outside the interval anyway.
+        if inputs.concrete(value) is not None and not any(
+            isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(self.truncated)
+        ):
+            # Enumeration and zero-inflation ask about counts from 0.
+            support = with_zero(self.support) if self.truncated.discrete else self.support
+            if (inside := inputs.concrete(support(value))) is not None and not inside.all():
+                warnings.warn("Out-of-support values provided to log prob method.", stacklevel=3)
+        return True
 
     @property
     def low(self) -> Array:
@@ -84,7 +117,7 @@ class Truncated(dist.Distribution):
     @property
     def has_rsample(self) -> bool:
         """Whether draws have pathwise gradients: those of continuous laws do."""
-        return not self.truncated.base.discrete
+        return not self.truncated.discrete
 
     @property
     def has_enumerate_support(self) -> bool:
@@ -92,9 +125,9 @@ class Truncated(dist.Distribution):
         return self._largest_count() is not None
 
     def _largest_count(self) -> int | None:
-        if not self.truncated.base.discrete:
+        if not self.truncated.discrete:
             return None
-        lowest, highest = self.truncated._interval.known_ends(self.truncated.base)
+        lowest, highest = self.truncated._bounds.known_ends(self.truncated._family)
         known = np.min(lowest) >= 0 and np.max(highest) < counts.infinity()
         return int(np.max(highest)) if known else None
 
@@ -108,7 +141,8 @@ class Truncated(dist.Distribution):
         return jnp.broadcast_to(values, (largest + 1, *self.batch_shape)) if expand else values
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        return self.truncated.sample(key, sample_shape)
+        shape = inputs.as_shape("sample_shape", sample_shape)
+        return self._fitted(self.truncated.sample(key, shape), len(shape))
 
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
@@ -134,3 +168,11 @@ class Truncated(dist.Distribution):
     @property
     def mode(self) -> Array:
         return self.truncated.mode()
+
+
+@promote_batch_shape.register(Truncated)
+def _promote(law: Truncated) -> Truncated:
+    """NumPyro's `scan` calls this on a stack of laws, whose `batch_shape` is still one law's."""
+    promoted = copy.copy(law)
+    promoted._batch_shape = jnp.broadcast_shapes(law.batch_shape, law.truncated.batch_shape)
+    return promoted

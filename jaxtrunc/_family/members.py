@@ -1,0 +1,109 @@
+"""What the members of families and truncated laws do before their compiled query: check input."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Literal, get_args
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtrunc._core import inputs
+from jaxtrunc._core.contract import Hooks
+from jaxtrunc._core.interval import Interval
+from jaxtrunc._family import queries
+from jaxtrunc._measure.inspection import COMPLAINTS, Fault
+from jaxtrunc._sampling.batching import Plan
+from jaxtrunc._sampling.draws import SampleInfo
+from jaxtrunc._sampling.randomness import MAX_ROUNDS
+from jaxtrunc._sampling.rejection import DEFAULT_MAX_PROPOSALS
+
+Method = Literal["auto", "tangent", "devroye", "inverse"]
+OnFailure = Literal["nan", "mode"]
+
+
+def ask(query: Callable[..., Any], family: Hooks, interval: Interval, *arguments: Any) -> Any:
+    """Runs a query, after raising if a user's density is found to be faulty."""
+    if not family.trusted:
+        _complain(family, queries.fault(family, interval))
+    return query(family, interval, *arguments)
+
+
+def at(query: Callable[..., Any], family: Hooks, interval: Interval, x: ArrayLike) -> Any:
+    """Runs a query at the points x."""
+    x, fractional = inputs.as_point(x, family.discrete)
+    inputs.joint_shape({"x": x.shape, "the batch": interval.batch_shape(family)})
+    return ask(query, family, interval, x, fractional)
+
+
+def icdf(family: Hooks, interval: Interval, p: ArrayLike) -> Array:
+    """The quantiles at p."""
+    p = inputs.as_real("p", p)
+    inputs.joint_shape({"p": p.shape, "the batch": interval.batch_shape(family)})
+    return ask(queries.icdf, family, interval, p)
+
+
+def sample(
+    family: Hooks,
+    interval: Interval,
+    key: Array,
+    sample_shape: Any,
+    method: str,
+    origin: Any,
+    max_proposals: Any,
+    on_failure: str,
+    with_info: bool = False,
+) -> tuple[Array, SampleInfo]:
+    """The draws, and their info or None."""
+    _require_choice("method", method, Method)
+    _require_choice("on_failure", on_failure, OnFailure)
+    _require_key(key)
+    shape = inputs.as_shape("sample_shape", sample_shape) + interval.batch_shape(family)
+    if (inputs.known_size(shape) or 0) > 2**32:
+        raise ValueError(f"one call gives at most 2**32 draws, got shape {shape}; split the key")
+    limit = DEFAULT_MAX_PROPOSALS if max_proposals is None else max_proposals
+    if not (isinstance(limit, int | np.integer) and 1 <= limit <= MAX_ROUNDS):
+        raise ValueError(f"max_proposals must be an integer from 1 to {MAX_ROUNDS}, got {limit!r}")
+    if origin is not None:
+        origin = (
+            inputs.as_count("origin", origin, "exact")
+            if family.discrete
+            else inputs.checked("origin", origin, inputs.REAL)
+        )
+        if inputs.joint_shape({"origin": origin.shape, "the draws": shape}) != shape:
+            raise ValueError(
+                f"origin must broadcast to the draws' shape {shape}, got {origin.shape}"
+            )
+    plan = Plan(shape, "tangent" if method == "auto" else method, int(limit))
+    query = functools.partial(
+        queries.sample, plan=plan, impute=on_failure == "mode", with_info=with_info
+    )
+    x, info, breach = ask(query, family, interval, key, origin)
+    if breach is not None:
+        _complain(family, breach)
+    return x, info
+
+
+def _complain(family: Hooks, fault: Fault) -> None:
+    code, place = map(inputs.concrete, fault)
+    if code is not None and place is not None and code.any():
+        index, where = inputs.first_index(code > 0)
+        complaint = COMPLAINTS[int(code[index])].format(f"{place[index]:.6g}")
+        raise ValueError(f"the density of {type(family).__name__}{where} {complaint}")
+
+
+def _require_choice(name: str, value: Any, choices: Any) -> None:
+    if value not in get_args(choices):
+        raise ValueError(
+            f"{name} must be one of {', '.join(map(repr, get_args(choices)))}, got {value!r}"
+        )
+
+
+def _require_key(key: Any) -> None:
+    dtype = getattr(key, "dtype", None)
+    typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    if not typed and (dtype != np.uint32 or key.ndim == 0):
+        raise TypeError(f"key must be a JAX key such as jax.random.key(0), got {key!r}")
+    if key.ndim != (0 if typed else 1):
+        raise ValueError(f"key must be a single key, got shape {key.shape}; use jax.vmap for many")
