@@ -1,6 +1,7 @@
 """Exact, differentiable truncated distributions for JAX."""
 
 from jaxtrunc import _moved  # noqa: F401
+from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.coordinates import Asinh, Linear, Log, Logit
 from jaxtrunc._core.inputs import Constraint
 from jaxtrunc._families.beta import Beta
@@ -50,6 +51,7 @@ __all__ = [
     "LogNormal",
     "Logistic",
     "Logit",
+    "Mass",
     "NegativeBinomial",
     "Normal",
     "Poisson",

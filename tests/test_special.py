@@ -24,9 +24,9 @@ FUNCTIONS = {
     ),
     "log1mexp": (elementary.log1mexp, lambda x: mp.log(1 - mp.exp(x)), [-1e-20, -0.69, -0.7, -30]),
     "remainder": (stirling.remainder_any, remainder, [1e-20, 1e-3, 0.999, 1, 1.001, 3.3, 50, 1e9]),
-    "mills": (
-        mills.mills_ratio,
-        lambda z: mp.ncdf(-z) / mp.npdf(z),
+    "excess": (
+        mills.excess,
+        lambda z: mp.npdf(z) / mp.ncdf(-z) - z,
         [0, 0.3, 4, 9.3, 26.6, 1e4, 1e15],
     ),
     "decay": (

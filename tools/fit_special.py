@@ -19,9 +19,9 @@ def scaled_remainder(w):
     return z * (mp.loggamma(z) - (z - 0.5) * mp.log(z) + z - mp.log(2 * mp.pi) / 2)
 
 
-def scaled_mills(y):
+def scaled_excess(y):
     z = MILLS_PIVOT * (1 + y) / (1 - y)
-    return (z + MILLS_PIVOT) * mp.ncdf(-z) / mp.npdf(z)
+    return (z + MILLS_PIVOT) * (mp.npdf(z) / mp.ncdf(-z) - z)
 
 
 def fit(function, points, top, bottom):
@@ -47,5 +47,5 @@ if __name__ == "__main__":
     unit = chebyshev_points(120)
     for degree in (3, 8):
         print("stirling", *fit(scaled_remainder, unit, degree, degree), sep="\n")
-    for degree in (10, 24):
-        print("mills", *fit(scaled_mills, [2 * x - 1 for x in unit], degree, 0), sep="\n")
+    for degree in (12, 27):
+        print("mills", *fit(scaled_excess, [2 * x - 1 for x in unit], degree, 0), sep="\n")

@@ -1,8 +1,8 @@
 """All that a sampler or an integral may know of a family."""
 
 import functools
-from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,23 @@ from jaxtrunc._core.trees import with_rank
 from jaxtrunc._special.kernels import LogRatio
 
 
+class Mass(NamedTuple):
+    """An interval's mass, in a unit of the family's choice that is about as large.
+
+    Attributes:
+        log_unit: The log of the unit. It may overflow to -inf.
+        size: The integral of exp(`log_density`) over the interval, in that unit.
+        log_shape: The function x -> `log_density(x)` - `log_unit`, without their cancellation.
+        log_stretch: A term that was left out of `log_shape`, to be taken off it, and that does not
+            depend on the interval: usually log dx/du. Tails keep more digits without it.
+    """
+
+    log_unit: Array
+    size: Array
+    log_shape: Callable[[Array], Array]
+    log_stretch: Callable[[Array], Array] | None = None
+
+
 class Hooks(Node):
     """The hooks of a family. `Family` adds the defaults that need a search, and what users call."""
 
@@ -27,6 +44,7 @@ class Hooks(Node):
     """Whether `log_density` integrates to 1."""
     trusted: ClassVar[bool] = False  # known to be smooth and log-concave, so never inspected
     log_concave: ClassVar[bool] = True  # false where some elements have a `power_bound`
+    kinked: ClassVar[bool] = False  # whether the density is not analytic at its peak
     refinement: ClassVar[int] = 1  # a factor on the number of quadrature nodes
 
     @property
@@ -77,6 +95,36 @@ class Hooks(Node):
         """Where the log-ratio is about -1, or None to search. It affects only speed."""
         return None
 
+    def mass_route(self, low: Array, high: Array) -> Mass | None:
+        """A closed form for the mass of [low, high], or None.
+
+        With it, `log_mass`, `log_prob`, the cdf and the sf need no search, integral or check of
+        the density. The ends lie in the support, and may be infinite. It is differentiated in
+        forward mode, so a branch of `where` that is not taken may be NaN.
+        """
+        return None
+
+    def quantile_route(
+        self, low: Array, high: Array, p: Array, q: Array, origin: Array
+    ) -> Array | None:
+        """x - origin, where x has the shares p and q of [low, high] on its sides; or None."""
+        return None
+
+    def mean_route(self, low: Array, high: Array, origin: Array) -> Array | None:
+        """The mean within [low, high], less `origin`; or None."""
+        return None
+
+    def singularities(self, anchor: Anchor) -> Sequence[tuple[Array, Any]] | None:
+        """The complex offsets that limit a Gauss panel, as real and imaginary parts; or None.
+
+        They are poles of the density, or where its decay turns into growth.
+        """
+        return None
+
+    def pmf_step(self, anchor: Array) -> Callable[[Array], tuple[Array, Array]] | None:
+        """For a float t: pmf(anchor + t + 1) / pmf(anchor + t) as top and bottom; or None."""
+        return None
+
     def power_bound(self) -> tuple[Array, Array, Array] | None:
         """For counts that are not log-concave: a mask of such elements, n < 1, and log p.
 
@@ -106,10 +154,10 @@ class Hooks(Node):
         """Whether the log-ratio is more than a difference of `log_density`."""
         return True
 
-    @property
-    def has_integral(self) -> bool:
-        """Whether the family supplies `integral`."""
-        return type(self).integral is not Hooks.integral
+    @classmethod
+    def supplies(cls, hook: str) -> bool:
+        """Whether the family has its own version of a hook whose default gives None."""
+        return getattr(cls, hook) is not getattr(Hooks, hook)
 
     def rounding(self, anchor: Anchor) -> Array:
         """The rounding error to expect in the log-ratio."""

@@ -1,5 +1,7 @@
 """The beta law."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -10,6 +12,7 @@ from jaxtrunc._family.base import summary
 from jaxtrunc._family.builtin import BuiltIn
 from jaxtrunc._special.elementary import divide
 from jaxtrunc._special.kernels import (
+    WALL_HEIGHT,
     LogRatio,
     bernoulli_cumulant,
     log_gamma_reach,
@@ -84,6 +87,11 @@ class Beta(BuiltIn):
         at_low, at_high = self.log_density(low), self.log_density(high)
         end = jnp.where((at_low > at_high) | ((at_low == at_high) & (a <= b)), low, high)
         return jnp.where((a < 1) & (b < 1), end, super().mode_within(low, high))
+
+    def singularities(self, anchor: Shares) -> Sequence[tuple[Array, float]]:
+        # The poles lie at logit x = ±πi. A large shape puts a wall before them.
+        a, b = (jnp.maximum(shape, 1) for shape in self._shapes)
+        return [(jnp.log(a / b) + jnp.log(anchor.q) - jnp.log(anchor.p), WALL_HEIGHT)]
 
     @summary
     def mode(self) -> Array:

@@ -1,5 +1,7 @@
 """The binomial law."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -93,6 +95,11 @@ class Binomial(Trials):
     def reach(self, anchor: Array, direction: Array) -> Array:
         wins, losses, slope = self._shape_at(anchor)
         return quadratic_reach(slope + 0.5 / wins - 0.5 / losses, 1 / wins + 1 / losses)
+
+    def pmf_step(self, anchor: Array) -> Callable[[Array], tuple[Array, Array]]:
+        (p, q, *_), wins = self.chance(), anchor.astype(self.dtype) + 1
+        losses = (self.total_count - anchor).astype(self.dtype)
+        return lambda t: (p * (losses - t), q * (wins + t))
 
     @summary
     def mode(self) -> Array:

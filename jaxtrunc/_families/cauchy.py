@@ -1,11 +1,20 @@
 """The Cauchy law."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtrunc._core.contract import Mass
+from jaxtrunc._core.trees import select
 from jaxtrunc._families.student_t import StudentT
 from jaxtrunc._family.base import Family
+from jaxtrunc._special.elementary import bits, divide, eps, lost_share, magnitude
+from jaxtrunc._special.pointwise import pointwise
+
+# Beyond `_FAR` scales, 1 + z² is z² and atan(1 / z) is 1 / z. Angles there are kept times `_BOOST`.
+_FAR, _BOOST = {32: 1e12, 64: 1e100}, {32: 2.0**64, 64: 2.0**512}
 
 
 class Cauchy(StudentT):
@@ -23,3 +32,78 @@ class Cauchy(StudentT):
     def df(self) -> Array:
         """It is Student's t with one degree of freedom."""
         return jnp.ones((), self.dtype)
+
+    def integral(self, anchor: Array, start: Array, direction: Array, length: Array) -> Array:
+        sinh, cosh = self.coordinate().sinh_cosh(anchor)
+        return _piece(divide(jnp.exp(-direction * start), cosh + direction * sinh), length)
+
+    def _angle(self, low: Array, high: Array, boost: Array | float = 1.0) -> Array:
+        """atan b - atan a = atan2(b - a, 1 + a b). Only a tiny one may have a `boost`."""
+        (a, cos_a), (b, cos_b) = (_direction(self.standardize(x)) for x in (low, high))
+        width = self.standard_step(low, high)
+        sine = jnp.where(
+            width < jnp.inf,
+            (width * jnp.where(cos_a < cos_b, cos_a, cos_b))
+            * (boost * jnp.where(cos_a < cos_b, cos_b, cos_a)),
+            boost * (b * cos_a - a * cos_b),
+        )
+        cosine = a * b + cos_a * cos_b
+        # XLA's atan2 takes ten times as long as its atan.
+        steep = sine > jnp.abs(cosine)
+        turn = jnp.arctan(divide(*select(steep, (-cosine, sine), (sine, cosine))))
+        turn += jnp.where(steep, math.pi / 2, jnp.where(cosine < 0, math.pi, jnp.zeros_like(turn)))
+        return jnp.where(boost > 1, sine, turn)
+
+    def mass_route(self, low: Array, high: Array) -> Mass:
+        # The law is uniform in the angle. Far out that would underflow, and its derivatives sooner.
+        far = jnp.abs(self.standardize(self.densest(low, high))) > _FAR[bits(low)]
+        boost = jnp.where(far, _BOOST[bits(low)], jnp.ones_like(far, low.dtype))
+        log_boost = jnp.where(far, math.log(_BOOST[bits(low)]), jnp.zeros_like(boost))
+
+        def log_stretch(x: Array) -> Array:
+            z = magnitude(self.standardize(x))
+            vast = z > _FAR[bits(z)]
+            return jnp.log(self.scale) + jnp.where(vast, 2, 1) * jnp.log(
+                jnp.where(vast, z, 1 + z * z)
+            )
+
+        size = self._angle(low, high, boost)
+        return Mass(-math.log(math.pi) - log_boost, size, lambda x: log_boost, log_stretch)
+
+    def quantile_route(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
+        angle, lower = self._angle(low, high), p < q
+        sign = jnp.where(lower, 1, -jnp.ones_like(p))
+        # Mirrored, if need be, so that the point lies in the lower half.
+        a, b = self.standardize(low), self.standardize(high)
+        a, b = select(lower, (a, b), (-b, -a))
+        share, rest = select(lower, (p, q), (q, p))
+        near = (share * angle < 0.5) & (jnp.abs(a) * (share * angle) < 0.5)
+        # Otherwise from the angle to the nearer infinity.
+        from_left, from_right = _arccot(-a) + share * angle, _arccot(b) + rest * angle
+        left = from_left < from_right
+        tangent = jnp.tan(jnp.where(near, share * angle, jnp.where(left, from_left, from_right)))
+        step = divide(tangent + a * (a * tangent), 1 - a * tangent)
+        step = jnp.where(near, step, divide(jnp.where(left, -1, jnp.ones_like(a)), tangent))
+        return self.placed(low, high, jnp.where(near, -sign, 0), sign * step, origin)
+
+
+def _direction(z: Array) -> tuple[Array, Array]:
+    """The vector (z, 1), scaled so that its larger part is ±1."""
+    large, sign = jnp.abs(z) > 1, jnp.where(z < 0, -1, jnp.ones_like(z))
+    inverse = jnp.where(jnp.isinf(z), 0, divide(sign, z))
+    return jnp.where(large, sign, z), jnp.where(large, inverse, 1)
+
+
+def _arccot(z: Array) -> Array:
+    """The angle from z to +inf, in [0, π]."""
+    return jnp.arctan2(*_direction(z)[::-1])
+
+
+@pointwise
+def _piece(decay: Array, length: Array) -> Array:
+    """The integral of cosh u / cosh(u + t) over 0 < t < `length`, for exp(-u) = `decay` <= 1."""
+    lost = lost_share(length)
+    share = lost / (1 + decay * decay * (1 - lost))
+    tangent = decay * share
+    ratio = jnp.where(tangent < eps(tangent), 1, divide(jnp.arctan(tangent), tangent))
+    return (1 + decay * decay) * share * ratio

@@ -1,15 +1,20 @@
 """The exponential law."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.coordinates import Linear
 from jaxtrunc._core.inputs import POSITIVE
+from jaxtrunc._core.trees import select
 from jaxtrunc._family.base import summary
 from jaxtrunc._family.builtin import BuiltIn
-from jaxtrunc._special.elementary import decay_integral, divide
+from jaxtrunc._special.decay import decay_quantile
+from jaxtrunc._special.elementary import decay_integral, divide, lost_share
 from jaxtrunc._special.kernels import LogRatio
 
 
@@ -45,6 +50,22 @@ class Exponential(BuiltIn):
 
     def integral(self, anchor: Array, start: Array, direction: Array, length: Array) -> Array:
         return decay_integral(direction, length)
+
+    def singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
+        return ()
+
+    def mass_route(self, low: Array, high: Array) -> Mass:
+        return Mass(
+            -self.rate * low,
+            lost_share(self.rate * (high - low)),
+            lambda x: -self.rate * (x - low),
+            lambda x: -jnp.log(self.rate),
+        )
+
+    def quantile_route(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
+        above, below = decay_quantile(self.rate * (high - low), p, q)
+        start, step = select(above <= below, (low, above), (high, -below))
+        return (start - origin) + divide(step, self.rate)
 
     @summary
     def mode(self) -> Array:

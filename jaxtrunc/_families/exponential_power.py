@@ -1,5 +1,7 @@
 """The exponential power law, or generalised normal."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,7 +11,8 @@ from jax.typing import ArrayLike
 from jaxtrunc._core.inputs import POSITIVE, REAL, Constraint
 from jaxtrunc._family.base import Family, summary
 from jaxtrunc._family.builtin import LocationScale
-from jaxtrunc._special.elementary import divide, magnitude
+from jaxtrunc._measure.panels import ORDER
+from jaxtrunc._special.elementary import bits, divide, eps, magnitude
 from jaxtrunc._special.kernels import LogRatio
 
 
@@ -26,6 +29,7 @@ class ExponentialPower(LocationScale):
         "scale": POSITIVE,
         "power": Constraint("at least 1 and finite", lambda x: (x >= 1) & (x < np.inf)),
     }
+    kinked = True
     refinement = 2  # at a large power, a level stretch ends in a wall
 
     def __init__(self, loc: ArrayLike, scale: ArrayLike, power: ArrayLike) -> None:
@@ -61,6 +65,13 @@ class ExponentialPower(LocationScale):
         start = self._raised(z)
         growth = jnp.log1p(jnp.where(start > 1, 1 / start, start)) / self.power
         return jnp.where(start > 1, z * jnp.expm1(growth), jnp.exp(growth) - z)
+
+    def singularities(self, anchor: Array) -> Sequence[tuple[Array, Array]]:
+        # A panel that ends at the branch point errs by about (width / order²)**(power + 1).
+        z = self.standardize(anchor)
+        innermost = 0.1 * ORDER[bits(z)] ** 2 * eps(z) ** (1 / (self.power + 1))
+        wall = jnp.minimum(1.5 / self.power, 1)
+        return [(-z, jnp.minimum(innermost, 1)), (1 - z, wall), (-1 - z, wall)]
 
     @summary
     def variance(self) -> Array:

@@ -1,6 +1,7 @@
 """The gamma law."""
 
 import functools
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,9 +12,11 @@ from jaxtrunc._family.base import summary
 from jaxtrunc._family.builtin import OnPositives
 from jaxtrunc._special.elementary import divide
 from jaxtrunc._special.kernels import (
+    WALL_HEIGHT,
     LogRatio,
     log_gamma_ratio,
     log_gamma_reach,
+    log_gamma_wall,
     power_at_zero,
     settled_slope,
 )
@@ -56,6 +59,9 @@ class Gamma(OnPositives):
 
     def reach(self, anchor: Array, direction: Array) -> Array:
         return log_gamma_reach(*self._shape_at(anchor), direction)
+
+    def singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
+        return [(log_gamma_wall(self.concentration, self.rate * anchor), WALL_HEIGHT)]
 
     @summary
     def mode(self) -> Array:

@@ -1,15 +1,18 @@
 """The geometric law."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.inputs import Constraint, choose
 from jaxtrunc._family.base import summary
 from jaxtrunc._family.trials import Trials
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import decay_integral, divide
+from jaxtrunc._special.elementary import decay_integral, divide, lost_share
 from jaxtrunc._special.kernels import LogRatio
 
 
@@ -54,6 +57,20 @@ class Geometric(Trials):
             chance.q
             * divide(rate, chance.p)
             * decay_integral(rate, counts.to_float(length, self.dtype))
+        )
+
+    def pmf_step(self, anchor: Array) -> Callable[[Array], tuple[Array, Array]]:
+        q = self.chance().q
+        return lambda t: (q, jnp.ones_like(q))
+
+    def mass_route(self, low: Array, high: Array) -> Mass:
+        log_q = self.chance().log_q
+        terms = counts.to_float(counts.add(high, -low), self.dtype) + 1
+        return Mass(
+            low.astype(self.dtype) * log_q,
+            jnp.where(self.certain, 1, lost_share(-log_q * terms)),
+            lambda k: (k - low).astype(self.dtype) * log_q,
+            lambda k: -self.chance().log_p,
         )
 
     @summary

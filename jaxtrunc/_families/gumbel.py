@@ -1,14 +1,17 @@
 """The Gumbel law of maxima."""
 
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtrunc._core.contract import Mass
 from jaxtrunc._family.base import summary
 from jaxtrunc._family.builtin import LocationScale
-from jaxtrunc._special.kernels import LogRatio, log_gamma_ratio, log_gamma_reach
+from jaxtrunc._special.decay import LogExponential, log_exponential_piece
+from jaxtrunc._special.kernels import WALL_HEIGHT, LogRatio, log_gamma_ratio, log_gamma_reach
 
 
 class Gumbel(LocationScale):
@@ -34,6 +37,31 @@ class Gumbel(LocationScale):
 
     def reach(self, anchor: Array, direction: Array) -> Array:
         return log_gamma_reach(*self._shape_at(anchor), -direction)
+
+    def integral(self, anchor: Array, start: Array, direction: Array, length: Array) -> Array:
+        return log_exponential_piece(-self.standardize(anchor) - start, -direction, length)
+
+    def singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
+        return [(-self.standardize(anchor), WALL_HEIGHT)]
+
+    def _mirrored(self, low: Array, high: Array) -> LogExponential:
+        """The interval in -z."""
+        return LogExponential(
+            -self.standardize(high), -self.standardize(low), self.standard_step(low, high)
+        )
+
+    def mass_route(self, low: Array, high: Array) -> Mass:
+        law = self._mirrored(low, high)
+
+        def log_shape(x: Array) -> Array:
+            ends = self.standard_step(x, high), self.standard_step(low, x)
+            return law.log_shape(-self.standardize(x), *ends)
+
+        return Mass(*law.mass(), log_shape, self.log_scale)
+
+    def quantile_route(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
+        base, step = self._mirrored(low, high).quantile(q, p)
+        return self.placed(low, high, -base, -step, origin)
 
     @summary
     def mean(self) -> Array:

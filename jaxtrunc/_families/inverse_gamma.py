@@ -1,5 +1,7 @@
 """The inverse gamma law."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -8,7 +10,14 @@ from jaxtrunc._core.inputs import POSITIVE
 from jaxtrunc._family.base import summary
 from jaxtrunc._family.builtin import OnPositives
 from jaxtrunc._special.elementary import divide
-from jaxtrunc._special.kernels import LogRatio, log_gamma_ratio, log_gamma_reach, settled_slope
+from jaxtrunc._special.kernels import (
+    WALL_HEIGHT,
+    LogRatio,
+    log_gamma_ratio,
+    log_gamma_reach,
+    log_gamma_wall,
+    settled_slope,
+)
 from jaxtrunc._special.stirling import log_gamma_term
 
 
@@ -47,6 +56,9 @@ class InverseGamma(OnPositives):
 
     def reach(self, anchor: Array, direction: Array) -> Array:
         return log_gamma_reach(*self._shape_at(anchor), -direction)
+
+    def singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
+        return [(-log_gamma_wall(self.concentration, self.rate / anchor), WALL_HEIGHT)]
 
     @summary
     def mode(self) -> Array:

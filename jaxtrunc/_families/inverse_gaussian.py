@@ -1,5 +1,8 @@
 """The inverse Gaussian law."""
 
+import math
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -58,6 +61,13 @@ class InverseGaussian(OnPositives):
         return jnp.minimum(
             log_gamma_reach(slope, upper, direction), log_gamma_reach(slope, lower, -direction)
         )
+
+    def singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
+        # A wall on each side. Where they overlap, the law is near normal about the point between.
+        _, upper, lower = self._shape_at(anchor)
+        middle = (jnp.log(lower) - jnp.log(upper)) / 2
+        walls = jnp.minimum(jnp.log(lower), middle), jnp.maximum(-jnp.log(upper), middle)
+        return [(wall, math.pi / 2) for wall in walls]
 
     @summary
     def mode(self) -> Array:

@@ -1,11 +1,17 @@
 """The Laplace law."""
 
+import math
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrunc._core.contract import Mass
+from jaxtrunc._core.trees import select
 from jaxtrunc._family.base import summary
 from jaxtrunc._family.builtin import LocationScale
-from jaxtrunc._special.elementary import decay_integral, magnitude
+from jaxtrunc._special.decay import decay_quantile
+from jaxtrunc._special.elementary import decay_integral, divide, lost_share, magnitude
 from jaxtrunc._special.kernels import LogRatio
 
 
@@ -16,6 +22,8 @@ class Laplace(LocationScale):
         >>> print(f"{jt.Truncated(jt.Laplace(3.0, 0.5), high=-1e5).stddev():.4f}")
         0.5000
     """
+
+    kinked = True
 
     def log_density(self, x: Array) -> Array:
         return -magnitude(self.standardize(x)) - jnp.log(2 * self.scale)
@@ -31,6 +39,38 @@ class Laplace(LocationScale):
         return decay_integral(
             jnp.where(direction * (anchor - self.loc) < 0, -1, jnp.ones_like(length)), length
         )
+
+    def singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
+        return ()
+
+    def _sides(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
+        """The densest x, and the lengths in z to its left and right."""
+        top = self.densest(low, high)
+        return top, self.standard_step(low, top), self.standard_step(top, high)
+
+    def mass_route(self, low: Array, high: Array) -> Mass:
+        top, left, right = self._sides(low, high)
+        return Mass(
+            -magnitude(self.standardize(top)) - math.log(2),
+            lost_share(left) + lost_share(right),
+            lambda x: jnp.where(
+                x < self.loc, self.standard_step(top, x), self.standard_step(x, top)
+            ),
+            self.log_scale,
+        )
+
+    def quantile_route(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
+        top, left, right = self._sides(low, high)
+        before, after = lost_share(left), lost_share(right)
+        inner = jnp.where(p < q, p * (before + after) - before, after - q * (before + after))
+        onward = (inner > 0) | (left == 0)
+        sign, side = jnp.where(onward, 1, -jnp.ones_like(inner)), jnp.where(onward, after, before)
+        outer = jnp.where(onward, q, p) * divide(before + after, side)
+        near, far = decay_quantile(
+            jnp.where(onward, right, left), divide(sign * inner, side), outer
+        )
+        start, step = select(near <= far, (top, near), (jnp.where(onward, high, low), -far))
+        return (start - origin) + self.scale * (sign * step)
 
     @summary
     def variance(self) -> Array:

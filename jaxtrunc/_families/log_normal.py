@@ -1,18 +1,22 @@
 """The log-normal law."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.coordinates import Anchor, Log
 from jaxtrunc._core.inputs import POSITIVE, REAL
+from jaxtrunc._core.trees import select
 from jaxtrunc._family.base import summary
-from jaxtrunc._family.builtin import OnPositives
-from jaxtrunc._special.elementary import LOG_2PI, divide, tiny
+from jaxtrunc._family.builtin import OnPositives, grown, log_distance
+from jaxtrunc._special.elementary import LOG_2PI, divide, log_quotient, tiny
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
+from jaxtrunc._special.mills import Span, normal_mass
 
 
 class _Point(NamedTuple):
@@ -80,6 +84,60 @@ class LogNormal(OnPositives):
 
     def reach(self, anchor: _Point, direction: Array) -> Array:
         return self.scale * quadratic_reach((anchor.u - self.loc) / self.scale, 1.0)
+
+    def integral(self, anchor: _Point, start: Array, direction: Array, length: Array) -> Array:
+        z = direction * divide(anchor.u - self.loc + start, self.scale)
+        return self.scale * normal_mass(*jnp.broadcast_arrays(z, divide(length, self.scale)))
+
+    def singularities(self, anchor: _Point) -> Sequence[tuple[Array, float]]:
+        return ()
+
+    def _span(self, low: Array, high: Array) -> tuple[Span, Array, Array, Array]:
+        """The interval in z; the bound nearest the peak, or 1; its log; and its side."""
+        first = jnp.where(low > 0, jnp.log(low), -jnp.inf)
+        last = jnp.where(high < jnp.inf, jnp.log(high), jnp.inf)
+        above, below, width = first > self.loc, last < self.loc, log_distance(low, high)
+        back = jnp.where(above | below, 0, self.loc - first)
+        # A narrow interval's two parts must add up to its width, which has more digits.
+        outward = jnp.where(above | below | (width < 1), width - back, last - self.loc)
+        gap = jnp.where(above, first - self.loc, jnp.where(below, self.loc - last, 0))
+        span = Span(*(divide(x, self.scale) for x in (gap, outward, back)))
+        bound, log_bound = select(
+            above,
+            (low, first),
+            select(below, (high, last), (jnp.ones_like(gap), jnp.zeros_like(gap))),
+        )
+        return (
+            span,
+            bound,
+            log_bound,
+            jnp.where(above, 1, jnp.where(below, -1, jnp.zeros_like(gap))),
+        )
+
+    def mass_route(self, low: Array, high: Array) -> Mass:
+        span, bound, log_bound, side = self._span(low, high)
+
+        def log_shape(x: Array) -> Array:
+            step = log_quotient(x, bound, x - bound)
+            t = divide(jnp.where(side == 0, step - self.loc, step), self.scale)
+            return jnp.where(x > 0, -t * (side * span.z + t / 2), -jnp.inf)
+
+        def log_stretch(x: Array) -> Array:
+            return log_bound + log_quotient(x, bound, x - bound) + jnp.log(self.scale)
+
+        return Mass(-(span.z / 2) * span.z - LOG_2PI / 2, span.mass(), log_shape, log_stretch)
+
+    def quantile_route(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
+        span, bound, _, side = self._span(low, high)
+        sign = jnp.where(side < 0, -1, jnp.ones_like(side))
+        end, step = span.quantile(*select(side < 0, (q, p), (p, q)))
+        step = self.scale * (sign * step)
+        start = jnp.where(end == 0, bound, jnp.where(sign * end < 0, low, high))
+        # From the peak, unless no float holds it.
+        peak, central = self.peak(low, high), (end == 0) & (side == 0)
+        return grown(
+            jnp.where(central, peak.x, start), jnp.where(central, step + peak.beyond, step), origin
+        )
 
     @summary
     def mode(self) -> Array:

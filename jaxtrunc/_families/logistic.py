@@ -1,15 +1,19 @@
 """The logistic law."""
 
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrunc._core.contract import Mass
+from jaxtrunc._core.trees import select
 from jaxtrunc._family.base import summary
 from jaxtrunc._family.builtin import LocationScale
-from jaxtrunc._special.elementary import magnitude
+from jaxtrunc._special.elementary import ENDLESS_FALL, capped, divide, lost_share, magnitude
 from jaxtrunc._special.kernels import LogRatio, bernoulli_cumulant, cosh_reach
+from jaxtrunc._special.pointwise import pointwise
 
 
 class Logistic(LocationScale):
@@ -37,6 +41,62 @@ class Logistic(LocationScale):
         slope, p, q = self._shape_at(anchor)
         return 2 * cosh_reach(slope, 4 * p * q, 2.0)
 
+    def integral(self, anchor: Array, start: Array, direction: Array, length: Array) -> Array:
+        return _piece(direction * (self.standardize(anchor) + start), length)
+
+    def singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
+        return [(-self.standardize(anchor), 2.7)]  # the poles at ±πi are double, so a little nearer
+
+    def _minor(self, x: Array) -> Array:
+        """exp(-|z|): the smaller tail over the larger."""
+        z = self.standardize(x)
+        return jnp.exp(-capped(jnp.where(x < self.loc, -z, z), ENDLESS_FALL))
+
+    def mass_route(self, low: Array, high: Array) -> Mass:
+        # F(b) - F(a) = F(b) (1 - F(a)) (1 - exp(a - b)).
+        top = self.densest(low, high)
+        # An end at `loc` counts as on the far side of it, as in `densest`.
+        first = self.replace(loc=-self.loc)._minor(-low)
+        size = lost_share(self.standard_step(low, high)) / ((1 + first) * (1 + self._minor(high)))
+
+        def log_shape(x: Array) -> Array:
+            step = self.standard_step(top, x)
+            return jnp.where(x < self.loc, step, -step) - 2 * jnp.log1p(self._minor(x))
+
+        return Mass(-magnitude(self.standardize(top)), size, log_shape, self.log_scale)
+
+    def quantile_route(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
+        # Mirrored, if need be, so that a + b >= 0. The cdf at x is q F(a) + p F(b).
+        a, b, width = self.standardize(low), self.standardize(high), self.standard_step(low, high)
+        mirrored = a < -b
+        a, b, p, q = select(mirrored, (-b, -a, q, p), (a, b, p, q))
+        odds_a, odds_b = jnp.exp(-a), jnp.exp(-capped(b, ENDLESS_FALL))
+        width = capped(width, ENDLESS_FALL)
+        gain, lost, kept = divide(1 + odds_a, 1 + odds_b), lost_share(width), jnp.exp(-width)
+        # exp(distance) - 1, for the distances of z from a, from b and from 0.
+        from_a = divide(p * lost * gain, q + p * kept * gain)
+        from_b = divide(q * lost, kept * (p * gain + q))
+        cdf_a, cdf_b = divide(1.0, 1 + odds_a), divide(1.0, 1 + odds_b)
+        cdf_a = jnp.where(odds_a == jnp.inf, 0, cdf_a)
+        cdf, sf = q * cdf_a + p * cdf_b, q * (1 - cdf_a) + p * odds_b * cdf_b
+        from_0 = jnp.where(
+            a < 0, divide(magnitude(cdf - sf), jnp.where(cdf < sf, cdf, sf)), jnp.inf
+        )
+        base, size = select(from_a < from_0, (-1, from_a), (0, from_0))
+        base, size = select(from_b < size, (1, from_b), (base, size))
+        downward = jnp.where(base == 0, cdf < sf, base > 0) != mirrored
+        step = jnp.log1p(size)
+        return self.placed(
+            low, high, jnp.where(mirrored, -base, base), jnp.where(downward, -step, step), origin
+        )
+
     @summary
     def variance(self) -> Array:
         return (math.pi * self.scale) ** 2 / 3
+
+
+@pointwise
+def _piece(z: Array, length: Array) -> Array:
+    """P(z < Z < z + length) over the density at z, for z >= 0."""
+    odds, lost = jnp.exp(-z), lost_share(length)
+    return lost * (1 + odds) / (1 + odds * (1 - lost))

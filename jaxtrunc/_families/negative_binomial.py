@@ -1,5 +1,6 @@
 """The negative binomial law."""
 
+from collections.abc import Callable
 from typing import Self
 
 import jax
@@ -127,6 +128,10 @@ class NegativeBinomial(Trials):
     def power_bound(self) -> tuple[Array, Array, Array]:
         # By Bernoulli's inequality, (k + n) / (k + 1) <= ((k + n) / (k + n + 1))**(1 - n).
         return self.total_count < 1, self.total_count, self.chance().log_p
+
+    def pmf_step(self, anchor: Array) -> Callable[[Array], tuple[Array, Array]]:
+        p, k = self.chance().p, anchor.astype(self.dtype)
+        return lambda t: (p * ((k + t) + self.total_count), k + t + 1)
 
     @summary
     def mode(self) -> Array:

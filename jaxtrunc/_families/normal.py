@@ -1,13 +1,17 @@
 """The normal law."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrunc._core.contract import Mass
+from jaxtrunc._core.trees import select
 from jaxtrunc._family.base import summary
 from jaxtrunc._family.builtin import LocationScale
 from jaxtrunc._special.elementary import LOG_2PI
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
-from jaxtrunc._special.mills import normal_mass
+from jaxtrunc._special.mills import Span, normal_mass
 
 
 class Normal(LocationScale):
@@ -33,6 +37,37 @@ class Normal(LocationScale):
         return normal_mass(
             *jnp.broadcast_arrays(direction * (self.standardize(anchor) + start), length)
         )
+
+    def singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
+        return ()
+
+    def _span(self, low: Array, high: Array) -> tuple[Span, Array, Array]:
+        """The interval in z, its densest x, and the sign of the way outward."""
+        top, mirrored = self.densest(low, high), high < self.loc
+        left, right = self.standard_step(low, top), self.standard_step(top, high)
+        sign = jnp.where(mirrored, -1, jnp.ones_like(top))
+        span = Span(sign * self.standardize(top), *select(mirrored, (left, right), (right, left)))
+        return span, top, sign
+
+    def mass_route(self, low: Array, high: Array) -> Mass:
+        span, top, _ = self._span(low, high)
+        log_ratio = self.log_ratio(top)
+        return Mass(
+            -(span.z / 2) * span.z - LOG_2PI / 2,
+            span.mass(),
+            lambda x: log_ratio(self.standard_step(top, x)),
+            self.log_scale,
+        )
+
+    def quantile_route(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
+        span, top, sign = self._span(low, high)
+        end, step = span.quantile(*select(sign < 0, (q, p), (p, q)))
+        start = jnp.where(end == 0, top, jnp.where(sign * end < 0, low, high))
+        return (start - origin) + self.scale * (sign * step)
+
+    def mean_route(self, low: Array, high: Array, origin: Array) -> Array:
+        span, top, sign = self._span(low, high)
+        return (top - origin) + self.scale * (sign * span.mean())
 
     @summary
     def variance(self) -> Array:

@@ -1,5 +1,7 @@
 """The Poisson law."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -64,6 +66,10 @@ class Poisson(BuiltIn):
     def reach(self, anchor: Array, direction: Array) -> Array:
         start, slope = self._shape_at(anchor)
         return quadratic_reach(slope + 0.5 / start, 1 / start)
+
+    def pmf_step(self, anchor: Array) -> Callable[[Array], tuple[Array, Array]]:
+        rate, start = self._rate, anchor.astype(self.dtype) + 1
+        return lambda t: (rate, start + t)
 
     @summary
     def mode(self) -> Array:

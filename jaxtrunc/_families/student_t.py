@@ -1,5 +1,7 @@
 """Student's t law."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -8,9 +10,12 @@ from jaxtrunc._core.coordinates import Asinh
 from jaxtrunc._core.inputs import POSITIVE, REAL
 from jaxtrunc._family.base import Family, summary
 from jaxtrunc._family.builtin import LocationScale
-from jaxtrunc._special.elementary import LOG_2PI, deviance, divide, magnitude
-from jaxtrunc._special.kernels import LogRatio, bernoulli_cumulant, cosh_reach
+from jaxtrunc._special.elementary import LOG_2PI, capped, deviance, divide, magnitude
+from jaxtrunc._special.kernels import LogRatio, cosh_reach
 from jaxtrunc._special.stirling import remainder_any
+
+# This far from any anchor, log cosh is a straight line to 4e-18.
+_STRAIGHT = 20.0
 
 
 class StudentT(LocationScale):
@@ -54,12 +59,26 @@ class StudentT(LocationScale):
         )
 
     def log_ratio(self, anchor: Array) -> LogRatio:
-        tanh, p, q = self._shape_at(anchor)
-        return lambda t: -self.df * (tanh * t + bernoulli_cumulant(p, q, 2 * t))
+        tanh = self._shape_at(anchor)[0]
+
+        def at(t: Array) -> Array:
+            # cosh(u + t) / cosh u - 1 = tanh u sinh t + cosh t - 1, where both terms have one sign.
+            size = magnitude(t)
+            held = capped(size, _STRAIGHT)
+            rise = jnp.expm1(held)
+            gain = (jnp.where(t < 0, -tanh, tanh) * (rise + 2) + rise) * (rise / (2 * rise + 2))
+            return -self.df * (jnp.log1p(gain) + (size - held))
+
+        return at
 
     def reach(self, anchor: Array, direction: Array) -> Array:
         tanh, p, q = self._shape_at(anchor)
         return cosh_reach(tanh, 4 * p * q, self.df)
+
+    def singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
+        sinh, cosh = self.coordinate().sinh_cosh(anchor)
+        # The poles at u = ±πi/2 have the order df, so they count as a little nearer.
+        return [(-jnp.sign(sinh) * jnp.log(jnp.abs(sinh) + cosh), 1.3)]
 
     @summary
     def mean(self) -> Array:

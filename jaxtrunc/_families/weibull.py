@@ -1,15 +1,25 @@
 """The Weibull law."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
+from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.inputs import POSITIVE
 from jaxtrunc._family.base import summary
-from jaxtrunc._family.builtin import OnPositives
+from jaxtrunc._family.builtin import OnPositives, grown, log_distance
+from jaxtrunc._special.decay import LogExponential, log_exponential_piece
 from jaxtrunc._special.elementary import divide, log_quotient
-from jaxtrunc._special.kernels import LogRatio, log_gamma_ratio, log_gamma_reach, power_at_zero
+from jaxtrunc._special.kernels import (
+    WALL_HEIGHT,
+    LogRatio,
+    log_gamma_ratio,
+    log_gamma_reach,
+    power_at_zero,
+)
 
 
 class Weibull(OnPositives):
@@ -33,11 +43,11 @@ class Weibull(OnPositives):
         inner = jnp.where(x > 0, x, self.scale)
         u = self._log_hazard(inner)
         value = u - jnp.exp(u) + jnp.log(self.concentration) - jnp.log(inner)
-        return jnp.where(
-            x > 0,
-            value,
-            power_at_zero(self.concentration, -jnp.log(self.scale) - divide(x, self.scale)),
-        )
+        return jnp.where(x > 0, value, self._at_zero(x))
+
+    def _at_zero(self, x: Array) -> Array:
+        """The limit of the log-density at x = 0, with its derivatives."""
+        return power_at_zero(self.concentration, -jnp.log(self.scale) - divide(x, self.scale))
 
     def peak(self, low: Array, high: Array) -> Array:
         return self.scale
@@ -52,6 +62,38 @@ class Weibull(OnPositives):
 
     def reach(self, anchor: Array, direction: Array) -> Array:
         return log_gamma_reach(*self._shape_at(anchor), direction) / self.concentration
+
+    def integral(self, anchor: Array, start: Array, direction: Array, length: Array) -> Array:
+        k = self.concentration
+        return divide(
+            log_exponential_piece(self._log_hazard(anchor) + k * start, direction, k * length), k
+        )
+
+    def singularities(self, anchor: Array) -> Sequence[tuple[Array, Array]]:
+        return [(-self._log_hazard(anchor) / self.concentration, WALL_HEIGHT / self.concentration)]
+
+    def _in_logs(self, low: Array, high: Array) -> LogExponential:
+        first = jnp.where(low > 0, self._log_hazard(low), -jnp.inf)
+        last = jnp.where(high < jnp.inf, self._log_hazard(high), jnp.inf)
+        return LogExponential(first, last, self.concentration * log_distance(low, high))
+
+    def mass_route(self, low: Array, high: Array) -> Mass:
+        law, k = self._in_logs(low, high), self.concentration
+        log_unit, size = law.mass()
+
+        def log_shape(x: Array) -> Array:
+            ends = k * log_distance(low, x), k * log_distance(x, high)
+            inside = law.log_shape(self._log_hazard(x), *ends)
+            return jnp.where(x > 0, inside, self._at_zero(x) - log_unit)
+
+        return Mass(
+            log_unit, size, log_shape, lambda x: jnp.where(x > 0, jnp.log(x) - jnp.log(k), 0)
+        )
+
+    def quantile_route(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
+        base, step = self._in_logs(low, high).quantile(p, q)
+        start = jnp.where(base < 0, low, jnp.where(base > 0, high, self.scale))
+        return grown(start, divide(step, self.concentration), origin)
 
     @summary
     def mode(self) -> Array:

@@ -16,27 +16,13 @@ from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.coordinates import Anchor
 from jaxtrunc._core.interval import UNBOUNDED
 from jaxtrunc._core.trees import filled, with_rank
-from jaxtrunc._family import defaults, members
+from jaxtrunc._family import defaults, members, queries
+from jaxtrunc._family.inheritance import stale_hooks
 from jaxtrunc._family.members import Method, OnFailure
-from jaxtrunc._measure import density, moments
+from jaxtrunc._measure import moments
 from jaxtrunc._measure.cut import make_cut
-from jaxtrunc._measure.pieces import side_masses
-from jaxtrunc._measure.tails import log_tails
 from jaxtrunc._special import counts
 from jaxtrunc._special.kernels import LogRatio
-
-# What holds for one density only, and so is not inherited by a subclass that changes it.
-_SHORTCUTS = (
-    "peak",
-    "reach",
-    "integral",
-    "power_bound",
-    "log_height",
-    "mode",
-    "mode_within",
-    "mean",
-    "variance",
-)
 
 
 def summary(method: Callable[[Any], ArrayLike]) -> Callable[[Any], Array]:
@@ -78,19 +64,8 @@ class Family(Hooks):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        own = vars(cls)
-        if cls.__module__.startswith("jaxtrunc."):
-            return
-        if "log_prob" in own:
-            raise TypeError(f"{cls.__name__} must define log_density, from which log_prob follows")
-        if "log_density" in own:
-            stale = [*_SHORTCUTS, "log_ratio", "normalized", "trusted"]
-        else:
-            stale = ["reach", "integral", "trusted"] if "log_ratio" in own or "peak" in own else []
-        for name in stale:
-            inherited = next(parent for parent in cls.__mro__ if name in vars(parent))
-            if inherited.__module__.startswith("jaxtrunc."):
-                setattr(cls, name, getattr(Family, name))
+        for name in stale_hooks(cls):
+            setattr(cls, name, getattr(Family, name))
 
     # Hooks whose defaults work from `log_density` alone
 
@@ -167,14 +142,13 @@ class Family(Hooks):
 @functools.partial(jax.jit, static_argnames="what")
 def _evaluate(family: Family, x: Array, fractional: Array | None, what: str) -> Array:
     rank = len(inputs.joint_shape({"x": x.shape, **family.shapes()}))
+    if what != "log_prob":
+        return queries.log_tails(family, UNBOUNDED, x, fractional)[what == "log_sf"]
+    if not family.normalized:
+        return queries.log_prob(family, UNBOUNDED, x, fractional)
     dtype = family.joint_type(None if family.discrete else x)
     family = family.cast(dtype).with_rank(rank)
     x, fractional = with_rank(inputs.cast_point(x, fractional, family.discrete, dtype), rank)
-    if what != "log_prob":
-        cut = make_cut(family)
-        return log_tails(cut, side_masses(cut), x)[what == "log_sf"]
-    if not family.normalized:
-        return density.log_prob(make_cut(family), x, fractional)
     start, end = family.ends()
     if family.discrete:
         endless, inner = counts.is_infinite(x), start

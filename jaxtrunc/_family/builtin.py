@@ -1,5 +1,6 @@
 """What groups of built-in families have in common."""
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -7,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxtrunc._core.coordinates import Coordinate, Linear, Log
 from jaxtrunc._core.inputs import POSITIVE, REAL
 from jaxtrunc._family.base import Family, summary
-from jaxtrunc._special.elementary import divide
+from jaxtrunc._special.elementary import divide, log_quotient
 
 
 class BuiltIn(Family):
@@ -28,6 +29,23 @@ class LocationScale(BuiltIn):
     def standardize(self, x: Array) -> Array:
         """z at x."""
         return divide(x - self.loc, self.scale)
+
+    def standard_step(self, start: Array, end: Array) -> Array:
+        """The distance from one x to another in units of the scale, with all its digits."""
+        return divide(end - start, self.scale)
+
+    def densest(self, low: Array, high: Array) -> Array:
+        """`loc` moved into the interval."""
+        return jnp.where(low > self.loc, low, jnp.where(high < self.loc, high, self.loc))
+
+    def log_scale(self, x: Array) -> Array:
+        """The `log_stretch` of a mass in z."""
+        return jnp.log(self.scale)
+
+    def placed(self, low: Array, high: Array, base: Array, step: Array, origin: Array) -> Array:
+        """x - origin, `step` scales above `low`, `loc` or `high` for a `base` of -1, 0 or 1."""
+        start = jnp.where(base < 0, low, jnp.where(base > 0, high, self.loc))
+        return (start - origin) + self.scale * step
 
     def coordinate(self) -> Coordinate:
         return Linear(self.scale)
@@ -51,3 +69,14 @@ class OnPositives(BuiltIn):
 
     def coordinate(self) -> Log:
         return Log()
+
+
+def log_distance(start: Array, end: Array) -> Array:
+    """log(end / start) for 0 <= start <= end <= inf."""
+    endless = (start <= 0) | (end == jnp.inf)
+    return jnp.where(endless, jnp.inf, log_quotient(end, start, end - start))
+
+
+def grown(start: Array, log_factor: Array, origin: Array) -> Array:
+    """start exp(log_factor) - origin, formed before the product is rounded."""
+    return Log().displace(start, log_factor, origin)

@@ -23,18 +23,20 @@ Method = Literal["auto", "tangent", "devroye", "inverse"]
 OnFailure = Literal["nan", "mode"]
 
 
-def ask(query: Callable[..., Any], family: Hooks, interval: Interval, *arguments: Any) -> Any:
-    """Runs a query, after raising if a user's density is found to be faulty."""
-    if not family.trusted:
+def ask(
+    query: Callable[..., Any], family: Hooks, interval: Interval, *arguments: Any, route: str = ""
+) -> Any:
+    """Runs a query, after raising if a user's density is faulty. Its own `route` needs no check."""
+    if not (family.trusted or (route and family.supplies(route))):
         _complain(family, queries.fault(family, interval))
     return query(family, interval, *arguments)
 
 
 def at(query: Callable[..., Any], family: Hooks, interval: Interval, x: ArrayLike) -> Any:
-    """Runs a query at the points x."""
+    """Runs a query of the density or the tails at the points x."""
     x, fractional = inputs.as_point(x, family.discrete)
     inputs.joint_shape({"x": x.shape, "the batch": interval.batch_shape(family)})
-    return ask(query, family, interval, x, fractional)
+    return ask(query, family, interval, x, fractional, route="mass_route")
 
 
 def icdf(family: Hooks, interval: Interval, p: ArrayLike) -> Array:

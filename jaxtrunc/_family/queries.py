@@ -11,30 +11,34 @@ from jaxtrunc._core import inputs
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.interval import Interval
 from jaxtrunc._core.trees import filled, with_rank
-from jaxtrunc._measure import density, moments, quantiles, tails
-from jaxtrunc._measure.cut import Cut, inspected_cut, make_cut, within_support
+from jaxtrunc._measure import density, moments, quantiles, routes, tails
+from jaxtrunc._measure.cut import Cut, densest_point, inspected_cut, make_cut, within_support
 from jaxtrunc._measure.pieces import side_masses
+from jaxtrunc._measure.routes import Stretch
 from jaxtrunc._sampling.batching import Plan, positions
 from jaxtrunc._sampling.draws import draw
 from jaxtrunc._sampling.randomness import Randomness, key_words
 from jaxtrunc._sampling.rejection import Envelope
 from jaxtrunc._special import counts
+from jaxtrunc._special.elementary import with_value
 
 
-def _cut(base: Hooks, interval: Interval, argument: Array | None = None) -> Cut:
-    """The cut, in the joint precision with an argument. Counts leave the precision open."""
-    return make_cut(*interval.prepare(base, base.joint_type(interval, argument)))
+def _cut(base: Hooks, interval: Interval, argument: Array | None = None, route: str = "") -> Any:
+    """The cut, in the joint precision with an argument. Counts leave the precision open.
+
+    A family that supplies the hook `route` needs only a `Stretch`.
+    """
+    make = Stretch.of if route and base.supplies(route) else make_cut
+    return make(*interval.prepare(base, base.joint_type(interval, argument)))
 
 
-def _align(cut: Cut, *arguments: Array) -> tuple[Any, ...]:
+def _align(cut: Any, *arguments: Array) -> tuple[Any, ...]:
     rank = max(cut.valid.ndim, *(argument.ndim for argument in arguments))
     return cut.with_rank(rank), *with_rank(arguments, rank)
 
 
-def _at(
-    base: Hooks, interval: Interval, x: Array, fractional: Array | None
-) -> tuple[Cut, Array, Array]:
-    cut = _cut(base, interval, None if base.discrete else x)
+def _at(base: Hooks, interval: Interval, x: Array, fractional: Array | None) -> tuple[Any, ...]:
+    cut = _cut(base, interval, None if base.discrete else x, "mass_route")
     return _align(cut, *inputs.cast_point(x, fractional, base.discrete, cut.dtype))
 
 
@@ -86,7 +90,13 @@ def proposals(
 
 @jax.jit
 def log_prob(base: Hooks, interval: Interval, x: Array, fractional: Array | None) -> Array:
-    return density.log_prob(*_at(base, interval, x, fractional))
+    return _log_prob(*_at(base, interval, x, fractional))
+
+
+def _log_prob(cut: Cut | Stretch, x: Array, fractional: Array) -> Array:
+    if isinstance(cut, Stretch):
+        return routes.log_prob(cut, x, fractional)
+    return density.log_prob(cut, x, fractional)
 
 
 @jax.jit
@@ -94,6 +104,8 @@ def log_tails(
     base: Hooks, interval: Interval, x: Array, fractional: Array | None
 ) -> tuple[Array, Array]:
     cut, x, _ = _at(base, interval, x, fractional)
+    if isinstance(cut, Stretch):
+        return routes.log_tails(cut, x)
     return tails.log_tails(cut, side_masses(cut), x)
 
 
@@ -105,24 +117,31 @@ def probability(log_tail: Array, log_other: Array) -> Array:
 
 @jax.jit
 def icdf(base: Hooks, interval: Interval, p: Array) -> Array:
-    cut = _cut(base, interval, p)
+    cut = _cut(base, interval, p, "quantile_route")
     cut, p = _align(cut, p.astype(cut.dtype))
     return quantiles.icdf(cut, filled(p, cut.dtype, cut.valid))
 
 
 @jax.jit
 def log_mass(base: Hooks, interval: Interval) -> Array:
-    cut = _cut(base, interval)
+    cut = _cut(base, interval, route="mass_route")
     if interval.inner is None:
-        return density.log_mass(cut)
-    whole = make_cut(*interval.inner.prepare(base, cut.dtype)).with_rank(cut.valid.ndim)
-    return density.log_share(cut, whole)
+        return routes.log_mass(cut) if isinstance(cut, Stretch) else density.log_mass(cut)
+    # Far out, a difference of two log-masses has no digits. One of the densities at a point has.
+    make = Stretch.of if isinstance(cut, Stretch) else make_cut
+    whole = make(*interval.inner.prepare(base, cut.dtype))
+    x, no_fraction = densest_point(_cut(base, interval)), jnp.zeros((), bool)
+    value = _log_prob(*_align(whole, x, no_fraction)) - _log_prob(*_align(cut, x, no_fraction))
+    value = with_value(value, jnp.minimum(value, 0))
+    return cut.or_nan(jnp.where(with_rank(whole.is_point, value.ndim), 0, value))
 
 
 @jax.jit
 def mean(base: Hooks, interval: Interval, origin: Array) -> Array:
-    cut, whole = _cut(base, interval, origin), base.discrete and counts.is_count(origin)
-    return moments.mean(*_align(cut, origin if whole else origin.astype(cut.dtype)))
+    cut = _cut(base, interval, origin, "mean_route")
+    whole = base.discrete and counts.is_count(origin)
+    cut, origin = _align(cut, origin if whole else origin.astype(cut.dtype))
+    return routes.mean(cut, origin) if isinstance(cut, Stretch) else moments.mean(cut, origin)
 
 
 @jax.jit

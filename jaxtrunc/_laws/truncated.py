@@ -240,7 +240,7 @@ class Truncated(Stackable):
 
     def log_mass(self) -> Array:
         """The log of the base law's probability of the interval."""
-        return self._ask(queries.log_mass)
+        return members.ask(queries.log_mass, self._family, self._bounds, route="mass_route")
 
     def mean(self, origin: ArrayLike | None = None) -> Array:
         """E[X] - origin, formed before the mean is rounded. inf or NaN if there is no mean."""

@@ -12,6 +12,7 @@ from jaxtrunc._core.coordinates import Anchor
 from jaxtrunc._core.trees import filled, select, with_rank
 from jaxtrunc._measure.inspection import Fault, inspect
 from jaxtrunc._special import counts
+from jaxtrunc._special.elementary import next_up
 
 # An interval is a sliver if the log-density falls by less than this over its width.
 _NARROW_FALL = 0.01
@@ -120,3 +121,14 @@ def _mask(cut: Cut, sound: Array) -> Cut:
     return cut._replace(
         left=jnp.where(valid, cut.left, 0), right=jnp.where(valid, cut.right, 0), valid=valid
     )
+
+
+def densest_point(cut: Cut) -> Array:
+    """The x of the anchor, kept off an end at infinite u. It has no derivatives."""
+    family, low, high, anchor = lax.stop_gradient(cut[:4])
+    if family.discrete:
+        return anchor
+    coordinate = family.coordinate()
+    first = jnp.where(coordinate.at_infinity(low), next_up(low), low)
+    last = jnp.where(coordinate.at_infinity(high), -next_up(-high), high)
+    return jnp.clip(coordinate.position(anchor), first, last)

@@ -1,61 +1,40 @@
 """The mass of an interval and the density within it."""
 
-from collections.abc import Callable
+import math
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrunc._core.trees import filled
 from jaxtrunc._measure.cut import Cut, make_cut
-from jaxtrunc._measure.pieces import side_masses, total_mass
+from jaxtrunc._measure.pieces import total_mass
+from jaxtrunc._measure.recurrence import recur
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import log1mexp, next_up, with_value
+from jaxtrunc._special.elementary import log1mexp, tiny
 
-
-def log_normaliser(cut: Cut) -> Array:
-    """log of the interval's mass over the density at the anchor."""
-    return total_mass(cut, side_masses(cut))[1]
+# The most first counts whose probability is taken from 1, and its limit, which loses 2 bits.
+_FEW, _LOG_MOST_DROPPED = 16, math.log(0.75)
 
 
 def log_weight(cut: Cut) -> Array:
     """log of the integral of the family's `log_density` over the interval."""
+    rest, by_complement, log_kept = _complement(cut)
     height = cut.family.log_height(cut.anchor)
     # Where the height overflows, so may the slope, and then the normaliser is NaN.
-    return cut.or_nan(jnp.where(height == -jnp.inf, -jnp.inf, height + log_normaliser(cut)))
+    value = jnp.where(height == -jnp.inf, -jnp.inf, height + total_mass(rest)[1])
+    return cut.or_nan(value if by_complement is None else jnp.where(by_complement, log_kept, value))
 
 
 def log_mass(cut: Cut) -> Array:
     """log of the base law's probability of the interval."""
     family = cut.family
     start, end = family.ends()
-
-    def general() -> Array:
-        value = log_weight(cut)
-        if not family.normalized:
-            value -= log_weight(make_cut(family))
-        # Rounding must not show in the whole support's 0. A bound on its end keeps its derivative.
-        whole = (cut.low == start) & (cut.high == end) & ~jnp.isnan(value)
-        value = value - lax.stop_gradient(jnp.where(whole | (value > 0), value, 0))
-        return value if family.discrete else jnp.where(cut.is_point, -jnp.inf, value)
-
-    return cut.or_nan(_with_shortcut(cut, lambda value: value, general))
-
-
-def log_share(part: Cut, whole: Cut) -> Array:
-    """log of the probability of `part` within `whole`, from both densities at one point.
-
-    Far out, the difference of their log-masses would have no digits.
-    """
-    x, low, high = lax.stop_gradient((part.anchor, part.low, part.high))
-    if not part.family.discrete:
-        coordinate = lax.stop_gradient(part.family).coordinate()
-        first = jnp.where(coordinate.at_infinity(low), next_up(low), low)
-        last = jnp.where(coordinate.at_infinity(high), -next_up(-high), high)
-        x = jnp.clip(coordinate.position(x), first, last)
-    no_fraction = jnp.zeros((), bool)
-    value = log_prob(whole, x, no_fraction) - log_prob(part, x, no_fraction)
-    value = with_value(value, jnp.minimum(value, 0))
-    return part.or_nan(jnp.where(whole.is_point, 0, value))
+    value = log_weight(cut)
+    if not family.normalized:
+        value -= log_weight(make_cut(family))
+    # Rounding must not show in the whole support's 0. A bound on its end keeps its derivative.
+    whole = (cut.low == start) & (cut.high == end) & ~jnp.isnan(value)
+    value = value - lax.stop_gradient(jnp.where(whole | (value > 0), value, 0))
+    return cut.or_nan(value if family.discrete else jnp.where(cut.is_point, -jnp.inf, value))
 
 
 def log_prob(cut: Cut, x: Array, fractional: Array) -> Array:
@@ -65,15 +44,14 @@ def log_prob(cut: Cut, x: Array, fractional: Array) -> Array:
     if family.discrete:
         inside &= ~counts.is_infinite(x) & ~fractional
         k = jnp.where(inside, x, jnp.where(cut.valid, cut.anchor, 0))
-        value = _with_shortcut(
-            cut,
-            lambda log_mass: family.log_density(k) - log_mass,
-            lambda: family.log_ratio(cut.anchor)(k - cut.anchor) - log_normaliser(cut),
-        )
+        rest, by_complement, log_kept = _complement(cut)
+        value = family.log_ratio(cut.anchor)(k - cut.anchor) - total_mass(rest)[1]
+        if by_complement is not None:
+            value = jnp.where(by_complement, family.log_density(k) - log_kept, value)
         value = jnp.where(cut.is_point, 0, value)
     else:
         inside &= jnp.isfinite(x)
-        value = _log_shape(cut, x, inside) - log_normaliser(cut)
+        value = _log_shape(cut, x, inside) - total_mass(cut)[1]
         # Where even the slope overflows, so does the fall to any other float.
         vanished = ~(value < jnp.inf) & (family.log_height(cut.anchor) == -jnp.inf)
         inside &= ~vanished | (x == family.coordinate().position(cut.anchor))
@@ -105,20 +83,24 @@ def _log_shape(cut: Cut, x: Array, inside: Array) -> Array:
     return jnp.where(beyond, direct(beyond & inside), by_ratio(jnp.where(beyond, 0, t)))
 
 
-def _with_shortcut(
-    cut: Cut,
-    from_log_mass: Callable[[Array], Array],
-    general: Callable[[], Array],
-) -> Array:
-    """Skips all sums if the batch loses only its first count, as under zero-truncation."""
-    family = cut.family
-    if not (family.discrete and family.trusted):
-        return general()
+def _complement(cut: Cut) -> tuple[Cut, Array | None, Array]:
+    """Where the interval lacks only a few first counts, as under zero-truncation, sums those.
+
+    Returns the cut with nothing left to sum in such elements, their mask, and their log-mass.
+    """
+    family, zero = cut.family, jnp.zeros((), cut.low.dtype)
+    if not family.supplies("pmf_step"):
+        return cut, None, zero
     start, end = family.ends()
-
-    def shortcut() -> Array:
-        dropped = cut.low > start
-        log_first = family.log_density(filled(start, start.dtype, dropped))
-        return from_log_mass(jnp.where(dropped, log1mexp(jnp.where(dropped, log_first, -1)), 0))
-
-    return lax.cond(((cut.low <= start + 1) & (cut.high == end)).all(), shortcut, general)
+    log_first = family.log_density(zero)
+    # Below this, later terms over the first could overflow. Far from the peak they are nothing.
+    vanishes = log_first < 0.7 * math.log(tiny(log_first))
+    few = cut.valid & (start == 0) & (cut.high == end) & (cut.low <= _FEW) & ~cut.is_point
+    few &= ~vanishes | (cut.anchor > 8 * _FEW)
+    dropped = few & (cut.low > 0) & ~vanishes
+    (others,), _ = recur(family, zero, 1, jnp.where(dropped, cut.low - 1, 0))
+    log_dropped = log_first + jnp.log1p(others)
+    few &= ~dropped | (log_dropped < _LOG_MOST_DROPPED)
+    log_kept = jnp.where(few & dropped, log1mexp(jnp.where(few & dropped, log_dropped, -1)), 0)
+    rest = cut._replace(left=jnp.where(few, 0, cut.left), right=jnp.where(few, 0, cut.right))
+    return rest, few, log_kept

@@ -118,7 +118,12 @@ def descend(
     first = jnp.minimum(jnp.where(jnp.greater(guess, 0), guess, 1), limit)
     zero = filled(0, limit.dtype, first, depth)
     start = _Search(
-        Descent(zero, zero, zero), first + zero, zero, zero + jnp.inf, zero + jnp.inf, zero > 0
+        Descent(zero, zero, zero),
+        first + zero,
+        zero,
+        zero + jnp.inf,
+        zero + jnp.inf,
+        ~(limit > zero),
     )
     _, end = lax.while_loop(
         lambda carry: (carry[0] < _MAX_STEPS) & ~carry[1].done.all(),

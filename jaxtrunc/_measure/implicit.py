@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
 from jaxtrunc._measure.cut import Cut
-from jaxtrunc._measure.pieces import piece_mass, side_masses, total_mass
+from jaxtrunc._measure.pieces import piece_mass, total_mass
+from jaxtrunc._special.pointwise import moving
 
 
 @jax.custom_jvp
@@ -25,20 +25,16 @@ def _implicit_offset_jvp(
     t = implicit_offset(*primals)
     leaves, structure = jax.tree.flatten(primals[1:])
     slopes = jax.tree.leaves(tangents[1:])
-    moving = [
-        i
-        for i, slope in enumerate(slopes)
-        if not isinstance(slope, SymbolicZero) and slope.dtype != jax.dtypes.float0
-    ]
+    places = moving(slopes)
 
     def outer_tail(*values: Array) -> tuple[Array, Array]:
         """The tail beyond t is `mass` times exp(`log_scale`) times its prescribed probability."""
-        current = dict(zip(moving, values, strict=True))
+        current = dict(zip(places, values, strict=True))
         cut, log_lower, log_upper = jax.tree.unflatten(
             structure, [current.get(i, leaf) for i, leaf in enumerate(leaves)]
         )
         length = jnp.where(cut.valid, cut.length(direction) - direction * t, 0)
-        log_total = total_mass(cut, side_masses(cut))[1]
+        log_total = total_mass(cut)[1]
         log_scale = (
             cut.family.log_ratio(cut.anchor)(t)
             - log_total
@@ -48,6 +44,6 @@ def _implicit_offset_jvp(
 
     direction = jnp.where((t > 0) | ((t == 0) & (primals[1].right > 0)), 1, -jnp.ones_like(t))
     (mass, _), (d_mass, d_log_scale) = jax.jvp(
-        outer_tail, [leaves[i] for i in moving], [slopes[i] for i in moving]
+        outer_tail, [leaves[i] for i in places], [slopes[i] for i in places]
     )
     return t, direction * (d_mass + mass * d_log_scale)

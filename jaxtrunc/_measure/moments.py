@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrunc._measure.cut import Cut
-from jaxtrunc._measure.pieces import Weights, expect, side_masses, total_mass
+from jaxtrunc._measure.integrands import Weights
+from jaxtrunc._measure.pieces import expect, total_mass
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import clamp, divide, huge, tiny
 
@@ -26,7 +27,12 @@ def _count_offset(cut: Cut) -> Array:
 def _scale(cut: Cut) -> Array:
     """A length near the law's spread in x. Moments in this unit stay inside the float range."""
     cut = lax.stop_gradient(cut)
-    mass = total_mass(cut, side_masses(cut))[0]
+    one = jnp.ones_like(cut.left)
+    left, right = (cut.family.reach(cut.anchor, direction) for direction in (-one, one))
+    if left is None or right is None or not cut.family.trusted:
+        mass = total_mass(cut)[0]
+    else:
+        mass = jnp.where(cut.is_point, 1, jnp.fmin(left, cut.left) + jnp.fmin(right, cut.right))
     log_slope = cut.family.coordinate().log_jacobian(cut.anchor, jnp.zeros_like(mass))
     spread = jnp.minimum(mass, 1) if cut.family.coordinate().open_ends else mass
     return jnp.clip(jnp.exp(log_slope) * spread, tiny(mass), huge(mass))
@@ -46,8 +52,7 @@ def mean(cut: Cut, origin: Array) -> Array:
 
 
 def _mean(cut: Cut, origin: Array, scale: Array) -> Array:
-    wide = cut.with_rank(cut.valid.ndim + 1)
-    coordinate = wide.family.coordinate()
+    coordinate = cut.family.coordinate()
     centre = cut.family.coordinate().position(cut.anchor)
     # A mean may lie far closer to an end of the support than to the anchor.
     start, end = cut.family.ends()
@@ -56,10 +61,8 @@ def _mean(cut: Cut, origin: Array, scale: Array) -> Array:
         references += [jnp.where(jnp.isfinite(limit), limit, centre) for limit in (start, end)]
 
     def terms(t: Array, log_density: Array) -> tuple[Array, ...]:
-        moments = (
-            coordinate.weighted(wide.anchor, t, point[None], log_density) for point in references
-        )
-        return jnp.exp(log_density), *(divide(moment, scale[None]) for moment in moments)
+        moments = (coordinate.weighted(cut.anchor, t, point, log_density) for point in references)
+        return jnp.exp(log_density), *(divide(moment, scale) for moment in moments)
 
     _, best, *others = _averages(cut, Weights(terms, len(references) + 1, 1))
     for reference, distance in zip(references[1:], others, strict=True):
@@ -70,12 +73,12 @@ def _mean(cut: Cut, origin: Array, scale: Array) -> Array:
 
 def scaled_variance(cut: Cut) -> tuple[Array, Array]:
     """A scale, and the variance over its square, from a second pass about the mean."""
-    frozen, wide = lax.stop_gradient(cut), cut.with_rank(cut.valid.ndim + 1)
+    frozen = lax.stop_gradient(cut)
     if cut.family.discrete:
         scale, centre = jnp.ones((), cut.dtype), _count_offset(frozen)
 
         def deviation(t: Array, log_weight: Array) -> Array:
-            return (t.astype(cut.dtype) - centre[None]) * jnp.exp(log_weight)
+            return (t.astype(cut.dtype) - centre) * jnp.exp(log_weight)
     else:
         scale = _scale(cut)
         centre = _mean(frozen, jnp.zeros((), cut.dtype), scale)
@@ -84,9 +87,9 @@ def scaled_variance(cut: Cut) -> tuple[Array, Array]:
         scale = jnp.where(jnp.isfinite(pull), jnp.maximum(scale, pull), scale)
 
         def deviation(t: Array, log_weight: Array) -> Array:
-            origin = jnp.where(jnp.isfinite(centre), centre, 0)[None]
+            origin = jnp.where(jnp.isfinite(centre), centre, 0)
             return divide(
-                wide.family.coordinate().weighted(wide.anchor, t, origin, log_weight), scale[None]
+                cut.family.coordinate().weighted(cut.anchor, t, origin, log_weight), scale
             )
 
     def terms(t: Array, log_density: Array) -> tuple[Array, ...]:
@@ -101,13 +104,13 @@ def scaled_variance(cut: Cut) -> tuple[Array, Array]:
 
 def entropy(cut: Cut) -> Array:
     """-E[log density], in nats."""
-    wide, discrete = cut.with_rank(cut.valid.ndim + 1), cut.family.discrete
+    discrete = cut.family.discrete
 
     def terms(t: Array, log_density: Array) -> tuple[Array, ...]:
         density = jnp.exp(log_density)
         surprise = -jnp.where(log_density > -jnp.inf, log_density, 0)
         if not discrete:
-            surprise += wide.family.coordinate().log_jacobian(wide.anchor, t)
+            surprise += cut.family.coordinate().log_jacobian(cut.anchor, t)
         return density, density * surprise
 
     mass, average = _averages(cut, Weights(terms, 2, 0))

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrunc._core.trees import filled, select
+from jaxtrunc._measure import routes
 from jaxtrunc._measure.cut import Cut
 from jaxtrunc._measure.descent import descend, with_slope
 from jaxtrunc._measure.implicit import implicit_offset
@@ -18,6 +19,10 @@ _NEWTON_STEPS = 8
 
 def continuous_quantile(cut: Cut, p: Array, q: Array, origin: Array) -> Array:
     """x - origin where the cdf is p and the sf is q, both in (0, 1]. The smaller one is trusted."""
+    if cut.family.supplies("quantile_route"):
+        return routes.quantile(
+            routes.Stretch(cut.family, cut.low, cut.high, cut.valid), p, q, origin
+        )
     coordinate, sides = cut.family.coordinate(), side_masses(cut)
     log_p, log_q = jnp.log(p), jnp.log(q)
     t = _solve_offset(*lax.stop_gradient((cut, sides, p, q)))

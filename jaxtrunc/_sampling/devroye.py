@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrunc._measure.cut import Cut
-from jaxtrunc._measure.pieces import side_masses, total_mass
+from jaxtrunc._measure.pieces import total_mass
 from jaxtrunc._sampling.randomness import Randomness
 from jaxtrunc._special import counts
 
@@ -22,7 +22,7 @@ class Algorithm1(NamedTuple):
 
     @classmethod
     def over(cls, cut: Cut) -> "Algorithm1":
-        return cls(total_mass(cut, side_masses(cut))[0])
+        return cls(total_mass(cut)[0])
 
     def propose(self, randomness: Randomness) -> tuple[Array, Array]:
         """An offset, and the log of the envelope's height there."""
@@ -39,7 +39,7 @@ class Algorithm2(NamedTuple):
 
     @classmethod
     def over(cls, cut: Cut) -> "Algorithm2":
-        return cls(total_mass(cut, side_masses(cut))[0])
+        return cls(total_mass(cut)[0])
 
     def propose(self, randomness: Randomness) -> tuple[Array, Array]:
         """An offset, and the log of the envelope's height at the unrounded, unsigned X."""

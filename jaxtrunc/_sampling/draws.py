@@ -10,7 +10,7 @@ from jaxtrunc._core.trees import filled
 from jaxtrunc._measure.cut import Cut
 from jaxtrunc._measure.implicit import implicit_offset
 from jaxtrunc._measure.inspection import NOT_CONCAVE, Fault, locate
-from jaxtrunc._measure.pieces import side_masses, total_mass
+from jaxtrunc._measure.pieces import total_mass
 from jaxtrunc._measure.quantiles import continuous_quantile, count_quantile
 from jaxtrunc._sampling.batching import Plan, draw_offsets, positions
 from jaxtrunc._sampling.randomness import Randomness, key_words
@@ -99,9 +99,7 @@ def _by_inversion(cut: Cut, randomness: Randomness, origin: Array) -> Array:
     k = count_quantile(cut, p, q)
     t = counts.add(k, -cut.anchor)
     # A float cdf cannot tell close neighbours of a wide law apart, so integer bits do.
-    grain = counts.grain(
-        jnp.maximum(jnp.abs(t).astype(cut.dtype), total_mass(cut, side_masses(cut))[0])
-    )
+    grain = counts.grain(jnp.maximum(jnp.abs(t).astype(cut.dtype), total_mass(cut)[0]))
     last_digits = grain.astype(t.dtype) - 1
     whole_block = (
         (t & ~last_digits >= -cut.left) & (t | last_digits <= cut.right) & ~counts.is_infinite(k)

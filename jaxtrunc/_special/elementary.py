@@ -1,14 +1,20 @@
 """Quotients, logarithms and exponentials without cancellation or spurious overflow."""
 
+import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtrunc._special.pointwise import moving
+
 LOG_2PI = math.log(2 * math.pi)
+# No float holds exp(-fall) beyond this.
+ENDLESS_FALL = 800.0
 
 # Taylor terms of exp(x) - 1 - x that leave under half an ulp on |x| < 1.
 _EXCESS_TERMS = {32: 9, 64: 17}
@@ -48,11 +54,14 @@ def divide(x: ArrayLike, y: Array) -> Array:
     return jnp.divide(x, y)
 
 
-@divide.defjvp
-def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+@functools.partial(divide.defjvp, symbolic_zeros=True)
+def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
     (x, y), (dx, dy) = primals, tangents
-    quotient = divide(x, y)
-    return quotient, divide(dx - jnp.where(jnp.isfinite(quotient), quotient, 0) * dy, y)
+    quotient, moves = divide(x, y), moving(tangents)
+    if 1 not in moves:
+        return quotient, divide(dx, y) if moves else jnp.zeros_like(quotient)
+    pull = jnp.where(jnp.isfinite(quotient), -quotient, 0) * dy
+    return quotient, divide(dx + pull if 0 in moves else pull, y)
 
 
 @jax.custom_jvp
@@ -145,6 +154,16 @@ def decay_integral(rate: Array, length: Array) -> Array:
     series = length * polynomial(terms, -jnp.where(flat, fall, 0))
     share = jnp.where(finite, 1 - jnp.exp(-fall), 1)
     return jnp.where(flat, series, divide(share, jnp.where(flat, 1, rate)))
+
+
+def capped(x: Array, limit: float) -> Array:
+    """min(x, limit), with a derivative of 0 at the limit even if that of x is not finite."""
+    return jnp.where(x > limit, limit, x)
+
+
+def lost_share(fall: Array) -> Array:
+    """1 - exp(-fall), for a fall up to inf."""
+    return -jnp.expm1(-capped(fall, ENDLESS_FALL))
 
 
 def next_up(x: Array) -> Array:

@@ -11,6 +11,9 @@ from jaxtrunc._special.elementary import eps, exp_excess, huge, tiny, with_value
 
 LogRatio = Callable[[Array], Array]
 
+# exp(-exp(u)) turns from decay to growth at Im u = π / 2, and harms a Gauss rule a little beyond.
+WALL_HEIGHT = 1.9
+
 
 def settled_slope(slope: Array, size: Array, curvature: Array) -> Array:
     """A slope that is a difference of terms of `size`, with harmful rounding taken out.
@@ -44,6 +47,11 @@ def log_gamma_reach(slope: Array, curvature: Array, direction: Array) -> Array:
     root = jnp.abs(linear) + jnp.sqrt(linear * linear + 8 * square)
     gentle = jnp.where(linear > 0, 4, root) / jnp.where(linear > 0, root, 2 * square)
     return jnp.where(direction > 0, steep, gentle)
+
+
+def log_gamma_wall(shape: Array, curvature: Array) -> Array:
+    """The offset at which `log_gamma_ratio` bends: where exp(u) reaches the shape, or 1."""
+    return jnp.log(jnp.maximum(shape, 1)) - jnp.log(curvature)
 
 
 def bernoulli_cumulant(p: Array, q: Array, t: Array) -> Array:

@@ -1,103 +1,204 @@
-"""The Mills ratio of the normal law. JAX's `erfcx` is slower, and has gaps where it returns 0."""
+"""Pieces of the standard normal law, from its hazard H(z) = z + K(z), the inverse Mills ratio.
+
+K is a polynomial, so a difference of two values can be divided exactly, and a narrow piece loses
+no digits. JAX's `erfcx` is slower, and has gaps where it returns 0.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrunc._special.elementary import bits, divide, polynomial
+from jaxtrunc._special.elementary import bits, capped, divide, lost_share, polynomial
+from jaxtrunc._special.legendre import gauss_legendre
 
-# (z + 4) * ratio as a polynomial in (z - 4) / (z + 4), from tools/fit_special.py.
-# Relative errors: 3e-8 and 9e-18.
+# (z + 4) K(z) as a polynomial in (z - 4) / (z + 4), from tools/fit_special.py.
+# Relative errors: 4e-8 and 1e-17.
 _PIVOT = 4.0
 _COEFFICIENTS = {
     32: (
-        1.8932190293035596,
-        -1.5237704878923959,
-        0.9704113773079335,
-        -0.4675507231605029,
-        0.15137651357465626,
-        -0.01883923318150605,
-        -0.00867826293485597,
-        0.0039318473062780164,
-        0.0002826505851090906,
-        -0.0003997512611704511,
-        1.701735535191725e-05,
+        1.8048571856130482,
+        -1.1822053407349424,
+        0.40195480509695625,
+        0.06754313637344847,
+        -0.1382068013438427,
+        0.03348822666974215,
+        0.03161310931228481,
+        -0.020004707065766653,
+        -0.004522895818941216,
+        0.006492569917408267,
+        -9.024308438361393e-05,
+        -0.001083082964943446,
+        0.00016400981855950849,
     ),
     64: (
-        1.8932190633084853,
-        -1.5237709108199833,
-        0.9704095548675851,
-        -0.4675409629983447,
-        0.15139176231260382,
-        -0.018900450861388782,
-        -0.00872229527731961,
-        0.004087855677283108,
-        0.00033424464629755587,
-        -0.0005792692782593793,
-        -4.783438133340325e-06,
-        8.809562274861383e-05,
-        1.7970332629999917e-06,
-        -1.4842991711601648e-05,
-        -1.580296016565432e-06,
-        2.5682615604071585e-06,
-        6.854128749065614e-07,
-        -3.9993855145328355e-07,
-        -2.2032994376035931e-07,
-        4.4338616786526506e-08,
-        5.5443260103282134e-08,
-        -1.3146907166320153e-09,
-        -1.001680249944258e-08,
-        -3.2827951086196864e-10,
-        9.648464190304242e-10,
+        1.8048571559157687,
+        -1.1822045015192795,
+        0.4019567038062348,
+        0.06751792792278873,
+        -0.13822449147912766,
+        0.03370366765271892,
+        0.03165652748921048,
+        -0.020800454298254348,
+        -0.004488589884174054,
+        0.007961411024236732,
+        -0.00037358601297058215,
+        -0.002485791500514465,
+        0.0005948561802872723,
+        0.0006654928954810134,
+        -0.0002892923508518828,
+        -0.0001503235894714677,
+        0.00010488863966894546,
+        2.5584147457315284e-05,
+        -3.171008514633105e-05,
+        -1.4381760657707601e-06,
+        8.115548584205593e-06,
+        -1.1428125227094905e-06,
+        -1.6913824293080213e-06,
+        5.697323578431212e-07,
+        2.5597537006093553e-07,
+        -1.3833989027511893e-07,
+        -2.0754693824236777e-08,
+        1.5255227219209684e-08,
     ),
 }
-# An integral over which the log-density falls by less than this takes a power series.
-# Above it, the difference of two Mills ratios loses under 4 bits.
-_NARROW_FALL = 0.1
-_NARROW_TERMS = {32: 9, 64: 19}
 # No float holds the density this many sigma further out.
 _ENDLESS = 40.0
+# The mean of a piece over which the log-density falls by under 1 takes a Gauss rule of this order.
+_NARROW_NODES = {32: 5, 64: 9}
+# Halley steps from a guess that is within 0.1%. Each cubes the error.
+_HALLEY_STEPS = {32: 1, 64: 2}
 
 
-def mills_ratio(z: Array) -> Array:
-    """P(Z > z) over the density at z, for z >= 0."""
-    w = divide(1.0, z + _PIVOT)
-    return w * polynomial(_COEFFICIENTS[bits(z)], 1 - 2 * _PIVOT * w)
+def excess(z: Array) -> Array:
+    """K(z) = E[Z - z given Z > z], for z >= 0."""
+    v = divide(1.0, z + _PIVOT)
+    return v * polynomial(_COEFFICIENTS[bits(z)], 1 - 2 * _PIVOT * v)
 
 
-def _fall(z: Array, length: Array) -> tuple[Array, Array, Array]:
-    """`length` or 0 if it is endless, the fall of the log-density over it, and exp(-fall)."""
-    endless = length > _ENDLESS
-    length = jnp.where(endless, 0, length)
-    fall = length * (z + length / 2)
-    return length, jnp.where(endless, jnp.inf, fall), jnp.where(endless, 0, jnp.exp(-fall))
+def _excess_and_drop(z: Any, step: Array) -> tuple[Any, Array]:
+    """K(z) and K(z) - K(z + step), by Horner's scheme for a divided difference."""
+    here = 1 / (z + _PIVOT) if isinstance(z, float) else divide(1.0, z + _PIVOT)
+    there = divide(1.0, z + step + _PIVOT)
+    y, other = 1 - 2 * _PIVOT * here, 1 - 2 * _PIVOT * there
+    *rest, value = _COEFFICIENTS[bits(step)]
+    quotient: Any = 0.0
+    for coefficient in reversed(rest):
+        quotient, value = quotient * other + value, value * y + coefficient
+    return here * value, step * here * there * (value - 2 * _PIVOT * there * quotient)
 
 
-def _mass(z: Array, length: Array) -> Array:
-    length, fall, height = _fall(z, length)
-    narrow = fall < _NARROW_FALL
-    width = jnp.where(narrow, length, 0)
-    # Taylor terms of the integrand, which obey the recurrence of Hermite's polynomials.
-    linear, square = z * width, width * width
-    terms = [jnp.ones_like(width), -linear]
-    for k in range(2, _NARROW_TERMS[bits(z)]):
-        terms.append((linear * terms[-1] + square * terms[-2]) * (-1 / k))
-    series = sum(term * (1 / (k + 1)) for k, term in reversed(list(enumerate(terms))))
-    z = jnp.where(narrow, 0, z)
-    return jnp.where(narrow, width * series, mills_ratio(z) - height * mills_ratio(z + length))
+class Piece(NamedTuple):
+    """The law between z >= 0 and z + length. Masses are over the density at z."""
+
+    mass: Array
+    mean: Array  # of Z - z. Its error is some ulp of K(z), which is much if the piece is narrow.
+    hazard: Array  # H(z)
+    lost: Array  # 1 - `height`
+    height: Array  # the density at the far end
+    beyond: Array  # the mass beyond the far end
+
+    @classmethod
+    def of(cls, z: Any, length: Array) -> "Piece":
+        """z may be the Python float 0, which saves half the work."""
+        length = capped(length, _ENDLESS)
+        start, drop = _excess_and_drop(z, length)
+        hazard, rise, fall = z + start, length - drop, length * (z + length / 2)
+        lost, height = lost_share(fall), jnp.exp(-fall)
+        gain = divide(rise, hazard)
+        ratio = divide(1.0, hazard + rise)
+        moment = start * gain + drop + lost * (start - drop) - height * length
+        mean = divide(moment, jnp.where(length == 0, 1, gain + lost))
+        return cls((gain + lost) * ratio, mean, hazard, lost, height, height * ratio)
 
 
 @jax.custom_jvp
 def normal_mass(z: Array, length: Array) -> Array:
     """P(z < Z < z + length) over the density at z, for z >= 0."""
-    return _mass(z, length)
+    return Piece.of(z, length).mass
 
 
 @normal_mass.defjvp
-def _normal_mass_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    # Two partial derivatives are all that reverse mode then has to store.
-    z, length = primals
-    mass, by_z = jax.jvp(lambda z: _mass(z, length), (z,), (jnp.ones_like(z),))
-    return mass, by_z * tangents[0] + _fall(z, length)[2] * tangents[1]
+def _normal_mass_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+    piece = Piece.of(*primals)
+    return piece.mass, piece.height * tangents[1] - piece.mass * (piece.mean * tangents[0])
+
+
+@jax.custom_jvp
+def central_mass(length: Array) -> Array:
+    """`normal_mass` at z = 0."""
+    return Piece.of(0.0, length).mass
+
+
+central_mass.defjvps(lambda slope, _, length: slope * jnp.exp(-(capped(length, _ENDLESS) ** 2) / 2))
+
+
+class Span(NamedTuple):
+    """An interval seen from its densest point z >= 0: `outward` from 0, and `back` if z = 0."""
+
+    z: Array
+    outward: Array
+    back: Array
+
+    def mass(self) -> Array:
+        """The mass over the density at z."""
+        return normal_mass(self.z, self.outward) + central_mass(self.back)
+
+    def mean(self) -> Array:
+        """E[Z] - z."""
+        first, second = Piece.of(self.z, self.outward), Piece.of(0.0, self.back)
+        # The first moment about 0 is a difference of the densities at the ends.
+        central = divide(first.lost - second.lost, first.mass + second.mass)
+        length = self.outward
+        mass = moment = jnp.zeros_like(length)
+        for node, weight in zip(
+            *(x.tolist() for x in gauss_legendre(_NARROW_NODES[bits(length)])), strict=True
+        ):
+            density = jnp.exp(-(node * length) * (self.z + node * length / 2))
+            mass, moment = mass + weight * density, moment + (weight * node) * density
+        narrow = length * (self.z + length / 2) < 1
+        return jnp.where(
+            self.back > 0, central, jnp.where(narrow, length * (moment / mass), first.mean)
+        )
+
+    def quantile(self, p: Array, q: Array) -> tuple[Array, Array]:
+        """The point with probability p on the side of `back`, and q on the other.
+
+        Returns where it is measured from (-1 the end `back`, 0 z, 1 the end `outward`), and the
+        step outward from there.
+        """
+        first, second = Piece.of(self.z, self.outward), Piece.of(0.0, self.back)
+        # In units of the whole tail beyond z, so that nothing underflows.
+        out, back = first.mass * first.hazard, second.mass * first.hazard
+        total = out + back
+        inner = jnp.where(p < q, p * total - back, out - q * total)
+        onward = inner >= 0
+        sign = jnp.where(onward, 1, -jnp.ones_like(inner))
+        inner, outer = sign * inner, jnp.where(onward, q, p) * total
+        beyond = jnp.where(onward, first.beyond, second.beyond) * first.hazard
+        # Next to an end, a step from there has digits that one from z lacks.
+        from_end = (outer < inner) & (outer < beyond / 2)
+        change = jnp.where(from_end, divide(outer, beyond), -inner)
+        depth = -jnp.where(change > -0.5, jnp.log1p(change), jnp.log(outer + beyond))
+        start = jnp.where(from_end, self.z + jnp.where(onward, self.outward, self.back), self.z)
+        return jnp.where(from_end, sign, 0), sign * _step_to_depth(start, depth)
+
+
+def _step_to_depth(z: Array, depth: Array) -> Array:
+    """The t at which log P(Z > z + t) is `depth` below log P(Z > z). z + t must be >= 0."""
+    start = excess(z)
+    hazard = z + start
+    level = divide(2 * depth, hazard)
+
+    def root(curvature: Array | float) -> Array:
+        return divide(level, 1 + jnp.sqrt(1 + divide(curvature * level, hazard)))
+
+    # The curvature goes from H K at z to 1 far beyond. The constants are a minimax fit.
+    rough, bend = root(1.0), hazard * start
+    t = root(bend + (1 - bend) * divide(rough, rough + 4.11 + 0.641 * z))
+    for _ in range(_HALLEY_STEPS[bits(z)]):
+        drop = _excess_and_drop(z, t)[1]
+        miss = t * (z + t / 2) + jnp.log1p(divide(t - drop, hazard)) - depth
+        t -= divide(miss, hazard + (t - drop) - miss * (start - drop) / 2)
+    return t

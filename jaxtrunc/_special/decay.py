@@ -1,0 +1,76 @@
+"""Pieces of the standard exponential law, and of the law of its logarithm."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrunc._special.elementary import ENDLESS_FALL, capped, divide, eps, huge, lost_share
+from jaxtrunc._special.pointwise import pointwise
+
+
+def mean_height(fall: Array) -> Array:
+    """(1 - exp(-fall)) / fall, the mean of exp(-t) between 0 and `fall`."""
+    return jnp.where(jnp.abs(fall) < eps(fall), 1 - fall / 2, divide(lost_share(fall), fall))
+
+
+def decay_quantile(fall: Array, p: Array, q: Array) -> tuple[Array, Array]:
+    """The distances from 0 and from `fall` of the point with p below it, under exp(-t) there."""
+    fall = capped(fall, ENDLESS_FALL)
+    inner = p * lost_share(fall)
+    from_start = -jnp.where(inner < 0.5, jnp.log1p(-inner), jnp.log(q + p * jnp.exp(-fall)))
+    return from_start, jnp.log1p(q * jnp.expm1(fall))
+
+
+class LogExponential(NamedTuple):
+    """The law of u = log y, for a standard exponential y, between `first` and `last`."""
+
+    first: Array
+    last: Array
+    width: Array  # last - first, with all its digits
+
+    def _ends(self) -> tuple[Array, Array, Array]:
+        """y at both ends, and their difference over the last."""
+        first = jnp.where(self.first == -jnp.inf, 0, jnp.exp(self.first))
+        return first, _held_exp(self.last), lost_share(self.width)
+
+    def mass(self) -> tuple[Array, Array]:
+        """The log of a unit, and the mass in that unit."""
+        first, last, share = self._ends()
+        small, fall = self.last < 0, last * share
+        size = jnp.where(small, share * mean_height(fall), lost_share(fall))
+        return jnp.where(small, self.last, 0) - first, size
+
+    def log_shape(self, u: Array, from_first: Array, to_last: Array) -> Array:
+        """The log-density in that unit, given the distances of u from both ends."""
+        return jnp.where(self.last < 0, -to_last, u) - jnp.exp(u) * lost_share(from_first)
+
+    def quantile(self, p: Array, q: Array) -> tuple[Array, Array]:
+        """The point with p below it: its base (-1, 1: an end; 0: u = 0), and its step."""
+        first, last, share = self._ends()
+        fall, flat = last * share, last * share < eps(p)
+        above, below = decay_quantile(fall, p, q)
+        # Both distances in units of the last y, which may have underflowed.
+        up = jnp.where(flat, p * share, divide(above, last))
+        down = jnp.where(flat, q * share, divide(below, last))
+        start = jnp.exp(-capped(self.width, ENDLESS_FALL))
+        gain = jnp.where(self.last < 0, divide(up, start), divide(above, first))
+        from_first, near_last = (gain < 1) & ~(down < gain), down < 0.5
+        from_last = ~from_first & (near_last | (self.last < 0))
+        close = jnp.log1p(jnp.where(from_first, gain, -down))
+        far = jnp.log(jnp.where(from_last, start + up, first + above))
+        base = jnp.where(from_first, -1, jnp.where(from_last, 1, 0))
+        return base, jnp.where(from_first | near_last, close, far)
+
+
+def _held_exp(u: Array) -> Array:
+    return jnp.exp(capped(u, math.log(huge(u)) - 1))
+
+
+@pointwise
+def log_exponential_piece(u: Array, direction: Array, length: Array) -> Array:
+    """The mass of that law within `length` of u, away from its peak, over the density at u."""
+    y, change = jnp.exp(u), jnp.expm1(direction * capped(length, ENDLESS_FALL / 10))
+    fall = y * change
+    return jnp.where(fall > 1, divide(lost_share(fall), y), direction * change * mean_height(fall))
