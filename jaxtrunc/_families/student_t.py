@@ -6,16 +6,21 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.coordinates import Asinh
 from jaxtrunc._core.inputs import POSITIVE, REAL
 from jaxtrunc._family.base import Family, summary
 from jaxtrunc._family.builtin import LocationScale
+from jaxtrunc._measure.integrands import MASS
+from jaxtrunc._measure.smooth import integrate
 from jaxtrunc._special.elementary import LOG_2PI, capped, deviance, divide, magnitude
 from jaxtrunc._special.kernels import LogRatio, cosh_reach
 from jaxtrunc._special.stirling import remainder_any
 
 # This far from any anchor, log cosh is a straight line to 4e-18.
 _STRAIGHT = 20.0
+# Beyond this step, 1 is lost beside it, and its square could overflow.
+_VAST = 1e17
 
 
 class StudentT(LocationScale):
@@ -37,16 +42,18 @@ class StudentT(LocationScale):
         return Asinh(self.loc, self.scale * jnp.sqrt(self.df))
 
     def log_density(self, x: Array) -> Array:
-        sinh, cosh = self.coordinate().sinh_cosh(x)
-        small = jnp.abs(sinh) < 1
-        log_cosh = jnp.where(small, jnp.log1p(jnp.where(small, sinh, 0) ** 2) / 2, jnp.log(cosh))
+        z = magnitude(self._steps(self.loc, x))
+        return self._log_top() - jnp.log(self.scale) - (self.df + 1) * _log_stretch(0.0, z)
+
+    def _log_top(self) -> Array:
+        """The log-density of z at 0."""
         half = self.df / 2
-        bend = (
-            remainder_any(half + 0.5)
-            - remainder_any(half)
-            - deviance(half, jnp.full_like(half, 0.5), jnp.log1p(1 / self.df))
-        )
-        return bend - LOG_2PI / 2 - jnp.log(self.scale) - (self.df + 1) * log_cosh
+        bend = remainder_any(half + 0.5) - remainder_any(half)
+        return bend - deviance(half, jnp.full_like(half, 0.5), jnp.log1p(1 / self.df)) - LOG_2PI / 2
+
+    def _steps(self, start: Array, end: Array) -> Array:
+        """The change of sinh u from one x to another."""
+        return divide(end - start, self.scale * jnp.sqrt(self.df))
 
     def _shape_at(self, anchor: Array) -> tuple[Array, Array, Array]:
         """tanh u, and the shares of exp(u) and exp(-u) in cosh u."""
@@ -80,6 +87,27 @@ class StudentT(LocationScale):
         # The poles at u = ±πi/2 have the order df, so they count as a little nearer.
         return [(-jnp.sign(sinh) * jnp.log(jnp.abs(sinh) + cosh), 1.3)]
 
+    def mass_route(self, low: Array, high: Array) -> Mass:
+        top = self.densest(low, high)
+        sinh, cosh = self.coordinate().sinh_cosh(top)
+        tanh, log_cosh = divide(magnitude(sinh), cosh), _log_stretch(0.0, magnitude(sinh))
+        left, right = (
+            _offset(tanh, divide(self._steps(*ends), cosh)) for ends in ((low, top), (top, high))
+        )
+        (size,) = integrate(self, top, jnp.ones((), self.dtype), right, MASS, back=left)
+
+        def log_gain(x: Array) -> Array:
+            step = divide(self._steps(top, x), cosh)
+            return _log_stretch(tanh, jnp.where(x < self.loc, -step, step))
+
+        log_root = jnp.log(self.df) / 2
+        return Mass(
+            self._log_top() + log_root - self.df * log_cosh,
+            size,
+            lambda x: -self.df * log_gain(x),
+            lambda x: jnp.log(self.scale) + log_root + log_cosh + log_gain(x),
+        )
+
     @summary
     def mean(self) -> Array:
         return jnp.where(self.df > 1, self.loc, jnp.nan)
@@ -88,3 +116,17 @@ class StudentT(LocationScale):
     def variance(self) -> Array:
         finite = self.scale**2 * (self.df / jnp.where(self.df > 2, self.df - 2, 1))
         return jnp.where(self.df > 2, finite, jnp.where(self.df > 1, jnp.inf, jnp.nan))
+
+
+def _log_stretch(tanh: Array | float, step: Array) -> Array:
+    """log(cosh v / cosh u) for v >= u >= 0, where `step` = (sinh v - sinh u) / cosh u."""
+    held, vast = capped(step, _VAST), step > _VAST
+    size = jnp.log1p(jnp.where(vast, step + tanh - 1, held * (2 * tanh + held)))
+    return jnp.where(vast, size, size / 2)
+
+
+def _offset(tanh: Array, step: Array) -> Array:
+    """v - u for such a step."""
+    held = capped(step, _VAST)
+    stretch = jnp.sqrt(1 + held * (2 * tanh + held))
+    return jnp.log1p(step * ((1 + (2 * tanh + held) / (1 + stretch)) / (1 + tanh)))

@@ -1,6 +1,7 @@
 """The compiled function behind each member of `Truncated`: it settles types and ranks."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array
 
 from jaxtrunc._core import inputs
 from jaxtrunc._core.contract import Hooks
+from jaxtrunc._core.coordinates import Log, Logit
 from jaxtrunc._core.interval import Interval
 from jaxtrunc._core.trees import filled, with_rank
 from jaxtrunc._measure import density, moments, quantiles, routes, tails
@@ -21,15 +23,37 @@ from jaxtrunc._sampling.randomness import Randomness, key_words
 from jaxtrunc._sampling.rejection import Envelope
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import with_value
+from jaxtrunc._special.pointwise import Function, pointwise
+
+
+def _smooth(route: str = "") -> Callable[[Function], Function]:
+    """Compiles a query. Its derivatives are `pointwise` unless it integrates a user's density."""
+
+    def wrap(query: Function) -> Function:
+        @jax.jit
+        @functools.wraps(query)
+        def compiled(base: Hooks, *arguments: Any) -> Any:
+            ours = base.trusted or (route and base.supplies(route) and not base.shared_fields)
+            return (pointwise(query) if ours else query)(base, *arguments)
+
+        return compiled  # type: ignore[return-value]
+
+    return wrap
 
 
 def _cut(base: Hooks, interval: Interval, argument: Array | None = None, route: str = "") -> Any:
-    """The cut, in the joint precision with an argument. Counts leave the precision open.
+    """The cut, in the joint precision with an argument. Counts leave the precision open."""
+    return _cut_in(base, interval, base.joint_type(interval, argument), route)
 
-    A family that supplies the hook `route` needs only a `Stretch`.
-    """
-    make = Stretch.of if route and base.supplies(route) else make_cut
-    return make(*interval.prepare(base, base.joint_type(interval, argument)))
+
+def _cut_in(base: Hooks, interval: Interval, dtype: Any, route: str) -> Any:
+    """The one place that picks a query's route. A closed form needs only a `Stretch`."""
+    prepared = interval.prepare(base, dtype)
+    if route and base.supplies(route):
+        return Stretch.of(*prepared)
+    # Offsets in these coordinates do not depend on the parameters, unless the anchor does.
+    fixed = isinstance(prepared[0].coordinate(), Log | Logit)
+    return make_cut(*prepared, still=route == "mass_route" and base.trusted and fixed)
 
 
 def _align(cut: Any, *arguments: Array) -> tuple[Any, ...]:
@@ -88,7 +112,7 @@ def proposals(
     return t, log_envelope, jnp.where(inside, cut.family.log_ratio(cut.anchor)(t), -jnp.inf)
 
 
-@jax.jit
+@_smooth("mass_route")
 def log_prob(base: Hooks, interval: Interval, x: Array, fractional: Array | None) -> Array:
     return _log_prob(*_at(base, interval, x, fractional))
 
@@ -99,7 +123,7 @@ def _log_prob(cut: Cut | Stretch, x: Array, fractional: Array) -> Array:
     return density.log_prob(cut, x, fractional)
 
 
-@jax.jit
+@_smooth("mass_route")
 def log_tails(
     base: Hooks, interval: Interval, x: Array, fractional: Array | None
 ) -> tuple[Array, Array]:
@@ -122,21 +146,20 @@ def icdf(base: Hooks, interval: Interval, p: Array) -> Array:
     return quantiles.icdf(cut, filled(p, cut.dtype, cut.valid))
 
 
-@jax.jit
+@_smooth("mass_route")
 def log_mass(base: Hooks, interval: Interval) -> Array:
     cut = _cut(base, interval, route="mass_route")
     if interval.inner is None:
         return routes.log_mass(cut) if isinstance(cut, Stretch) else density.log_mass(cut)
     # Far out, a difference of two log-masses has no digits. One of the densities at a point has.
-    make = Stretch.of if isinstance(cut, Stretch) else make_cut
-    whole = make(*interval.inner.prepare(base, cut.dtype))
+    whole = _cut_in(base, interval.inner, cut.dtype, "mass_route")
     x, no_fraction = densest_point(_cut(base, interval)), jnp.zeros((), bool)
     value = _log_prob(*_align(whole, x, no_fraction)) - _log_prob(*_align(cut, x, no_fraction))
     value = with_value(value, jnp.minimum(value, 0))
     return cut.or_nan(jnp.where(with_rank(whole.is_point, value.ndim), 0, value))
 
 
-@jax.jit
+@_smooth("mean_route")
 def mean(base: Hooks, interval: Interval, origin: Array) -> Array:
     cut = _cut(base, interval, origin, "mean_route")
     whole = base.discrete and counts.is_count(origin)
@@ -144,7 +167,7 @@ def mean(base: Hooks, interval: Interval, origin: Array) -> Array:
     return routes.mean(cut, origin) if isinstance(cut, Stretch) else moments.mean(cut, origin)
 
 
-@jax.jit
+@_smooth()
 def spread(base: Hooks, interval: Interval) -> tuple[Array, Array]:
     """The variance and the standard deviation."""
     scale, variance = moments.scaled_variance(_cut(base, interval))
@@ -158,6 +181,6 @@ def mode(base: Hooks, interval: Interval) -> Array:
     return cut.or_nan(cut.family.mode_within(cut.low, cut.high))
 
 
-@jax.jit
+@_smooth()
 def entropy(base: Hooks, interval: Interval) -> Array:
     return moments.entropy(_cut(base, interval))

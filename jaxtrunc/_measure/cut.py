@@ -72,15 +72,22 @@ def within_support(family: Hooks, low: Array | None, high: Array | None) -> tupl
 
 
 def make_cut(
-    family: Hooks, low: Array | None = None, high: Array | None = None, usable: Array | bool = True
+    family: Hooks,
+    low: Array | None = None,
+    high: Array | None = None,
+    usable: Array | bool = True,
+    still: bool = False,
 ) -> Cut:
-    """Cuts a family that has been `cast` to inclusive bounds of its type."""
-    cut, fault = inspected_cut(family, low, high, usable)
+    """Cuts a family that has been `cast` to inclusive bounds of its type.
+
+    A `still` anchor has no derivatives. That is cheaper, and serves a mass or a density.
+    """
+    cut, fault = inspected_cut(family, low, high, usable, still)
     return cut if fault is None else _mask(cut, fault.code == 0)
 
 
 def inspected_cut(
-    family: Hooks, low: Array | None, high: Array | None, usable: Array | bool
+    family: Hooks, low: Array | None, high: Array | None, usable: Array | bool, still: bool = False
 ) -> tuple[Cut, Fault | None]:
     """The cut, and for a user's density what was found wrong with it."""
     low, high = within_support(family, low, high)
@@ -95,9 +102,10 @@ def inspected_cut(
     else:
         coordinate = family.coordinate()
         below, above = coordinate.gap(peak, low) > 0, coordinate.gap(peak, high) < 0
-        if coordinate.open_ends and family.trusted:
+        if coordinate.open_ends and family.trusted and not still:
             peak = _still_if_narrow(family, peak, low, high)
         anchor = select(above, coordinate.anchor(high), select(below, coordinate.anchor(low), peak))
+        anchor = lax.stop_gradient(anchor) if still else anchor
         if coordinate.open_ends:
             valid &= jnp.isfinite(coordinate.log_jacobian(anchor, filled(0, low.dtype, valid)))
         else:

@@ -44,23 +44,24 @@ def with_slope(function: Callable[[Array], Array]) -> Profile:
     return lambda t: jax.jvp(function, (t,), (jnp.ones_like(t),))
 
 
-def bisect(function: Callable[[Array], Array], depth: float, limit: Array) -> Array:
+def bisect(
+    function: Callable[[Array], Array], depth: float, limit: Array, digits: int = 0
+) -> Array:
     """A distance just past where a function falls to -depth, or `limit` if that comes first.
 
     It settles the bits of the float from the top, so it needs neither a guess nor a slope, and
     compiles to far less than `descend`. The function must be sound at any distance.
     """
     info, kind = jnp.finfo(limit.dtype), f"int{bits(limit)}"
-    steps = info.nexp + _BISECTED_BITS[bits(limit)]
+    steps = info.nexp + (digits or _BISECTED_BITS[bits(limit)])
 
     def step(count: Array, word: Array) -> Array:
         trial = word | (1 << (bits(limit) - 2 - count))
         distance = lax.bitcast_convert_type(trial, limit.dtype)
         return jnp.where((distance < limit) & (function(distance) > -depth), trial, word)
 
-    word = lax.fori_loop(
-        jnp.zeros((), kind), jnp.array(steps, kind), step, jnp.zeros_like(limit, kind)
-    )
+    rounds = jnp.where((limit > 0).any(), steps, 0).astype(kind)
+    word = lax.fori_loop(jnp.zeros((), kind), rounds, step, jnp.zeros_like(limit, kind))
     return jnp.minimum(
         lax.bitcast_convert_type(word + (1 << (bits(limit) - 1 - steps)), limit.dtype), limit
     )

@@ -34,16 +34,23 @@ def fold(step: Callable[[Any, Any], Any], state: Any, schedule: Schedule) -> Any
     loop runs only as long as some lane needs it, which may be no round at all.
     """
     state, schedule = lax.stop_gradient((state, schedule))
-    traced, shape = jax.make_jaxpr(step, return_shape=True)(state, schedule.example())
-    jaxpr = traced.jaxpr
-    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
-    structure = jax.tree.structure(shape)
+    opened, constants = opened_up(step, state, schedule.example())
+    return _fold(opened, 0, constants, state, schedule)
 
-    def opened(constants: list[Array], state: Any, node: Any) -> Any:
-        leaves = jax.core.eval_jaxpr(jaxpr, [], *constants, *jax.tree.leaves((state, node)))
+
+def opened_up(
+    function: Callable[..., Any], *example: Any
+) -> tuple[Callable[..., Any], list[Array]]:
+    """`function` with all that it closes over as a first argument, and that argument."""
+    traced, shape = jax.make_jaxpr(function, return_shape=True)(*example)
+    jaxpr, structure = traced.jaxpr, jax.tree.structure(shape)
+    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+
+    def opened(constants: list[Array], *arguments: Any) -> Any:
+        leaves = jax.core.eval_jaxpr(jaxpr, [], *constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(structure, leaves)
 
-    return _fold(opened, 0, list(traced.consts), state, schedule)
+    return opened, list(traced.consts)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

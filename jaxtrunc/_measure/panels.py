@@ -8,14 +8,16 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxtrunc._core.trees import filled
-from jaxtrunc._measure.folding import fold
+from jaxtrunc._measure.folding import fold, opened_up
 from jaxtrunc._special.elementary import bits, eps
 from jaxtrunc._special.legendre import gauss_legendre
+from jaxtrunc._special.pointwise import moving
 
 Integrand = Callable[[Array], tuple[Array, ...]]
 
@@ -129,8 +131,22 @@ def integrate_panels(
 ) -> tuple[Array, ...]:
     """The `size` integrals from `layout.start` to `layout.stop`, differentiable in both too."""
     totals = sum_panels(integrand, lax.stop_gradient(layout), size, order)
-    for end, sign in ((layout.start, -1), (layout.stop, 1)):
-        # The midpoint rule on a sliver of width zero is exact to second order.
-        sliver = end - lax.stop_gradient(end)
-        totals = _add_node(integrand, totals, (end - sliver / 2, sign * sliver))
+    zero = jnp.zeros_like(totals[0])
+    opened, constants = opened_up(integrand, zero)
+    return _with_moving_ends(opened, constants, totals, (layout.start + zero, layout.stop + zero))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_moving_ends(integrand: Any, constants: Any, totals: Any, ends: Any) -> tuple[Array, ...]:
     return totals
+
+
+@functools.partial(_with_moving_ends.defjvp, symbolic_zeros=True)
+def _leibniz(integrand: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    (constants, totals, ends), (_, inner, speeds) = primals, tangents
+    slopes = tuple(x if moving([x]) else jnp.zeros_like(totals[0]) for x in inner)
+    for i in moving(speeds):
+        slopes = _add_node(
+            functools.partial(integrand, constants), slopes, (ends[i], (2 * i - 1) * speeds[i])
+        )
+    return _with_moving_ends(integrand, *primals), slopes

@@ -10,15 +10,16 @@ from jax import Array, lax
 
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.trees import filled, select
+from jaxtrunc._measure.descent import bisect
 from jaxtrunc._measure.folding import fold
 from jaxtrunc._measure.integrands import END_TERMS, GREGORY_ORDER, MASS, Weights, end_weights
 from jaxtrunc._measure.panels import Ends, Layout, sum_panels
-from jaxtrunc._measure.smooth import depth_for, trim
+from jaxtrunc._measure.smooth import depth_for
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import bits, eps
+from jaxtrunc._special.elementary import bits, divide, eps
 
 # Terms between two looks at whether any element goes on.
-_BLOCK = 8
+_BLOCK = 4
 # The recurrence serves up to this many terms, and any pmf that falls by a factor e within
 # `_WIDEST` counts. That takes at most `_MOST_TERMS`.
 _SHORT, _WIDEST, _MOST_TERMS = 128, 64, 4096
@@ -26,6 +27,7 @@ _SHORT, _WIDEST, _MOST_TERMS = 128, 64, 4096
 _NEGLIGIBLE = 1 / (4 * _WIDEST)
 # A long sum may fall three times as far as one panel allows.
 _LEAST_PANELS = 2.99
+_END_DIGITS = 6  # bits of the distance at which it ends
 
 
 class _Blocks(NamedTuple):
@@ -65,7 +67,7 @@ def recur(
                 t = direction.astype(term.dtype) * distance
                 after, before = ratio(jnp.where(direction > 0, t - 1, t))
                 top, bottom = select(direction > 0, (after, before), (before, after))
-            term = jnp.where(distance <= limit, term * (top / bottom), 0)
+            term = jnp.where(distance <= limit, term * (top * divide(1.0, bottom)), 0)
             parts.append((term,) if weights is MASS else _weighted(weights, t + zero, term))
         totals = [total + sum(block) for total, *block in zip(totals, *parts, strict=True)]
         goes_on = (done + _BLOCK < limit) & (term > _NEGLIGIBLE * eps(term) * totals[0])
@@ -122,7 +124,7 @@ def _long_sum(
         lift = (weights.order + 1) * jnp.log1p(s) - first
         return still_ratio(sign * s) + jnp.where(bound[0], lift, 0)
 
-    end = trim(profile, depth_for(weights, last), last, jnp.full_like(last, _MOST_TERMS))
+    end = bisect(profile, depth_for(weights, last), last, _END_DIGITS)
     used, joint = length > 0, float(terms - order)
     reaches = used & (end >= last - joint)
     start, stop = jnp.where(used, joint, 0), jnp.where(reaches, last - (joint - 1), end)

@@ -68,7 +68,6 @@ def _log_weight(mass: Mass) -> Array:
     return jnp.where(mass.log_unit == -jnp.inf, -jnp.inf, mass.log_unit + jnp.log(mass.size))
 
 
-@pointwise
 def log_mass(stretch: Stretch) -> Array:
     """log of the base law's probability of the interval."""
     family, value = stretch.family, _log_weight(stretch.mass())
@@ -82,7 +81,6 @@ def log_mass(stretch: Stretch) -> Array:
     )
 
 
-@pointwise
 def log_prob(stretch: Stretch, x: Array, fractional: Array) -> Array:
     """The truncated log-density at x, or between the counts x and x + 1 if `fractional`."""
     mass, discrete = stretch.mass(), stretch.family.discrete
@@ -97,7 +95,6 @@ def log_prob(stretch: Stretch, x: Array, fractional: Array) -> Array:
     return counts.or_nan(stretch.valid & ~counts.is_nan(x), jnp.where(outside, -jnp.inf, value))
 
 
-@pointwise
 def log_tails(stretch: Stretch, x: Array) -> tuple[Array, Array]:
     """log P(X <= x) and log P(X > x), from the odds of the two parts.
 
@@ -132,7 +129,6 @@ def quantile(stretch: Stretch, p: Array, q: Array, origin: Array) -> Array:
     return counts.or_nan(valid, jnp.where(stretch.is_point, low - origin, x))
 
 
-@pointwise
 def mean(stretch: Stretch, origin: Array) -> Array:
     """E[X] - origin."""
     family, low, high, valid = stretch

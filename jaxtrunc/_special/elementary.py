@@ -40,12 +40,22 @@ def huge(x: Array) -> float:
     return float(jnp.finfo(x.dtype).max)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    """The sum of `coefficients[i] * x**i`, for two or more coefficients."""
-    total = x * coefficients[-1] + coefficients[-2]
-    for coefficient in coefficients[-3::-1]:
+    """The sum of `coefficients[i] * x**i`."""
+    total = jnp.full_like(x, coefficients[-1] if coefficients else 0)
+    for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
     return total
+
+
+@polynomial.defjvp
+def _polynomial_jvp(
+    coefficients: Sequence[float], primals: Any, tangents: Any
+) -> tuple[Array, Array]:
+    # JAX's own derivative shares every step of Horner's scheme, and XLA then stores each.
+    slopes = tuple(i * coefficient for i, coefficient in enumerate(coefficients))[1:]
+    return polynomial(coefficients, *primals), polynomial(slopes, *primals) * tangents[0]
 
 
 @jax.custom_jvp
@@ -58,10 +68,11 @@ def divide(x: ArrayLike, y: Array) -> Array:
 def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
     (x, y), (dx, dy) = primals, tangents
     quotient, moves = divide(x, y), moving(tangents)
+    # One reciprocal serves every tangent, and is a single number where y is.
     if 1 not in moves:
-        return quotient, divide(dx, y) if moves else jnp.zeros_like(quotient)
+        return quotient, dx * divide(1.0, y) if moves else jnp.zeros_like(quotient)
     pull = jnp.where(jnp.isfinite(quotient), -quotient, 0) * dy
-    return quotient, divide(dx + pull if 0 in moves else pull, y)
+    return quotient, (dx + pull if 0 in moves else pull) * divide(1.0, y)
 
 
 @jax.custom_jvp
@@ -113,7 +124,7 @@ def _log_quotient_jvp(
 
 def exp_excess_series(x: Array) -> Array:
     """exp(x) - 1 - x for |x| < 1."""
-    terms = [1 / math.factorial(i + 2) for i in range(_EXCESS_TERMS[bits(x)])]
+    terms = tuple(1 / math.factorial(i + 2) for i in range(_EXCESS_TERMS[bits(x)]))
     return x * x * polynomial(terms, x)
 
 
@@ -150,7 +161,7 @@ def decay_integral(rate: Array, length: Array) -> Array:
     fall = rate * length
     # The series also serves rate = 0, and keeps the derivatives there.
     flat = finite & (jnp.abs(fall) < 0.5)
-    terms = [1 / math.factorial(i + 1) for i in range(_EXCESS_TERMS[bits(fall)] - 1)]
+    terms = tuple(1 / math.factorial(i + 1) for i in range(_EXCESS_TERMS[bits(fall)] - 1))
     series = length * polynomial(terms, -jnp.where(flat, fall, 0))
     share = jnp.where(finite, 1 - jnp.exp(-fall), 1)
     return jnp.where(flat, series, divide(share, jnp.where(flat, 1, rate)))

@@ -82,11 +82,22 @@ def _excess_and_drop(z: Any, step: Array) -> tuple[Any, Array]:
     here = 1 / (z + _PIVOT) if isinstance(z, float) else divide(1.0, z + _PIVOT)
     there = divide(1.0, z + step + _PIVOT)
     y, other = 1 - 2 * _PIVOT * here, 1 - 2 * _PIVOT * there
-    *rest, value = _COEFFICIENTS[bits(step)]
-    quotient: Any = 0.0
-    for coefficient in reversed(rest):
-        quotient, value = quotient * other + value, value * y + coefficient
+    # Even and odd powers apart: two chains of half the length keep a processor twice as busy.
+    (even, even_quotient), (odd, odd_quotient) = (
+        _value_and_quotient(_COEFFICIENTS[bits(step)][first::2], y * y, other * other)
+        for first in (0, 1)
+    )
+    value, quotient = even + y * odd, odd + (y + other) * (even_quotient + other * odd_quotient)
     return here * value, step * here * there * (value - 2 * _PIVOT * there * quotient)
+
+
+def _value_and_quotient(coefficients: tuple[float, ...], x: Any, other: Array) -> tuple[Any, Any]:
+    """P(x) and (P(x) - P(other)) / (x - other)."""
+    value: Any = coefficients[-1] * x + coefficients[-2]
+    quotient: Any = coefficients[-1]
+    for coefficient in coefficients[-3::-1]:
+        quotient, value = quotient * other + value, value * x + coefficient
+    return value, quotient
 
 
 class Piece(NamedTuple):

@@ -32,7 +32,9 @@ def chain(value: Any, partials: Sequence[Any], tangents: Sequence[Array]) -> Any
     def total(like: Array, *slopes: Array) -> Array:
         if not slopes:
             return jnp.zeros_like(like)
-        ranked = (jnp.expand_dims(x, range(like.ndim - x.ndim)) for x in tangents)
+        ranked = (
+            jnp.expand_dims(x.astype(like.dtype), range(like.ndim - x.ndim)) for x in tangents
+        )
         return functools.reduce(jnp.add, map(jnp.multiply, slopes, ranked))
 
     return jax.tree.map(total, value, *partials)
@@ -63,15 +65,18 @@ def _apply_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tup
     places = moving(tangents)
 
     def with_partials(*leaves: Array) -> tuple[Any, list[Any]]:
-        # One trace serves every input. XLA merges the copies of the value.
-        traced = jax.jit(function)
+        def of_moving(*values: Array) -> Any:
+            changed = dict(zip(places, values, strict=True))
+            return function(*(changed.get(i, leaf) for i, leaf in enumerate(leaves)))
+
+        value, linear = jax.linearize(of_moving, *(leaves[i] for i in places))
+        units = [jnp.ones_like(leaves[i]) for i in places]
 
         def along(i: int) -> Any:
-            unit = jnp.ones_like(leaves[i])
-            return jax.jvp(lambda x: traced(*with_leaf(leaves, i, x)), (leaves[i],), (unit,))
+            # Not `linear` of zeros and a one: 0 times an infinite slope would be NaN.
+            return jax.jvp(lambda x: linear(*with_leaf(units, i, x)), (units[i],), (units[i],))[1]
 
-        pairs = [along(i) for i in places]
-        return pairs[0][0] if pairs else traced(*leaves), [pair[1] for pair in pairs]
+        return value, [along(i) for i in range(len(places))]
 
     value, partials = _apply(with_partials, *primals)
     return value, chain(value, partials, [tangents[i] for i in places])
