@@ -39,15 +39,14 @@ class Cauchy(StudentT):
 
     def _angle(self, low: Array, high: Array, boost: Array | float = 1.0) -> Array:
         """atan b - atan a = atan2(b - a, 1 + a b). Only a tiny one may have a `boost`."""
-        (a, cos_a), (b, cos_b) = (_direction(self.standardize(x)) for x in (low, high))
+        (a, size_a), (b, size_b) = (_direction(self.standardize(x)) for x in (low, high))
         width = self.standard_step(low, high)
+        small, large = select(size_a < size_b, (size_a, size_b), (size_b, size_a))
+        finite = divide(width, large) * divide(boost, small)
         sine = jnp.where(
-            width < jnp.inf,
-            (width * jnp.where(cos_a < cos_b, cos_a, cos_b))
-            * (boost * jnp.where(cos_a < cos_b, cos_b, cos_a)),
-            boost * (b * cos_a - a * cos_b),
+            width < jnp.inf, finite, b * _over(boost, size_a) - a * _over(boost, size_b)
         )
-        cosine = a * b + cos_a * cos_b
+        cosine = a * b + _over(1.0, size_a) * _over(1.0, size_b)
         # XLA's atan2 takes ten times as long as its atan.
         steep = sine > jnp.abs(cosine)
         turn = jnp.arctan(divide(*select(steep, (-cosine, sine), (sine, cosine))))
@@ -88,15 +87,19 @@ class Cauchy(StudentT):
 
 
 def _direction(z: Array) -> tuple[Array, Array]:
-    """The vector (z, 1), scaled so that its larger part is ±1."""
-    large, sign = jnp.abs(z) > 1, jnp.where(z < 0, -1, jnp.ones_like(z))
-    inverse = jnp.where(jnp.isinf(z), 0, divide(sign, z))
-    return jnp.where(large, sign, z), jnp.where(large, inverse, 1)
+    """z / size, and size = max(|z|, 1), by which the vector (z, 1) is scaled."""
+    large = jnp.abs(z) > 1
+    return jnp.where(large, jnp.sign(z), z), jnp.where(large, magnitude(z), 1)
+
+
+def _over(x: Array | float, size: Array) -> Array:
+    return jnp.where(size == jnp.inf, 0, divide(x, size))
 
 
 def _arccot(z: Array) -> Array:
     """The angle from z to +inf, in [0, π]."""
-    return jnp.arctan2(*_direction(z)[::-1])
+    z, size = _direction(z)
+    return jnp.arctan2(_over(1.0, size), z)
 
 
 @pointwise

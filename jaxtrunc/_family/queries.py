@@ -168,9 +168,15 @@ def mean(base: Hooks, interval: Interval, origin: Array) -> Array:
 
 
 @_smooth()
+def _scaled_variance(base: Hooks, interval: Interval) -> tuple[Array, Array]:
+    return moments.scaled_variance(_cut(base, interval))
+
+
+@jax.jit
 def spread(base: Hooks, interval: Interval) -> tuple[Array, Array]:
     """The variance and the standard deviation."""
-    scale, variance = moments.scaled_variance(_cut(base, interval))
+    scale, variance = _scaled_variance(base, interval)
+    scale = jax.lax.stop_gradient(scale)
     root = jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
     return scale * (scale * variance), scale * root
 

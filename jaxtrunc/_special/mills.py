@@ -170,7 +170,7 @@ class Span(NamedTuple):
             mass, moment = mass + weight * density, moment + (weight * node) * density
         narrow = length * (self.z + length / 2) < 1
         return jnp.where(
-            self.back > 0, central, jnp.where(narrow, length * (moment / mass), first.mean)
+            self.z == 0, central, jnp.where(narrow, length * (moment / mass), first.mean)
         )
 
     def quantile(self, p: Array, q: Array) -> tuple[Array, Array]:
