@@ -19,7 +19,7 @@ test: $(TEST)/ready
 	$(TEST)/bin/python -m pytest -n $(WORKERS) --dist worksteal -m "not slow"
 
 test-all: $(TEST)/ready
-	$(TEST)/bin/python -m pytest -n $(WORKERS) --dist worksteal
+	JAXTRUNC_OPTIMIZED=1 $(TEST)/bin/python -m pytest -n $(WORKERS) --dist worksteal
 
 benchmark: $(TEST)/ready
 	$(TEST)/bin/python -m benchmarks $(ARGS)

@@ -1,9 +1,13 @@
 import os
+from importlib.metadata import version
 
-# The suite's time goes to compiling. This shortens it, and leaves vectorising and fusing on.
-os.environ["XLA_FLAGS"] = (
-    os.environ.get("XLA_FLAGS", "") + " --xla_llvm_disable_expensive_passes=true"
-)
+# The suite's time goes to compiling, and most of that to LLVM. These flags more than halve it, and
+# leave XLA's own rewrites and fusions on. `make test-all` compiles as users do.
+if not os.environ.get("JAXTRUNC_OPTIMIZED"):
+    flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
+    if version("jaxlib").startswith("0.10."):
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags])
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax  # noqa: E402

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.inputs import Constraint, choose
 from jaxtrunc._family.base import summary
-from jaxtrunc._family.trials import Trials
+from jaxtrunc._family.trials import Trials, share_of
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import decay_integral, divide, lost_share
 from jaxtrunc._special.kernels import LogRatio
@@ -60,8 +60,9 @@ class Geometric(Trials):
         )
 
     def pmf_step(self, anchor: Array) -> Callable[[Array], tuple[Array, Array]]:
-        q = self.chance().q
-        return lambda t: (q, jnp.ones_like(q))
+        # With a factor that varies, the rounding errors do not add up.
+        p, q, *_ = self.chance()
+        return lambda t: (share_of(jnp.abs(t) + 1, q, p), jnp.abs(t) + 1)
 
     def mass_route(self, low: Array, high: Array) -> Mass:
         log_q = self.chance().log_q

@@ -19,7 +19,7 @@ from jaxtrunc._core.inputs import (
     joint_shape,
 )
 from jaxtrunc._family.base import summary
-from jaxtrunc._family.trials import Trials
+from jaxtrunc._family.trials import Trials, share_of
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import deviance, divide, log_quotient
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
@@ -130,8 +130,8 @@ class NegativeBinomial(Trials):
         return self.total_count < 1, self.total_count, self.chance().log_p
 
     def pmf_step(self, anchor: Array) -> Callable[[Array], tuple[Array, Array]]:
-        p, k = self.chance().p, anchor.astype(self.dtype)
-        return lambda t: (p * ((k + t) + self.total_count), k + t + 1)
+        (p, q, *_), k = self.chance(), anchor.astype(self.dtype)
+        return lambda t: (share_of((k + t) + self.total_count, p, q), k + t + 1)
 
     @summary
     def mode(self) -> Array:

@@ -76,3 +76,8 @@ class Trials(BuiltIn):
         if "probs" in vars(self):
             return self.probs, 1 - self.probs
         return jax.nn.sigmoid(self.logits), jax.nn.sigmoid(-self.logits)
+
+
+def share_of(x: Array, share: Array, rest: Array) -> Array:
+    """x `share`, with `rest` = 1 - `share`. A long product of a rounded share near 1 drifts."""
+    return jnp.where(share > 0.5, x - rest * x, share * x)

@@ -78,7 +78,15 @@ def _solve_offset(cut: Cut, sides: Array, p: Array, q: Array) -> Array:
     )
     miss = end.value + depth
     distance = end.distance - jnp.where(jnp.abs(miss) <= tolerance, miss / end.slope, 0)
-    return direction * jnp.clip(distance, 0, length)
+    distance = jnp.clip(distance, 0, length)
+    if cut.family.trusted:
+        # Near the anchor the outer tail hardly moves. One step on the inner part adds the digits.
+        inner = jnp.where(right, p * total - sides[0], q * total - sides[1])
+        near = (inner < side / 4) & (jnp.where(right, p, q) < 0.5)
+        short = inner - piece_mass(cut.family, cut.anchor, direction, jnp.where(near, distance, 0))
+        polished = distance + short * jnp.exp(-log_ratio(direction * distance))
+        distance = jnp.where(near, jnp.clip(polished, 0, length), distance)
+    return direction * distance
 
 
 def count_quantile(cut: Cut, p: Array, q: Array, slack: float = 0.0) -> Array:

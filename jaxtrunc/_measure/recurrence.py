@@ -20,9 +20,9 @@ from jaxtrunc._special.elementary import bits, divide, eps
 
 # Terms between two looks at whether any element goes on.
 _BLOCK = 4
-# The recurrence serves up to this many terms, and any pmf that falls by a factor e within
-# `_WIDEST` counts. That takes at most `_MOST_TERMS`.
-_SHORT, _WIDEST, _MOST_TERMS = 128, 64, 4096
+# The recurrence serves a sum that is too short for Gregory's formula, and a pmf that falls by a
+# factor e in `_WIDEST` counts once it is `_PROBE` from the anchor. That ends within `_MOST_TERMS`.
+_WIDEST, _PROBE, _MOST_TERMS = 48, 128, 4096
 # A term this many ulp of the sum ends it: the rest is under a quarter of an ulp.
 _NEGLIGIBLE = 1 / (4 * _WIDEST)
 # A long sum may fall three times as far as one panel allows.
@@ -48,26 +48,39 @@ class _Blocks(NamedTuple):
         return self.done
 
 
+def _outward(
+    family: Hooks, anchor: Array, direction: Array | int
+) -> Callable[[Array], tuple[Array, Array]]:
+    """For a distance: its offset, and the pmf there over that one count nearer to the anchor."""
+    ratio = family.pmf_step(anchor)
+    assert ratio is not None
+
+    def at(distance: Array) -> tuple[Array, Array]:
+        if isinstance(direction, int):
+            t = direction * distance
+            top, bottom = ratio(t - max(direction, 0))[::direction]
+        else:
+            t = direction.astype(distance.dtype) * distance
+            after, before = ratio(jnp.where(direction > 0, t - 1, t))
+            top, bottom = select(direction > 0, (after, before), (before, after))
+        return t, top * divide(1.0, bottom)
+
+    return at
+
+
 def recur(
     family: Hooks, anchor: Array, direction: Array | int, length: Array, weights: Weights = MASS
 ) -> tuple[tuple[Array, ...], Array]:
     """The sums of terms 1 to `length`, and where the loop's bound cut them short."""
-    ratio = family.pmf_step(anchor)
-    assert ratio is not None
+    ratio = _outward(family, anchor, direction)
     limit, zero = length.astype(family.dtype), filled(0, family.dtype, anchor, direction, length)
 
     def step(state: tuple[Array, ...], done: Array) -> tuple[Array, ...]:
         term, *totals = state
         parts = []
         for distance in (done + i for i in range(1, _BLOCK + 1)):
-            if isinstance(direction, int):
-                t = direction * distance
-                top, bottom = ratio(t - max(direction, 0))[::direction]
-            else:
-                t = direction.astype(term.dtype) * distance
-                after, before = ratio(jnp.where(direction > 0, t - 1, t))
-                top, bottom = select(direction > 0, (after, before), (before, after))
-            term = jnp.where(distance <= limit, term * (top * divide(1.0, bottom)), 0)
+            t, gain = ratio(distance)
+            term = jnp.where(distance <= limit, term * gain, 0)
             parts.append((term,) if weights is MASS else _weighted(weights, t + zero, term))
         totals = [total + sum(block) for total, *block in zip(totals, *parts, strict=True)]
         goes_on = (done + _BLOCK < limit) & (term > _NEGLIGIBLE * eps(term) * totals[0])
@@ -89,9 +102,9 @@ def add_up(
     zero = filled(0, anchor.dtype, anchor, sides)
     short, lengths = [], []
     for direction, length in sides:
-        sign = (direction + zero).astype(family.dtype)
-        reach = lax.stop_gradient(family).reach(anchor, sign)
-        wide = (length > _SHORT) & (False if reach is None else reach > _WIDEST)
+        probe = jnp.minimum(length, _PROBE).astype(family.dtype)
+        gain = _outward(lax.stop_gradient(family), anchor, direction)(probe)[1]
+        wide = (length > 2 * END_TERMS[bits(probe)] + 2) & (gain > 1 - 1 / _WIDEST)
         totals, unfinished = recur(family, anchor, direction, jnp.where(wide, 0, length), weights)
         short.append(totals)
         lengths.append(jnp.where(wide | unfinished, length, zero))
@@ -114,13 +127,13 @@ def _long_sum(
     sign, last = direction.astype(dtype), counts.to_float(length, dtype)
     terms, order = END_TERMS[bits(last)], GREGORY_ORDER[bits(last)]
     log_ratio, still_ratio = family.log_ratio(anchor), still.log_ratio(anchor)
-    bound, ratio = still.power_bound(), still.pmf_step(anchor)
+    bound = still.power_bound()
 
     def profile(s: Array) -> Array:
-        if bound is None or ratio is None:
+        if bound is None:
             return still_ratio(sign * s)
         # A pmf that falls as a power has its sum far out, and may start far below its anchor.
-        first = jnp.log(jnp.divide(*ratio(jnp.zeros((), dtype))))
+        first = jnp.log(_outward(still, anchor, 1)(jnp.ones((), dtype))[1])
         lift = (weights.order + 1) * jnp.log1p(s) - first
         return still_ratio(sign * s) + jnp.where(bound[0], lift, 0)
 
