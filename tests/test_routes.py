@@ -28,7 +28,8 @@ SLOPES = {"float32": 3e-3, "float64": 1e-7}
 
 def by_quadrature(family):
     kind = getattr(jt, family)
-    return type(family, (kind,), {hook: getattr(Hooks, hook) for hook in (*ROUTES, "integral")})
+    hooks = {hook: getattr(Hooks, hook) for hook in (*ROUTES, "integral")}
+    return type(family, (kind,), hooks | {"refinement": 3})
 
 
 def random_inputs(family, dtype):

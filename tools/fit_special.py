@@ -47,5 +47,6 @@ if __name__ == "__main__":
     unit = chebyshev_points(120)
     for degree in (3, 8):
         print("stirling", *fit(scaled_remainder, unit, degree, degree), sep="\n")
-    for degree in (12, 27):
-        print("mills", *fit(scaled_excess, [2 * x - 1 for x in unit], degree, 0), sep="\n")
+    # A little below z = 0, since the slope is used too, and a fit's slope is worst at its ends.
+    for degree in (13, 29):
+        print("mills", *fit(scaled_excess, [1 - 2.06 * x for x in unit], degree, 0), sep="\n")
