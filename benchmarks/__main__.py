@@ -9,12 +9,17 @@ import matplotlib.pyplot as plt
 import numpy as np
 from tqdm import tqdm
 
-from benchmarks import densities, sampling
+from benchmarks import densities, models, sampling
 from benchmarks.harness import Figure, Result, run
 
 GROUPS = {
     group.__name__: group
     for group in (
+        models.likelihoods,
+        models.tails,
+        models.far_row,
+        models.queries,
+        models.fits,
         sampling.normal,
         sampling.gamma,
         sampling.counts,
