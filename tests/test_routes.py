@@ -19,7 +19,7 @@ from tests.references.random_laws import random_law
 from tests.references.table import CASES, COUNTS
 from tests.support import each_family
 
-ROUTES = ("mass_route", "quantile_route", "mean_route", "singularities", "pmf_step")
+ROUTES = ("mass_route", "tails_route", "quantile_route", "mean_route", "singularities", "pmf_step")
 LEVELS = np.array([1e-4, 0.3, 0.6, 0.999])[:, None]
 LAWS = 400
 VALUES = {"float32": 1e-5, "float64": 1e-11}
@@ -58,6 +58,12 @@ def describe(kind, inputs, x):
     law = build(kind, inputs)
     values = {name: getattr(law, name)(x) for name in ("log_prob", "log_cdf", "log_sf")}
     values |= {"log_mass": law.log_mass(), "mean": law.mean(x[1]), "stddev": law.stddev()}
+    whole = (
+        law.base
+        if kind.supplies("singularities") or kind.supplies("pmf_step")
+        else jt.Truncated(law.base)
+    )
+    values |= {"own log_cdf": whole.log_cdf(x), "own log_sf": whole.log_sf(x)}
     spread_out = [jnp.broadcast_to(value, x.shape) for value in inputs]
     slopes = jax.grad(lambda v: build(kind, v).log_prob(x).sum(), allow_int=True)(spread_out)
     real = [i for i, value in enumerate(inputs) if jnp.issubdtype(value.dtype, jnp.floating)]
@@ -186,6 +192,12 @@ def test_a_subclass_that_changes_the_law_has_no_route(kind):
 def test_a_density_from_a_mixin_is_the_one_used(dtype):
     law = jt.Truncated(type("ByMixin", (Tilt, jt.Normal), {})(), low=1.0)
     np.testing.assert_allclose(law.log_prob(2.0), stats.truncnorm(-2, np.inf, 3).logpdf(2), 1e-10)
+
+
+def test_a_subclass_on_another_support_is_normalised_anew(dtype):
+    half = type("Half", (jt.Normal,), {"support": (0.0, np.inf)})()
+    np.testing.assert_allclose(half.log_sf(1.0), stats.halfnorm.logsf(1), rtol=1e-12)
+    np.testing.assert_allclose(half.log_prob(1.0), stats.halfnorm.logpdf(1), rtol=1e-12)
 
 
 def test_a_subclass_that_keeps_the_law_keeps_its_routes():

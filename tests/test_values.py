@@ -1,12 +1,13 @@
 """Masses, densities, cdfs, quantiles and moments against mpmath."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxtrunc as jt
 from tests.references.cases import Batch
-from tests.references.errors import value_errors
+from tests.references.errors import natural_step, value_errors
 from tests.references.table import CASES
 from tests.support import each_family
 
@@ -57,6 +58,35 @@ def test_untruncated_formulas(family, dtype, strict):
     np.testing.assert_allclose(
         np.asarray(variance)[whole], batch.want("variance")[whole], rtol=10 * tolerance
     )
+
+
+@each_family(
+    float32=["Normal", "Gumbel", "Cauchy", "Gamma", "InverseGaussian"], float64=["Weibull"]
+)
+def test_untruncated_tails_and_their_slopes(family, dtype, strict):
+    """On the reference cases: where a tail has no bound, it is the truncated one times the mass."""
+    batch = Batch(family, dtype)
+    *parameters, low, high = (jnp.broadcast_to(x, batch.xs.shape) for x in batch.inputs())
+    index, xs = batch.is_real.index(True), batch.typed(batch.xs)
+
+    def tails(first):
+        base = getattr(jt, family)(*parameters[:index], first, *parameters[index + 1 :])
+        return base.log_cdf(xs), base.log_sf(xs)
+
+    run = jax.jit(lambda first: jax.jvp(tails, (first,), (jnp.ones_like(first),)))
+    whole, step = jt.Truncated(batch.build().base), natural_step(batch, index)
+    unbounded = low <= whole.low[None], high >= whole.high[None]
+    for name, used, value, slope in zip(
+        ("log_cdf", "log_sf"), unbounded, *run(parameters[index]), strict=True
+    ):
+        used = np.asarray(used) & batch.has_point & np.isfinite(batch.want(name))
+        want = batch.want(name) + batch.want("log_mass")
+        slack = batch.conditioning(name) + batch.conditioning("log_mass")
+        allowed = TOLERANCE[dtype.name] * np.maximum(np.abs(want), 1) + slack
+        assert used.any() and (np.abs(value - want.astype(dtype))[used] <= allowed[used]).all()
+        want = batch.want(name, "first", index) + batch.want("log_mass", "first", index)
+        used &= np.abs(want) < np.finfo(dtype).max
+        assert (np.abs(np.asarray(slope) - want) <= 3e-3 * (np.abs(want) + 1 / step))[used].all()
 
 
 @pytest.mark.parametrize(

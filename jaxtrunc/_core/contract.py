@@ -104,6 +104,10 @@ class Hooks(Node):
         """
         return None
 
+    def tails_route(self, x: Array) -> tuple[Array, Array] | None:
+        """The untruncated law's log-cdf and log-sf at an x inside the support; or None."""
+        return None
+
     def quantile_route(
         self, low: Array, high: Array, p: Array, q: Array, origin: Array
     ) -> Array | None:

@@ -10,7 +10,15 @@ from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.trees import select
 from jaxtrunc._families.student_t import StudentT
 from jaxtrunc._family.base import Family
-from jaxtrunc._special.elementary import bits, divide, eps, lost_share, magnitude
+from jaxtrunc._special.elementary import (
+    bits,
+    both_tails,
+    divide,
+    eps,
+    lost_share,
+    magnitude,
+    not_below_zero,
+)
 from jaxtrunc._special.pointwise import pointwise
 
 # Beyond `_FAR` scales, 1 + z² is z² and atan(1 / z) is 1 / z. Angles there are kept times `_BOOST`.
@@ -35,7 +43,8 @@ class Cauchy(StudentT):
 
     def integral(self, anchor: Array, start: Array, direction: Array, length: Array) -> Array:
         sinh, cosh = self.coordinate().sinh_cosh(anchor)
-        return _piece(divide(jnp.exp(-direction * start), cosh + direction * sinh), length)
+        growth = cosh + not_below_zero(direction * sinh)
+        return _piece(divide(jnp.exp(-direction * start), growth), length)
 
     def _angle(self, low: Array, high: Array, boost: Array | float = 1.0) -> Array:
         """atan b - atan a = atan2(b - a, 1 + a b). Only a tiny one may have a `boost`."""
@@ -52,6 +61,15 @@ class Cauchy(StudentT):
         turn = jnp.arctan(divide(*select(steep, (-cosine, sine), (sine, cosine))))
         turn += jnp.where(steep, math.pi / 2, jnp.where(cosine < 0, math.pi, jnp.zeros_like(turn)))
         return jnp.where(boost > 1, sine, turn)
+
+    def tails_route(self, x: Array) -> tuple[Array, Array]:
+        z = self.standardize(x)
+        size, far = magnitude(z), jnp.abs(z) > _FAR[bits(z)]
+        turn = jnp.arctan(jnp.where(size > 1, divide(1.0, size), -size))
+        angle = jnp.where(size > 1, turn, turn + math.pi / 2)
+        # Far out the angle is 1 / |z|, whose derivative would underflow.
+        log_angle = jnp.log(jnp.where(far, size, angle))
+        return both_tails(z < 0, jnp.where(far, -log_angle, log_angle) - math.log(math.pi))
 
     def mass_route(self, low: Array, high: Array) -> Mass:
         # The law is uniform in the angle. Far out that would underflow, and its derivatives sooner.

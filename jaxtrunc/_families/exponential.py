@@ -13,7 +13,7 @@ from jaxtrunc._core.inputs import POSITIVE
 from jaxtrunc._core.trees import select
 from jaxtrunc._family.base import summary
 from jaxtrunc._family.builtin import BuiltIn
-from jaxtrunc._special.decay import decay_quantile
+from jaxtrunc._special.decay import decay_quantile, exponential_tails
 from jaxtrunc._special.elementary import decay_integral, divide, lost_share
 from jaxtrunc._special.kernels import LogRatio
 
@@ -53,6 +53,9 @@ class Exponential(BuiltIn):
 
     def singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
         return ()
+
+    def tails_route(self, x: Array) -> tuple[Array, Array]:
+        return exponential_tails(self.rate * x, jnp.log(self.rate) + jnp.log(x))
 
     def mass_route(self, low: Array, high: Array) -> Mass:
         return Mass(

@@ -1,5 +1,6 @@
 """The exponential power law, or generalised normal."""
 
+import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -9,11 +10,17 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from jaxtrunc._core.inputs import POSITIVE, REAL, Constraint
+from jaxtrunc._families.gamma import Gamma
 from jaxtrunc._family.base import Family, summary
 from jaxtrunc._family.builtin import LocationScale
 from jaxtrunc._measure.panels import ORDER
-from jaxtrunc._special.elementary import bits, divide, eps, magnitude
+from jaxtrunc._measure.pieces import piece_mass
+from jaxtrunc._special.elementary import bits, divide, eps, lost_share, magnitude
 from jaxtrunc._special.kernels import LogRatio
+from jaxtrunc._special.pointwise import pointwise
+
+# Terms of the series of exp(-z**power) that leave under an ulp on z <= 1.
+_SERIES_TERMS = {32: 10, 64: 18}
 
 
 class ExponentialPower(LocationScale):
@@ -66,6 +73,9 @@ class ExponentialPower(LocationScale):
         growth = jnp.log1p(jnp.where(start > 1, 1 / start, start)) / self.power
         return jnp.where(start > 1, z * jnp.expm1(growth), jnp.exp(growth) - z)
 
+    def integral(self, anchor: Array, start: Array, direction: Array, length: Array) -> Array:
+        return _piece(self, self.outward(anchor, start, direction), length)
+
     def singularities(self, anchor: Array) -> Sequence[tuple[Array, Array]]:
         # A panel that ends at the branch point errs by about (width / order²)**(power + 1).
         z = self.standardize(anchor)
@@ -78,3 +88,24 @@ class ExponentialPower(LocationScale):
         return (
             self.scale**2 * jnp.exp(gammaln(1 + 3 / self.power) - gammaln(1 + 1 / self.power)) / 3
         )
+
+
+@pointwise
+def _piece(law: ExponentialPower, z: Array, length: Array) -> Array:
+    """P(z < Z < z + length) over the density at z >= 0: a series up to 1, and a gamma's beyond."""
+    power, inside = law.power, z < 1
+    width = jnp.where(inside, jnp.where(length < 1 - z, length, 1 - z), 0)
+    end = z + width
+    # Each term has a factor end**(1 + k power) - z**(1 + k power), built up without subtracting.
+    gain = jnp.where(z > 0, lost_share(power * jnp.log1p(divide(width, z))), 1)
+    y, part, near, factor = jnp.ones_like(width), width, width, -law._raised(end)
+    for k in range(1, _SERIES_TERMS[bits(z)]):
+        y, part = y * factor, part + (end - part) * gain
+        near += y * part * ((1 / math.factorial(k)) / (1 + k * power))
+
+    # From there on, z**power is a gamma variable of shape 1 / power, past its peak.
+    joint, rest = jnp.where(inside, 1, z), length - width
+    span = jnp.where(rest < jnp.inf, power * jnp.log1p(divide(rest, joint)), jnp.inf)
+    gamma = Gamma(1 / power, jnp.ones_like(power)).cast(law.dtype)
+    far = piece_mass(gamma, law._raised(joint), jnp.ones((), law.dtype), span) * (joint / power)
+    return jnp.where(inside, jnp.exp(law._raised(z)) * (near + far / math.e), far)

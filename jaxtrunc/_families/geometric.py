@@ -12,6 +12,7 @@ from jaxtrunc._core.inputs import Constraint, choose
 from jaxtrunc._family.base import summary
 from jaxtrunc._family.trials import Trials, share_of
 from jaxtrunc._special import counts
+from jaxtrunc._special.decay import exponential_tails
 from jaxtrunc._special.elementary import decay_integral, divide, lost_share
 from jaxtrunc._special.kernels import LogRatio
 
@@ -63,6 +64,10 @@ class Geometric(Trials):
         # With a factor that varies, the rounding errors do not add up.
         p, q, *_ = self.chance()
         return lambda t: (share_of(jnp.abs(t) + 1, q, p), jnp.abs(t) + 1)
+
+    def tails_route(self, x: Array) -> tuple[Array, Array]:
+        fall = -self.chance().log_q * (x.astype(self.dtype) + 1)
+        return exponential_tails(fall, jnp.log(fall))
 
     def mass_route(self, low: Array, high: Array) -> Mass:
         log_q = self.chance().log_q

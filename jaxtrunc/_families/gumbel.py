@@ -10,7 +10,7 @@ from jax import Array
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._family.base import summary
 from jaxtrunc._family.builtin import LocationScale
-from jaxtrunc._special.decay import LogExponential, log_exponential_piece
+from jaxtrunc._special.decay import LogExponential, exponential_tails, log_exponential_piece
 from jaxtrunc._special.kernels import WALL_HEIGHT, LogRatio, log_gamma_ratio, log_gamma_reach
 
 
@@ -49,6 +49,10 @@ class Gumbel(LocationScale):
         return LogExponential(
             -self.standardize(high), -self.standardize(low), self.standard_step(low, high)
         )
+
+    def tails_route(self, x: Array) -> tuple[Array, Array]:
+        u = -self.standardize(x)
+        return exponential_tails(jnp.exp(u), u)[::-1]
 
     def mass_route(self, low: Array, high: Array) -> Mass:
         law = self._mirrored(low, high)

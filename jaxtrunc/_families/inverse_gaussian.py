@@ -4,14 +4,30 @@ import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.inputs import POSITIVE
 from jaxtrunc._family.base import summary
-from jaxtrunc._family.builtin import OnPositives
-from jaxtrunc._special.elementary import LOG_2PI, divide, exp_excess
+from jaxtrunc._family.builtin import OnPositives, log_distance
+from jaxtrunc._measure.integrands import MASS
+from jaxtrunc._measure.smooth import integrate
+from jaxtrunc._special.elementary import (
+    LOG_2PI,
+    bits,
+    both_tails,
+    divide,
+    exp_excess,
+    log_quotient,
+    magnitude,
+    polynomial,
+)
 from jaxtrunc._special.kernels import LogRatio, log_gamma_reach, settled_slope
+from jaxtrunc._special.mills import mills_pair
+
+# P(0 < Z < w) / (w φ(w)) in powers of w². On |w| <= 1, 8 terms leave 3e-8 and 16 leave 2e-19.
+_ODD_TERMS = tuple(1 / math.prod(range(1, 2 * k + 2, 2)) for k in range(16))
 
 
 class InverseGaussian(OnPositives):
@@ -61,6 +77,60 @@ class InverseGaussian(OnPositives):
         return jnp.minimum(
             log_gamma_reach(slope, upper, direction), log_gamma_reach(slope, lower, -direction)
         )
+
+    def _normal_at(self, x: Array) -> tuple[Array, Array]:
+        """w = r (x - μ) / μ and r = √(λ / x). The density of log x is r φ(w)."""
+        root = divide(jnp.sqrt(self.concentration), jnp.sqrt(x))
+        return root * divide(x - self.loc, self.loc), root
+
+    def _log_height(self, x: Array) -> Array:
+        w, root = self._normal_at(x)
+        return jnp.log(root) - (w / 2) * w - LOG_2PI / 2
+
+    def _outer(self, x: Array, rightward: Array) -> Array:
+        """The tail beyond x, away from the peak, over the density of log x there.
+
+        With R the Mills ratio and v = r (x + μ) / μ, the cdf is φ(w) (R(-w) + R(v)), and the sf
+        is φ(w) (R(w) - R(v)).
+        """
+        w, root = self._normal_at(x)
+        size, share = magnitude(w), jnp.where(w < 0, divide(x, self.loc), 1)
+        near, far, rise = mills_pair(size, 2 * root * share)
+        # R(-w) - R(w), for an x between the peak and μ, where w > -1.
+        between = jnp.where(w < 0, 2 * size * polynomial(_ODD_TERMS[: bits(x) // 4], w * w), 0)
+        beyond = divide(rise, root) * near * far + divide(between, root)
+        return jnp.where(rightward, beyond, divide(near + far, root))
+
+    def tails_route(self, x: Array) -> tuple[Array, Array]:
+        rightward = x > self._stationary(0.5)
+        return both_tails(~rightward, self._log_height(x) + jnp.log(self._outer(x, rightward)))
+
+    def mass_route(self, low: Array, high: Array) -> Mass:
+        peak = self._stationary(0.5)
+        top, above, below = lax.stop_gradient(jnp.clip(peak, low, high)), low > peak, high <= peak
+        log_unit, half = self._log_height(top), self.concentration / 2
+
+        def log_shape(x: Array) -> Array:
+            rising = divide(half, self.loc) * divide(x - top, self.loc)
+            fall = (
+                rising - divide(half, top) * divide(x - top, x) + log_quotient(x, top, x - top) / 2
+            )
+            return jnp.where((x > 0) & (x < jnp.inf), -fall, -jnp.inf)
+
+        def tail(x: Array, rightward: Array) -> Array:
+            height = jnp.exp(log_shape(x))
+            return jnp.where(height > 0, height * self._outer(x, rightward), 0)
+
+        first, last = tail(low, above), tail(high, ~below)
+        whole = jnp.where(above, first, jnp.where(below, last, jnp.exp(-log_unit)))
+        size = whole - (jnp.where(above, 0, first) + jnp.where(below, 0, last))
+        # Where that difference would lose over two bits, the interval is narrow: Gauss panels.
+        narrow = size < whole / 4
+        left, right = (
+            jnp.where(narrow, log_distance(*ends), 0) for ends in ((low, top), (top, high))
+        )
+        (summed,) = integrate(self, top, jnp.ones((), self.dtype), right, MASS, back=left)
+        return Mass(log_unit, jnp.where(narrow, summed, size), log_shape, jnp.log)
 
     def singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
         # A wall on each side. Where they overlap, the law is near normal about the point between.

@@ -11,7 +11,7 @@ from jaxtrunc._core.trees import select
 from jaxtrunc._family.base import summary
 from jaxtrunc._family.builtin import LocationScale
 from jaxtrunc._special.decay import decay_quantile
-from jaxtrunc._special.elementary import decay_integral, divide, lost_share, magnitude
+from jaxtrunc._special.elementary import both_tails, decay_integral, divide, lost_share, magnitude
 from jaxtrunc._special.kernels import LogRatio
 
 
@@ -47,6 +47,10 @@ class Laplace(LocationScale):
         """The densest x, and the lengths in z to its left and right."""
         top = self.densest(low, high)
         return top, self.standard_step(low, top), self.standard_step(top, high)
+
+    def tails_route(self, x: Array) -> tuple[Array, Array]:
+        z = self.standardize(x)
+        return both_tails(z < 0, -magnitude(z) - math.log(2))
 
     def mass_route(self, low: Array, high: Array) -> Mass:
         top, left, right = self._sides(low, high)

@@ -14,9 +14,9 @@ from jaxtrunc._core.inputs import POSITIVE, REAL
 from jaxtrunc._core.trees import select
 from jaxtrunc._family.base import summary
 from jaxtrunc._family.builtin import OnPositives, grown, log_distance
-from jaxtrunc._special.elementary import LOG_2PI, divide, log_quotient, tiny
+from jaxtrunc._special.elementary import LOG_2PI, divide, log_quotient, not_below_zero, tiny
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
-from jaxtrunc._special.mills import Span, normal_mass
+from jaxtrunc._special.mills import Span, normal_mass, normal_tails
 
 
 class _Point(NamedTuple):
@@ -86,7 +86,7 @@ class LogNormal(OnPositives):
         return self.scale * quadratic_reach((anchor.u - self.loc) / self.scale, 1.0)
 
     def integral(self, anchor: _Point, start: Array, direction: Array, length: Array) -> Array:
-        z = direction * divide(anchor.u - self.loc + start, self.scale)
+        z = not_below_zero(direction * divide(anchor.u - self.loc + start, self.scale))
         return self.scale * normal_mass(*jnp.broadcast_arrays(z, divide(length, self.scale)))
 
     def singularities(self, anchor: _Point) -> Sequence[tuple[Array, float]]:
@@ -113,6 +113,9 @@ class LogNormal(OnPositives):
             log_bound,
             jnp.where(above, 1, jnp.where(below, -1, jnp.zeros_like(gap))),
         )
+
+    def tails_route(self, x: Array) -> tuple[Array, Array]:
+        return normal_tails(divide(jnp.log(x) - self.loc, self.scale))
 
     def mass_route(self, low: Array, high: Array) -> Mass:
         span, bound, log_bound, side = self._span(low, high)

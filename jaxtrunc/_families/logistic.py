@@ -11,7 +11,14 @@ from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.trees import select
 from jaxtrunc._family.base import summary
 from jaxtrunc._family.builtin import LocationScale
-from jaxtrunc._special.elementary import ENDLESS_FALL, capped, divide, lost_share, magnitude
+from jaxtrunc._special.elementary import (
+    ENDLESS_FALL,
+    capped,
+    divide,
+    lost_share,
+    magnitude,
+    tails_of_odds,
+)
 from jaxtrunc._special.kernels import LogRatio, bernoulli_cumulant, cosh_reach
 from jaxtrunc._special.pointwise import pointwise
 
@@ -42,7 +49,7 @@ class Logistic(LocationScale):
         return 2 * cosh_reach(slope, 4 * p * q, 2.0)
 
     def integral(self, anchor: Array, start: Array, direction: Array, length: Array) -> Array:
-        return _piece(direction * (self.standardize(anchor) + start), length)
+        return _piece(self.outward(anchor, start, direction), length)
 
     def singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
         return [(-self.standardize(anchor), 2.7)]  # the poles at ±πi are double, so a little nearer
@@ -51,6 +58,9 @@ class Logistic(LocationScale):
         """exp(-|z|): the smaller tail over the larger."""
         z = self.standardize(x)
         return jnp.exp(-capped(jnp.where(x < self.loc, -z, z), ENDLESS_FALL))
+
+    def tails_route(self, x: Array) -> tuple[Array, Array]:
+        return tails_of_odds(self.standardize(x))
 
     def mass_route(self, low: Array, high: Array) -> Mass:
         # F(b) - F(a) = F(b) (1 - F(a)) (1 - exp(a - b)).

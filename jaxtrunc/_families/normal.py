@@ -11,7 +11,7 @@ from jaxtrunc._family.base import summary
 from jaxtrunc._family.builtin import LocationScale
 from jaxtrunc._special.elementary import LOG_2PI
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
-from jaxtrunc._special.mills import Span, normal_mass
+from jaxtrunc._special.mills import Span, normal_mass, normal_tails
 
 
 class Normal(LocationScale):
@@ -34,9 +34,7 @@ class Normal(LocationScale):
         return quadratic_reach(self.standardize(anchor), 1.0)
 
     def integral(self, anchor: Array, start: Array, direction: Array, length: Array) -> Array:
-        return normal_mass(
-            *jnp.broadcast_arrays(direction * (self.standardize(anchor) + start), length)
-        )
+        return normal_mass(*jnp.broadcast_arrays(self.outward(anchor, start, direction), length))
 
     def singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
         return ()
@@ -48,6 +46,9 @@ class Normal(LocationScale):
         sign = jnp.where(mirrored, -1, jnp.ones_like(top))
         span = Span(sign * self.standardize(top), *select(mirrored, (left, right), (right, left)))
         return span, top, sign
+
+    def tails_route(self, x: Array) -> tuple[Array, Array]:
+        return normal_tails(self.standardize(x))
 
     def mass_route(self, low: Array, high: Array) -> Mass:
         span, top, _ = self._span(low, high)

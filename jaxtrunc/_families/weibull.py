@@ -11,7 +11,7 @@ from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.inputs import POSITIVE
 from jaxtrunc._family.base import summary
 from jaxtrunc._family.builtin import OnPositives, grown, log_distance
-from jaxtrunc._special.decay import LogExponential, log_exponential_piece
+from jaxtrunc._special.decay import LogExponential, exponential_tails, log_exponential_piece
 from jaxtrunc._special.elementary import divide, log_quotient
 from jaxtrunc._special.kernels import (
     WALL_HEIGHT,
@@ -76,6 +76,10 @@ class Weibull(OnPositives):
         first = jnp.where(low > 0, self._log_hazard(low), -jnp.inf)
         last = jnp.where(high < jnp.inf, self._log_hazard(high), jnp.inf)
         return LogExponential(first, last, self.concentration * log_distance(low, high))
+
+    def tails_route(self, x: Array) -> tuple[Array, Array]:
+        u = self._log_hazard(x)
+        return exponential_tails(jnp.exp(u), u)
 
     def mass_route(self, low: Array, high: Array) -> Mass:
         law, k = self._in_logs(low, high), self.concentration

@@ -143,6 +143,8 @@ class Family(Hooks):
 def _evaluate(family: Family, x: Array, fractional: Array | None, what: str) -> Array:
     rank = len(inputs.joint_shape({"x": x.shape, **family.shapes()}))
     if what != "log_prob":
+        if family.trusted and family.normalized:
+            return queries.whole_tails(family, x, fractional)[what == "log_sf"]
         return queries.log_tails(family, UNBOUNDED, x, fractional)[what == "log_sf"]
     if not family.normalized:
         return queries.log_prob(family, UNBOUNDED, x, fractional)

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxtrunc._core.coordinates import Coordinate, Linear, Log
 from jaxtrunc._core.inputs import POSITIVE, REAL
 from jaxtrunc._family.base import Family, summary
-from jaxtrunc._special.elementary import divide, log_quotient
+from jaxtrunc._special.elementary import divide, log_quotient, not_below_zero
 
 
 class BuiltIn(Family):
@@ -33,6 +33,10 @@ class LocationScale(BuiltIn):
     def standard_step(self, start: Array, end: Array) -> Array:
         """The distance from one x to another in units of the scale, with all its digits."""
         return divide(end - start, self.scale)
+
+    def outward(self, anchor: Array, start: Array, direction: Array) -> Array:
+        """|z| where a piece starts. It is 0 for the empty side of an anchor that faces the peak."""
+        return not_below_zero(direction * (self.standardize(anchor) + start))
 
     def densest(self, low: Array, high: Array) -> Array:
         """`loc` moved into the interval."""

@@ -1,7 +1,7 @@
 """The one place that decides which of a parent's shortcuts still fit a user's subclass."""
 
 # They hold for one density in one coordinate. A user's own are dropped too.
-_ROUTES = ("mass_route", "quantile_route", "mean_route", "singularities", "pmf_step")
+_ROUTES = ("mass_route", "tails_route", "quantile_route", "mean_route", "singularities", "pmf_step")
 _OF_THE_LOG_RATIO = ("reach", "integral", "trusted")
 _OF_THE_DENSITY = (
     *_OF_THE_LOG_RATIO,
@@ -46,5 +46,8 @@ def stale_hooks(cls: type) -> list[str]:
         *outdated(_OF_THE_DENSITY, ["log_density"]),
         *outdated(_OF_THE_LOG_RATIO, ["log_ratio", "peak"]),
         *outdated(_ROUTES, relied_on),
+        *outdated(("tails_route",), ["mass_route"], ours_only=False),
+        # On another support, the parent's density no longer integrates to 1.
+        *outdated(("tails_route", "normalized"), ["support"]),
         *outdated(_ROUTES, ["log_density"], ours_only=False),
     ]

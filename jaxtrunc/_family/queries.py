@@ -43,17 +43,22 @@ def _smooth(route: str = "") -> Callable[[Function], Function]:
 
 def _cut(base: Hooks, interval: Interval, argument: Array | None = None, route: str = "") -> Any:
     """The cut, in the joint precision with an argument. Counts leave the precision open."""
-    return _cut_in(base, interval, base.joint_type(interval, argument), route)
+    return _routed(*interval.prepare(base, base.joint_type(interval, argument)), route)
 
 
-def _cut_in(base: Hooks, interval: Interval, dtype: Any, route: str) -> Any:
+def _routed(family: Hooks, low: Array | None, high: Array | None, usable: Any, route: str) -> Any:
     """The one place that picks a query's route. A closed form needs only a `Stretch`."""
-    prepared = interval.prepare(base, dtype)
-    if route and base.supplies(route):
-        return Stretch.of(*prepared)
+    if route and family.supplies(route):
+        return Stretch.of(family, low, high, usable)
     # Offsets in these coordinates do not depend on the parameters, unless the anchor does.
-    fixed = isinstance(prepared[0].coordinate(), Log | Logit)
-    return make_cut(*prepared, still=route == "mass_route" and base.trusted and fixed)
+    still = (
+        route == "mass_route" and family.trusted and isinstance(family.coordinate(), Log | Logit)
+    )
+    return make_cut(family, low, high, usable, still)
+
+
+def _log_mass(cut: Cut | Stretch) -> Array:
+    return routes.log_mass(cut) if isinstance(cut, Stretch) else density.log_mass(cut)
 
 
 def _align(cut: Any, *arguments: Array) -> tuple[Any, ...]:
@@ -133,6 +138,18 @@ def log_tails(
     return tails.log_tails(cut, side_masses(cut), x)
 
 
+@_smooth("mass_route")
+def whole_tails(base: Hooks, x: Array, fractional: Array | None) -> tuple[Array, Array]:
+    """`log_tails` with no bounds, for a family whose density is known to integrate to 1."""
+    dtype = base.joint_type(None if base.discrete else x)
+    rank = max(len(base.batch_shape), x.ndim)
+    family = base.cast(dtype).with_rank(rank)
+    x = with_rank(inputs.cast_point(x, fractional, base.discrete, dtype)[0], rank)
+    return tails.whole_tails(
+        family, x, lambda low, high, used: _log_mass(_routed(family, low, high, used, "mass_route"))
+    )
+
+
 @jax.jit
 def probability(log_tail: Array, log_other: Array) -> Array:
     """A tail's probability. Near 1, the other tail gives it correctly rounded."""
@@ -150,9 +167,9 @@ def icdf(base: Hooks, interval: Interval, p: Array) -> Array:
 def log_mass(base: Hooks, interval: Interval) -> Array:
     cut = _cut(base, interval, route="mass_route")
     if interval.inner is None:
-        return routes.log_mass(cut) if isinstance(cut, Stretch) else density.log_mass(cut)
+        return _log_mass(cut)
     # Far out, a difference of two log-masses has no digits. One of the densities at a point has.
-    whole = _cut_in(base, interval.inner, cut.dtype, "mass_route")
+    whole = _routed(*interval.inner.prepare(base, cut.dtype), "mass_route")
     x, no_fraction = densest_point(_cut(base, interval)), jnp.zeros((), bool)
     value = _log_prob(*_align(whole, x, no_fraction)) - _log_prob(*_align(cut, x, no_fraction))
     value = with_value(value, jnp.minimum(value, 0))

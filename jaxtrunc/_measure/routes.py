@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxtrunc._core.contract import Hooks, Mass
 from jaxtrunc._core.trees import filled, with_rank
 from jaxtrunc._measure.cut import within_support
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import clamp, log_quotient, magnitude, with_value
+from jaxtrunc._special.elementary import clamp, log_quotient, tails_of_odds, with_value
 from jaxtrunc._special.pointwise import pointwise
 
 
@@ -113,9 +113,7 @@ def log_tails(stretch: Stretch, x: Array) -> tuple[Array, Array]:
     odds = units + log_quotient(lower.size, upper.size, lower.size - upper.size)
     odds = jnp.where(before | (lower.size == 0), -jnp.inf, odds)
     odds = jnp.where(after | (~before & (upper.size == 0)), jnp.inf, odds)
-    odds = jnp.where(jnp.isinf(odds), lax.stop_gradient(odds), odds)
-    rest = jnp.log1p(jnp.exp(-magnitude(odds)))
-    tails = jnp.where(odds < 0, odds, 0) - rest, jnp.where(odds < 0, 0, -odds) - rest
+    tails = tails_of_odds(odds)
     known = valid & ~counts.is_nan(x)
     return counts.or_nan(known, tails[0]), counts.or_nan(known, tails[1])
 

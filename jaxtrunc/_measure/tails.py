@@ -1,12 +1,20 @@
 """The probabilities on both sides of a point, each to full relative accuracy."""
 
+import math
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrunc._core.trees import select
+from jaxtrunc._core.contract import Hooks
+from jaxtrunc._core.trees import filled, select
 from jaxtrunc._measure.cut import Cut
 from jaxtrunc._measure.pieces import piece_mass, total_mass
 from jaxtrunc._special import counts
+from jaxtrunc._special.elementary import both_tails
+
+# Taking a tail from 1 loses three bits here.
+_LOG_LARGE = math.log(7 / 8)
 
 
 def log_tails(cut: Cut, sides: Array, x: Array) -> tuple[Array, Array]:
@@ -34,11 +42,8 @@ def log_tails(cut: Cut, sides: Array, x: Array) -> tuple[Array, Array]:
     )
     log_outer, log_inner = select(small, (log_outer, log_large), (log_large, log_inner))
 
-    unknown = counts.is_nan(x) | ~cut.valid
-    lower, upper = select(right, (log_inner, log_outer), (log_outer, log_inner))
-    lower = jnp.where(before, -jnp.inf, jnp.where(after, 0, lower))
-    upper = jnp.where(before, 0, jnp.where(after, -jnp.inf, upper))
-    return jnp.where(unknown, jnp.nan, lower), jnp.where(unknown, jnp.nan, upper)
+    tails = select(right, (log_inner, log_outer), (log_outer, log_inner))
+    return _with_ends(before, after, cut.valid & ~counts.is_nan(x), *tails)
 
 
 def _log(x: Array) -> Array:
@@ -74,3 +79,40 @@ def _split_counts(cut: Cut, sides: Array, k: Array, idle: Array) -> tuple[Array,
     anchor, length = select(use_inner, (cut.anchor, jnp.maximum(between, 0)), (first, rest))
     mass = piece_mass(cut.family, anchor, direction, length)
     return right, use_inner, mass, cut.family.log_ratio(cut.anchor)(anchor - cut.anchor)
+
+
+def whole_tails(
+    family: Hooks, x: Array, log_mass: Callable[[Array, Array, Array], Array]
+) -> tuple[Array, Array]:
+    """The untruncated law's log-cdf and log-sf. `log_mass` takes two ends, and where they matter.
+
+    Only the tail away from the peak is integrated, unless it is so large that 1 less it would
+    lose digits.
+    """
+    start, end = family.ends()
+    after = x >= end
+    before = ~after & (x < start if family.discrete else x <= start)
+    known = filled(family.is_valid(), bool, family.parameters()) & ~counts.is_nan(x)
+    inside = known & ~before & ~after
+
+    def tail(lower: Array, used: Array) -> Array:
+        next_ = counts.add(x, 1) if family.discrete else x
+        return log_mass(jnp.where(lower, start, next_), jnp.where(lower, x, end), used)
+
+    tails = family.tails_route(x)
+    if tails is None:
+        peak = family.peak(start, end)
+        lower = x < peak if family.discrete else family.coordinate().gap(peak, x) < 0
+        outer = tail(lower, inside)
+        large = inside & (outer > _LOG_LARGE)
+        other = lax.cond(large.any(), lambda: tail(~lower, large), lambda: outer)
+        tails = both_tails(lower != large, jnp.where(large, other, outer))
+    return _with_ends(before, after, known, *tails)
+
+
+def _with_ends(
+    before: Array, after: Array, known: Array, lower: Array, upper: Array
+) -> tuple[Array, Array]:
+    lower = jnp.where(before, -jnp.inf, jnp.where(after, 0, lower))
+    upper = jnp.where(before, 0, jnp.where(after, -jnp.inf, upper))
+    return counts.or_nan(known, lower), counts.or_nan(known, upper)

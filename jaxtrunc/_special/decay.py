@@ -74,3 +74,11 @@ def log_exponential_piece(u: Array, direction: Array, length: Array) -> Array:
     y, change = jnp.exp(u), jnp.expm1(direction * capped(length, ENDLESS_FALL / 10))
     fall = y * change
     return jnp.where(fall > 1, divide(lost_share(fall), y), direction * change * mean_height(fall))
+
+
+def exponential_tails(y: Array, log_y: Array) -> tuple[Array, Array]:
+    """The standard exponential's log-cdf and log-sf at y, which may have underflowed."""
+    y = jnp.where(y == jnp.inf, jnp.inf, y)  # drops a NaN derivative
+    small, kept = y < math.log(2), jnp.exp(-y)
+    log_cdf = jnp.where(small, jnp.log(lost_share(y)), jnp.log1p(-kept))
+    return jnp.where(y < eps(y), log_y - y / 2, log_cdf), -y

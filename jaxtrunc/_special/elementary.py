@@ -154,6 +154,20 @@ def log1mexp(x: Array) -> Array:
     return jnp.where(close, jnp.log(-jnp.expm1(jnp.where(close, x, -1))), far)
 
 
+def both_tails(is_lower: Array, log_tail: Array) -> tuple[Array, Array]:
+    """The log-cdf and log-sf, from the log of one of them that is not near 0."""
+    log_tail = jnp.where(log_tail == -jnp.inf, -jnp.inf, log_tail)  # drops a NaN derivative
+    other = jnp.log1p(-jnp.exp(log_tail))
+    return jnp.where(is_lower, log_tail, other), jnp.where(is_lower, other, log_tail)
+
+
+def tails_of_odds(log_odds: Array) -> tuple[Array, Array]:
+    """The log-cdf and log-sf, from the log of their ratio."""
+    log_odds = jnp.where(jnp.isinf(log_odds), jax.lax.stop_gradient(log_odds), log_odds)
+    rest, lower = jnp.log1p(jnp.exp(-magnitude(log_odds))), log_odds < 0
+    return jnp.where(lower, log_odds, 0) - rest, jnp.where(lower, 0, -log_odds) - rest
+
+
 def decay_integral(rate: Array, length: Array) -> Array:
     """The integral of exp(-rate t) over [0, length]. `length` may be infinite if `rate` > 0."""
     finite = jnp.isfinite(length)
@@ -170,6 +184,11 @@ def decay_integral(rate: Array, length: Array) -> Array:
 def capped(x: Array, limit: float) -> Array:
     """min(x, limit), with a derivative of 0 at the limit even if that of x is not finite."""
     return jnp.where(x > limit, limit, x)
+
+
+def not_below_zero(x: Array) -> Array:
+    """max(x, 0), with the whole derivative of x at 0."""
+    return jnp.where(x < 0, 0, x)
 
 
 def lost_share(fall: Array) -> Array:

@@ -10,7 +10,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrunc._special.elementary import bits, capped, divide, lost_share, polynomial
+from jaxtrunc._special.elementary import (
+    LOG_2PI,
+    bits,
+    both_tails,
+    capped,
+    divide,
+    lost_share,
+    magnitude,
+    polynomial,
+)
 from jaxtrunc._special.legendre import gauss_legendre
 
 # (z + 4) K(z) as a polynomial in (z - 4) / (z + 4), from tools/fit_special.py.
@@ -101,6 +110,18 @@ def _value_and_quotient(coefficients: tuple[float, ...], x: Any, other: Array) -
     for coefficient in coefficients[-3::-1]:
         quotient, value = quotient * other + value, value * x + coefficient
     return value, quotient
+
+
+def normal_tails(z: Array) -> tuple[Array, Array]:
+    """log P(Z <= z) and log P(Z > z)."""
+    size = magnitude(z)
+    return both_tails(z < 0, -(size / 2) * size - jnp.log(size + excess(size)) - LOG_2PI / 2)
+
+
+def mills_pair(z: Array, step: Array) -> tuple[Array, Array, Array]:
+    """The Mills ratios at z and z + step, and their difference over their product."""
+    start, drop = _excess_and_drop(z, step)
+    return divide(1.0, z + start), divide(1.0, z + start + (step - drop)), step - drop
 
 
 class Piece(NamedTuple):
