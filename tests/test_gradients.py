@@ -101,6 +101,15 @@ def test_each_draw_has_the_implicit_derivative(method, dtype):
     np.testing.assert_allclose(got, -shift / density[:, None], atol=1e-12)
 
 
+@each_family(float32=["Weibull", "Cauchy", "LogNormal"], among=CONTINUOUS)
+def test_draws_have_finite_forward_derivatives_without_bounds(family, dtype):
+    def draws(parameters):
+        return jt.Truncated(getattr(jt, family)(*parameters), -np.inf, np.inf).sample(KEY, (100,))
+
+    parameters = jnp.full(len(CASES[family][0]) - 2, 2.5)
+    assert jnp.isfinite(jax.jit(jax.jacfwd(draws))(parameters)).all()
+
+
 def test_icdf_derivatives(dtype):
     levels = np.array([1e-30, 1e-4, 0.3, 0.9, 1 - 1e-9])
 

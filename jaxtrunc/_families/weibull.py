@@ -64,10 +64,10 @@ class Weibull(OnPositives):
         return log_gamma_reach(*self._shape_at(anchor), direction) / self.concentration
 
     def integral(self, anchor: Array, start: Array, direction: Array, length: Array) -> Array:
-        k = self.concentration
-        return divide(
-            log_exponential_piece(self._log_hazard(anchor) + k * start, direction, k * length), k
-        )
+        k, endless = self.concentration, jnp.isinf(length)
+        length = jnp.where(endless, jnp.inf, k * jnp.where(endless, 0, length))
+        u = self._log_hazard(anchor) + k * start
+        return divide(log_exponential_piece(u, direction, length), k)
 
     def singularities(self, anchor: Array) -> Sequence[tuple[Array, Array]]:
         return [(-self._log_hazard(anchor) / self.concentration, WALL_HEIGHT / self.concentration)]
