@@ -140,7 +140,10 @@ def _long_sum(
     end = bisect(profile, depth_for(weights, last), last, _END_DIGITS)
     used, joint = length > 0, float(terms - order)
     reaches = used & (end >= last - joint)
-    start, stop = jnp.where(used, joint, 0), jnp.where(reaches, last - (joint - 1), end)
+    start, stop = (
+        jnp.where(used, joint, jnp.zeros_like(last)),
+        jnp.where(reaches, last - (joint - 1), end),
+    )
     # The pmf's continuation is singular just beyond the ends of the support.
     singularities = [
         (sign * counts.to_float(counts.add(edge, -anchor), dtype), 0.0) for edge in still.ends()

@@ -79,7 +79,8 @@ def integrate(
 
     lengths = [length + zero] if back is None else [length + zero, back + zero]
     signs = jnp.array([1, -1][: len(lengths)], zero.dtype)
-    ends, falls = jax.vmap(side)(signs, lax.stop_gradient(jnp.stack(lengths)))
+    # One side after the other: the search is compiled once, and runs only where it is needed.
+    ends, falls = lax.map(lambda each: side(*each), (signs, lax.stop_gradient(jnp.stack(lengths))))
     converges, grown = jnp.isfinite(ends), None
     if weights.order:
         grown = jax.vmap(lambda sign, end: growth(sign * end))(signs, ends)
