@@ -221,6 +221,17 @@ def test_a_users_route_needs_no_loop(dtype):
     np.testing.assert_allclose(jax.jacrev(run)(2.0, np.inf), [-1e9, -0.5, -1], rtol=1e-14)
 
 
+def test_a_mixed_derivative_in_a_parameter_and_a_bound(dtype):
+    """Gamma(1, r) below b has the log-mass log(1 - exp(-r b))."""
+
+    def log_mass(rate, high):
+        return jt.Truncated(jt.Gamma(1.0, rate), high=high).log_mass()
+
+    for first in (0, 1):
+        got = jax.jit(jax.grad(jax.grad(log_mass, first), 1 - first))(2.0, 1.0)
+        np.testing.assert_allclose(got, 1 / np.expm1(2) - 2 * np.exp(2) / np.expm1(2) ** 2, 1e-11)
+
+
 @pytest.mark.parametrize("family", ["Logistic", "Gamma", "Poisson"])
 def test_second_derivatives_in_every_order_of_modes(family, dtype):
     """Of log-masses that have a closed form."""

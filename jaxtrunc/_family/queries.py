@@ -26,7 +26,7 @@ from jaxtrunc._special.elementary import with_value
 from jaxtrunc._special.pointwise import Function, pointwise
 
 
-def _smooth(route: str = "") -> Callable[[Function], Function]:
+def _smooth(route: str = "", careful: bool = False) -> Callable[[Function], Function]:
     """Compiles a query. Its derivatives are `pointwise` unless it integrates a user's density."""
 
     def wrap(query: Function) -> Function:
@@ -34,7 +34,7 @@ def _smooth(route: str = "") -> Callable[[Function], Function]:
         @functools.wraps(query)
         def compiled(base: Hooks, *arguments: Any) -> Any:
             ours = base.trusted or (route and base.supplies(route) and not base.shared_fields)
-            return (pointwise(query) if ours else query)(base, *arguments)
+            return (pointwise(query, careful) if ours else query)(base, *arguments)
 
         return compiled  # type: ignore[return-value]
 
@@ -176,7 +176,7 @@ def log_mass(base: Hooks, interval: Interval) -> Array:
     return cut.or_nan(jnp.where(with_rank(whole.is_point, value.ndim), 0, value))
 
 
-@_smooth("mean_route")
+@_smooth("mean_route", careful=True)
 def mean(base: Hooks, interval: Interval, origin: Array) -> Array:
     cut = _cut(base, interval, origin, "mean_route")
     whole = base.discrete and counts.is_count(origin)
@@ -184,7 +184,7 @@ def mean(base: Hooks, interval: Interval, origin: Array) -> Array:
     return routes.mean(cut, origin) if isinstance(cut, Stretch) else moments.mean(cut, origin)
 
 
-@_smooth()
+@_smooth(careful=True)
 def _scaled_variance(base: Hooks, interval: Interval) -> tuple[Array, Array]:
     return moments.scaled_variance(_cut(base, interval))
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrunc._special.pointwise import chain, moving, with_leaf
+from jaxtrunc._special.pointwise import chain, moving, unit_step, with_leaf
 
 
 class Schedule(Protocol):
@@ -74,17 +74,22 @@ def _fold(
 def _fold_jvp(step: Callable[..., Any], order: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
     (constants, state, schedule), places = primals, moving(tangents[0])
 
-    def with_partials(constants: list[Array], both: Any, node: Any) -> Any:
+    count = len(constants)
+
+    def with_partials(extended: list[Array], both: Any, node: Any) -> Any:
+        constants, units = extended[:count], dict(zip(places, extended[count:], strict=True))
+
         def along(i: int, partial: Any) -> Any:
             return jax.jvp(
                 lambda x, state: step(with_leaf(constants, i, x), state, node),
                 (constants[i], both[0]),
-                (jnp.ones_like(constants[i]), partial),
+                (units[i], partial),
             )
 
         pairs = list(map(along, places, both[1]))
         return pairs[0][0] if pairs else step(constants, both[0], node), [x[1] for x in pairs]
 
     start = state, [jax.tree.map(jnp.zeros_like, state) for _ in places]
-    state, partials = _fold(with_partials, order + 1, constants, start, schedule)
-    return state, chain(state, partials, [tangents[0][i] for i in places])
+    extended = [*constants, *(unit_step(constants[i]) for i in places)]
+    state, partials = _fold(with_partials, order + 1, extended, start, schedule)
+    return state, chain(state, partials, [(constants[i], tangents[0][i]) for i in places])

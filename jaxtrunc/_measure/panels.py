@@ -17,7 +17,7 @@ from jaxtrunc._core.trees import filled
 from jaxtrunc._measure.folding import fold, opened_up
 from jaxtrunc._special.elementary import bits, eps
 from jaxtrunc._special.legendre import gauss_legendre
-from jaxtrunc._special.pointwise import moving
+from jaxtrunc._special.pointwise import chain, moving, unit_step, with_leaf
 
 Integrand = Callable[[Array], tuple[Array, ...]]
 
@@ -130,23 +130,41 @@ def integrate_panels(
     integrand: Integrand, layout: Layout, size: int, order: int
 ) -> tuple[Array, ...]:
     """The `size` integrals from `layout.start` to `layout.stop`, differentiable in both too."""
-    totals = sum_panels(integrand, lax.stop_gradient(layout), size, order)
-    zero = jnp.zeros_like(totals[0])
+    zero = filled(0, layout.stop.dtype, layout)
     opened, constants = opened_up(integrand, zero)
-    return _with_moving_ends(opened, constants, totals, (layout.start + zero, layout.stop + zero))
+    ends = layout.start + zero, layout.stop + zero
+    return _integrals(opened, size, order, constants, ends, lax.stop_gradient(layout))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_moving_ends(integrand: Any, constants: Any, totals: Any, ends: Any) -> tuple[Array, ...]:
-    return totals
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _integrals(
+    integrand: Any, size: int, order: int, constants: Any, ends: Any, layout: Layout
+) -> Any:
+    return sum_panels(functools.partial(integrand, constants), layout, size, order)
 
 
-@functools.partial(_with_moving_ends.defjvp, symbolic_zeros=True)
-def _leibniz(integrand: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    (constants, totals, ends), (_, inner, speeds) = primals, tangents
-    slopes = tuple(x if moving([x]) else jnp.zeros_like(totals[0]) for x in inner)
-    for i in moving(speeds):
-        slopes = _add_node(
-            functools.partial(integrand, constants), slopes, (ends[i], (2 * i - 1) * speeds[i])
-        )
-    return _with_moving_ends(integrand, *primals), slopes
+@functools.partial(_integrals.defjvp, symbolic_zeros=True)
+def _leibniz(integrand: Any, size: int, order: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """The partial derivatives are further integrals between the same moving ends."""
+    (constants, ends, layout), places, count = primals, moving(tangents[0]), len(primals[0])
+
+    def with_partials(extended: list[Array], t: Array) -> tuple[Array, ...]:
+        constants = extended[:count]
+
+        def along(i: int, unit: Array) -> Any:
+            return jax.jvp(
+                lambda x: integrand(with_leaf(constants, i, x), t), (constants[i],), (unit,)
+            )
+
+        pairs = list(map(along, places, extended[count:]))
+        values = pairs[0][0] if pairs else integrand(constants, t)
+        return *values, *(slope for pair in pairs for slope in pair[1])
+
+    extended = [*constants, *(unit_step(constants[i]) for i in places)]
+    flat = _integrals(with_partials, size * (1 + len(places)), order, extended, ends, layout)
+    totals, *partials = (flat[i : i + size] for i in range(0, len(flat), size))
+    slopes = chain(totals, partials, [(constants[i], tangents[0][i]) for i in places])
+    for i in moving(tangents[1]):
+        node = ends[i], (2 * i - 1) * tangents[1][i]
+        slopes = _add_node(functools.partial(integrand, constants), slopes, node)
+    return totals, slopes

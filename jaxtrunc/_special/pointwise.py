@@ -26,42 +26,64 @@ def with_leaf(leaves: Sequence[Any], index: int, leaf: Any) -> list[Any]:
     return [*leaves[:index], leaf, *leaves[index + 1 :]]
 
 
-def chain(value: Any, partials: Sequence[Any], tangents: Sequence[Array]) -> Any:
-    """The tangent of `value`, from its partial derivatives and the inputs' tangents."""
+def unit_step(x: Array, careful: bool = True) -> Array:
+    """The step per which a partial derivative is kept: 1, or if `careful` less for a tiny x."""
+    if not careful:
+        return jnp.ones_like(x)
+    small = 2.0 ** (jnp.finfo(x.dtype).minexp // 2)
+    return jnp.where((jnp.abs(x) < small**0.6) & (x != 0), small, jnp.ones_like(x))
+
+
+def chain(
+    value: Any, partials: Sequence[Any], moves: Sequence[tuple[Array, Array]], careful: bool = True
+) -> Any:
+    """The tangent of `value`, from its partial derivatives and each input with its tangent."""
+
+    def term(slope: Array, move: tuple[Array, Array]) -> Array:
+        step = move[1] * (1 / unit_step(move[0])) if careful else move[1]
+        step = jnp.expand_dims(step.astype(slope.dtype), range(slope.ndim - step.ndim))
+        if not careful:
+            return slope * step
+        # An overflowed slope becomes two vast factors, so that a step of 0 still gives 0.
+        held, vast = jnp.isfinite(slope), float(jnp.finfo(slope.dtype).max)
+        factor = jnp.where(held, slope, jnp.where(slope < 0, -vast, jnp.full_like(slope, vast)))
+        return (step * factor) * jnp.where(held, jnp.ones_like(slope), vast)
 
     def total(like: Array, *slopes: Array) -> Array:
-        if not slopes:
-            return jnp.zeros_like(like)
-        ranked = (
-            jnp.expand_dims(x.astype(like.dtype), range(like.ndim - x.ndim)) for x in tangents
+        return (
+            functools.reduce(jnp.add, map(term, slopes, moves)) if slopes else jnp.zeros_like(like)
         )
-        return functools.reduce(jnp.add, map(jnp.multiply, slopes, ranked))
 
     return jax.tree.map(total, value, *partials)
 
 
-def pointwise(function: Function) -> Function:
+def pointwise(function: Function, careful: bool = False) -> Function:
     """Differentiates an element-by-element function of pytrees in forward mode, to any order.
 
     Reverse mode then stores one array for each input. And a branch of a `where` that is not taken
-    may be NaN or infinite without harm, so the function needs no guards against that.
+    may be NaN or infinite without harm, so the function needs no guards against that. `careful`
+    is for partial derivatives that may leave the float range, as higher ones do.
     """
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
-        return _apply(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), *leaves)
+        return _apply(
+            lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), careful, *leaves
+        )
 
     return call  # type: ignore[return-value]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _apply(function: Callable[..., Any], *leaves: Array) -> Any:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _apply(function: Callable[..., Any], careful: bool, *leaves: Array) -> Any:
     return function(*leaves)
 
 
 @functools.partial(_apply.defjvp, symbolic_zeros=True)
-def _apply_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _apply_jvp(
+    function: Callable[..., Any], careful: bool, primals: Any, tangents: Any
+) -> tuple[Any, Any]:
     places = moving(tangents)
 
     def with_partials(*leaves: Array) -> tuple[Any, list[Any]]:
@@ -70,7 +92,7 @@ def _apply_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tup
             return function(*(changed.get(i, leaf) for i, leaf in enumerate(leaves)))
 
         value, linear = jax.linearize(of_moving, *(leaves[i] for i in places))
-        units = [jnp.ones_like(leaves[i]) for i in places]
+        units = [unit_step(leaves[i], careful) for i in places]
 
         def along(i: int) -> Any:
             # Not `linear` of zeros and a one: 0 times an infinite slope would be NaN.
@@ -78,5 +100,5 @@ def _apply_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tup
 
         return value, [along(i) for i in range(len(places))]
 
-    value, partials = _apply(with_partials, *primals)
-    return value, chain(value, partials, [tangents[i] for i in places])
+    value, partials = _apply(with_partials, True, *primals)
+    return value, chain(value, partials, [(primals[i], tangents[i]) for i in places], careful)
