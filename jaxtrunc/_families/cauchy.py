@@ -15,6 +15,7 @@ from jaxtrunc._special.elementary import (
     both_tails,
     divide,
     eps,
+    log_vast,
     lost_share,
     magnitude,
     not_below_zero,
@@ -68,7 +69,7 @@ class Cauchy(StudentT):
         turn = jnp.arctan(jnp.where(size > 1, divide(1.0, size), -size))
         angle = jnp.where(size > 1, turn, turn + math.pi / 2)
         # Far out the angle is 1 / |z|, whose derivative would underflow.
-        log_angle = jnp.log(jnp.where(far, size, angle))
+        log_angle = log_vast(jnp.where(far, size, angle))
         return both_tails(z < 0, jnp.where(far, -log_angle, log_angle) - math.log(math.pi))
 
     def mass_route(self, low: Array, high: Array) -> Mass:
@@ -80,7 +81,7 @@ class Cauchy(StudentT):
         def log_stretch(x: Array) -> Array:
             z = magnitude(self.standardize(x))
             vast = z > _FAR[bits(z)]
-            return jnp.log(self.scale) + jnp.where(vast, 2, 1) * jnp.log(
+            return jnp.log(self.scale) + jnp.where(vast, 2, 1) * log_vast(
                 jnp.where(vast, z, 1 + z * z)
             )
 

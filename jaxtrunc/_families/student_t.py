@@ -13,7 +13,7 @@ from jaxtrunc._family.base import Family, summary
 from jaxtrunc._family.builtin import LocationScale
 from jaxtrunc._measure.integrands import MASS
 from jaxtrunc._measure.smooth import integrate
-from jaxtrunc._special.elementary import LOG_2PI, capped, deviance, divide, magnitude
+from jaxtrunc._special.elementary import LOG_2PI, capped, deviance, divide, log1p_vast, magnitude
 from jaxtrunc._special.kernels import LogRatio, cosh_reach
 from jaxtrunc._special.stirling import remainder_any
 
@@ -121,7 +121,7 @@ class StudentT(LocationScale):
 def _log_stretch(tanh: Array | float, step: Array) -> Array:
     """log(cosh v / cosh u) for v >= u >= 0, where `step` = (sinh v - sinh u) / cosh u."""
     held, vast = capped(step, _VAST), step > _VAST
-    size = jnp.log1p(jnp.where(vast, step + tanh - 1, held * (2 * tanh + held)))
+    size = log1p_vast(jnp.where(vast, step + tanh - 1, held * (2 * tanh + held)))
     return jnp.where(vast, size, size / 2)
 
 
@@ -129,4 +129,4 @@ def _offset(tanh: Array, step: Array) -> Array:
     """v - u for such a step."""
     held = capped(step, _VAST)
     stretch = jnp.sqrt(1 + held * (2 * tanh + held))
-    return jnp.log1p(step * ((1 + (2 * tanh + held) / (1 + stretch)) / (1 + tanh)))
+    return log1p_vast(step * ((1 + divide(2 * tanh + held, 1 + stretch)) / (1 + tanh)))

@@ -76,6 +76,22 @@ def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tupl
 
 
 @jax.custom_jvp
+def log_vast(x: Array) -> Array:
+    """log x, for an x so large that JAX's second derivative would overflow."""
+    return jnp.log(x)
+
+
+@jax.custom_jvp
+def log1p_vast(x: Array) -> Array:
+    """The same for log(1 + x)."""
+    return jnp.log1p(x)
+
+
+log_vast.defjvps(lambda dx, _, x: dx * divide(1.0, x))
+log1p_vast.defjvps(lambda dx, _, x: dx * divide(1.0, 1 + x))
+
+
+@jax.custom_jvp
 def with_value(x: Array, value: Array) -> Array:
     """`value` with the derivatives of `x`, for a correction of rounding size."""
     return value
