@@ -23,7 +23,7 @@ from jaxtrunc._special.elementary import (
 from jaxtrunc._special.pointwise import pointwise
 
 # Beyond `_FAR` scales, 1 + z² is z² and atan(1 / z) is 1 / z. Angles there are kept times `_BOOST`.
-_FAR, _BOOST = {32: 1e12, 64: 1e100}, {32: 2.0**64, 64: 2.0**512}
+_FAR, _BOOST = {32: 1e6, 64: 1e50}, {32: 2.0**64, 64: 2.0**512}
 
 
 class Cauchy(StudentT):

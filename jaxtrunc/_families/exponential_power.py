@@ -15,7 +15,7 @@ from jaxtrunc._family.base import Family, summary
 from jaxtrunc._family.builtin import LocationScale
 from jaxtrunc._measure.panels import ORDER
 from jaxtrunc._measure.pieces import piece_mass
-from jaxtrunc._special.elementary import bits, divide, eps, log_quotient, lost_share, magnitude
+from jaxtrunc._special.elementary import bits, divide, eps, log_quotient, lost_share, magnitude, raised
 from jaxtrunc._special.kernels import LogRatio
 from jaxtrunc._special.pointwise import pointwise
 
@@ -44,7 +44,7 @@ class ExponentialPower(LocationScale):
 
     def _raised(self, z: Array) -> Array:
         """|z|**power, with the derivatives that exist at 0."""
-        size = jnp.exp(self.power * jnp.log(jnp.where(z == 0, 1, magnitude(z))))
+        size = raised(jnp.where(z == 0, 1, magnitude(z)), self.power)
         return jnp.where(z == 0, jnp.where(self.power == 2, z * z, 0), size)
 
     def log_density(self, x: Array) -> Array:
@@ -97,7 +97,7 @@ def _piece(law: ExponentialPower, z: Array, length: Array) -> Array:
     width = jnp.where(inside, jnp.where(length < 1 - z, length, 1 - z), 0)
     end = z + width
     # Each term has a factor end**(1 + k power) - z**(1 + k power), built up without subtracting.
-    gain = jnp.where(z > 0, lost_share(power * log_quotient(end, z, width)), 1)
+    gain = jnp.where(z > eps(z) * end, lost_share(power * log_quotient(end, z, width)), 1)
     y, part, near, factor = jnp.ones_like(width), width, width, -law._raised(end)
     for k in range(1, _SERIES_TERMS[bits(z)]):
         y, part = y * factor, part + (end - part) * gain

@@ -11,7 +11,7 @@ from jaxtrunc._core.trees import filled, select
 from jaxtrunc._measure.cut import Cut
 from jaxtrunc._measure.pieces import piece_mass, total_mass
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import both_tails
+from jaxtrunc._special.elementary import both_tails, divide, not_below_zero
 
 # Taking a tail from 1 loses three bits here.
 _LOG_LARGE = math.log(7 / 8)
@@ -31,15 +31,15 @@ def log_tails(cut: Cut, sides: Array, x: Array) -> tuple[Array, Array]:
     right, use_inner, mass, log_start = split(cut, sides, x, before | after | ~cut.valid)
 
     own, other = jnp.where(right, sides[1], sides[0]), jnp.where(right, sides[0], sides[1])
-    log_total = total_mass(cut, sides)[1]
+    total, log_total = total_mass(cut, sides)
     outer = jnp.where(use_inner, own - mass, mass + int(discrete))
-    inner = jnp.where(use_inner, mass, own - outer * jnp.exp(log_start))
-    log_outer = log_start + _log(outer) - log_total
-    log_inner = _log(other + inner + int(discrete)) - log_total
+    beyond = outer * jnp.exp(log_start)
+    inner = other + jnp.where(use_inner, mass, own - beyond) + int(discrete)
+    log_outer, log_inner = log_start + _log(outer) - log_total, _log(inner) - log_total
     small = log_outer < log_inner
-    log_large = jnp.log1p(
-        -jnp.exp(jnp.where(before | after, -1, jnp.where(small, log_outer, log_inner)))
-    )
+    # Not the exp of the log, whose second derivative cancels.
+    least = jnp.where(small, outer * jnp.exp(log_start - log_total), divide(inner, total))
+    log_large = jnp.log1p(-jnp.where(before | after, 0.5, not_below_zero(least)))
     log_outer, log_inner = select(small, (log_outer, log_large), (log_large, log_inner))
 
     tails = select(right, (log_inner, log_outer), (log_outer, log_inner))

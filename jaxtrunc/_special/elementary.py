@@ -92,6 +92,18 @@ log1p_vast.defjvps(lambda dx, _, x: dx * divide(1.0, 1 + x))
 
 
 @jax.custom_jvp
+def raised(x: Array, power: Array) -> Array:
+    """x**power for x > 0. XLA's is not vectorised, and the derivatives of log x could overflow."""
+    return jnp.exp(power * jnp.log(x))
+
+
+raised.defjvps(
+    lambda dx, _, x, power: dx * (power * raised(x, power - 1)),
+    lambda d_power, value, x, _: d_power * (value * log_vast(x)),
+)
+
+
+@jax.custom_jvp
 def with_value(x: Array, value: Array) -> Array:
     """`value` with the derivatives of `x`, for a correction of rounding size."""
     return value
