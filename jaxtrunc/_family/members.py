@@ -77,7 +77,9 @@ def sample(
             raise ValueError(
                 f"origin must broadcast to the draws' shape {shape}, got {origin.shape}"
             )
-    plan = Plan(shape, "tangent" if method == "auto" else method, int(limit))
+    if method == "auto":
+        method = "inverse" if family.supplies("quantile_route") else "tangent"
+    plan = Plan(shape, method, int(limit))
     query = functools.partial(
         queries.sample, plan=plan, impute=on_failure == "mode", with_info=with_info
     )

@@ -95,7 +95,8 @@ def sample(
     impute: bool,
     with_info: bool,
 ) -> Any:
-    cut = _cut(base, interval, origin)
+    closed = plan.method == "inverse" and not base.discrete
+    cut = _cut(base, interval, origin, "quantile_route" if closed else "")
     origin = None if origin is None else with_rank(origin.astype(cut.low.dtype), len(plan.shape))
     strict = with_rank(interval.strictness(cut.family, cut.low, cut.high), len(plan.shape))
     x, info, breach = draw(cut, key, plan, origin, strict, impute)

@@ -13,7 +13,7 @@ from jaxtrunc._measure.inspection import NOT_CONCAVE, Fault, locate
 from jaxtrunc._measure.pieces import total_mass
 from jaxtrunc._measure.quantiles import continuous_quantile, count_quantile
 from jaxtrunc._sampling.batching import Plan, draw_offsets, positions
-from jaxtrunc._sampling.randomness import Randomness, key_words
+from jaxtrunc._sampling.randomness import Randomness, Words, fine_uniforms, key_words
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import clamp, huge, next_up
 
@@ -51,9 +51,7 @@ def draw(
     sound, breach = wide.valid & ~counts.is_nan(shift), None
 
     if plan.method == "inverse":
-        x = _by_inversion(
-            wide, Randomness(words, positions(plan.shape), jnp.zeros((), int), cut.dtype), shift
-        )
+        x = _by_inversion(wide, words, positions(plan.shape), shift)
         proposals, found = filled(wide.valid, jnp.int32, x), ~counts.is_nan(x)
     else:
         t, proposals, offending = draw_offsets(lax.stop_gradient(cut), words, plan)
@@ -91,8 +89,8 @@ def _place(cut: Cut, t: Array, origin: Array) -> Array:
     return cut.family.coordinate().displace(cut.anchor, implicit_offset(t, cut, zero, zero), origin)
 
 
-def _by_inversion(cut: Cut, randomness: Randomness, origin: Array) -> Array:
-    p, q = (filled(u, cut.dtype, cut.valid) for u in randomness.uniforms())
+def _by_inversion(cut: Cut, key: Words, index: Array, origin: Array) -> Array:
+    p, q = (filled(u, cut.dtype, cut.valid) for u in fine_uniforms(key, index, cut.dtype))
     if not cut.family.discrete:
         return continuous_quantile(cut, p, q, origin)
     cut = lax.stop_gradient(cut)
@@ -104,7 +102,8 @@ def _by_inversion(cut: Cut, randomness: Randomness, origin: Array) -> Array:
     whole_block = (
         (t & ~last_digits >= -cut.left) & (t | last_digits <= cut.right) & ~counts.is_infinite(k)
     )
-    t = jnp.where(whole_block, t ^ (randomness.count_bits() & last_digits), t)
+    digits = Randomness(key, index, jnp.zeros((), int), cut.dtype).count_bits()
+    t = jnp.where(whole_block, t ^ (digits & last_digits), t)
     return jnp.where(counts.is_infinite(k), k, _place(cut, t, origin))
 
 

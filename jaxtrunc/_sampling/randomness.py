@@ -14,6 +14,7 @@ _ROTATIONS = {32: ((13, 15, 26, 6), (17, 29, 16, 24)), 64: ((16, 42, 12, 31), (1
 _PARITY = {32: 0x1BD11BDA, 64: 0x1BD11BDAA9FC1A22}
 # Keeps our counters apart from those of `jax.random.split` and `fold_in`.
 _DOMAIN = np.uint32(1 << 31)
+_LAST = np.uint32(2**32 - 1)  # a counter that no round reaches
 _BLOCKS_PER_ROUND = 8
 MAX_ROUNDS = 2**31 // _BLOCKS_PER_ROUND
 
@@ -42,6 +43,17 @@ def key_words(key: Array) -> Words:
     for i in range(2, len(data), 2):
         words = threefry(words, (data[i], data[i + 1]))
     return words
+
+
+def fine_uniforms(key: Words, index: Array, dtype: Any) -> tuple[Array, Array]:
+    """U and 1 - U in (0, 1], from 63 bits in any precision. Each comes as near to 0 as 2**-64."""
+    words = threefry(key, (jnp.full_like(index, _LAST), index))
+    upper = words[0] >= _DOMAIN
+    high, low = (jnp.where(upper, ~word, word) for word in words)
+    # A CPU converts a signed integer in one step.
+    high, low = (word.astype(np.int32).astype(dtype) for word in (high, low >> 1))
+    smaller = (high + (low + 0.5) * 2.0**-31) * 2.0**-32
+    return jnp.where(upper, 1 - smaller, smaller), jnp.where(upper, smaller, 1 - smaller)
 
 
 class Randomness:

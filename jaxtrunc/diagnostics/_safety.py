@@ -61,15 +61,8 @@ def _extent(base: Family) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         sigma = np.where(np.isfinite(sigma), sigma, np.exp(-np.asarray(base.log_prob(mode), float)))
     if not base.discrete:
         info = np.finfo(whole.dtype)
-        return (
-            centre,
-            sigma,
-            np.where(
-                np.isinf(end),
-                float(info.max) / _ROOM,
-                end - 4 * float(info.eps) * np.maximum(np.abs(end), sigma),
-            ),
-        )
+        margin = 4 * float(info.eps) * np.maximum(np.abs(np.where(np.isinf(end), 0, end)), sigma)
+        return centre, sigma, np.where(np.isinf(end), float(info.max) / _ROOM, end - margin)
     room = (
         _ROOM
         * np.maximum(sigma, np.asarray(base.variance(), float) / np.maximum(np.abs(centre), 1))
