@@ -95,8 +95,7 @@ def sample(
     impute: bool,
     with_info: bool,
 ) -> Any:
-    closed = plan.method == "inverse" and not base.discrete
-    cut = _cut(base, interval, origin, "quantile_route" if closed else "")
+    cut = Stretch.of(*interval.prepare(base, base.joint_type(interval, origin)))
     origin = None if origin is None else with_rank(origin.astype(cut.low.dtype), len(plan.shape))
     strict = with_rank(interval.strictness(cut.family, cut.low, cut.high), len(plan.shape))
     x, info, breach = draw(cut, key, plan, origin, strict, impute)

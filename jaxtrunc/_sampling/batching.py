@@ -1,7 +1,8 @@
 """How the rejection loop is laid over a batch. Every layout gives the same draws.
 
-A vectorised loop runs until its slowest element accepts. A CPU does best with small blocks,
-which finish early and stay in its cache. An accelerator needs the whole batch to keep busy.
+A vectorised loop runs until its slowest element accepts. A CPU does best with one round for all,
+which fuses and uses every core, and then a narrow loop over the rejected draws. An accelerator
+waits for the host after each round, so it makes many proposals in each.
 """
 
 import functools
@@ -14,11 +15,21 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtrunc._core.inputs import known_size
-from jaxtrunc._core.trees import filled, materialized, with_rank
+from jaxtrunc._core.trees import materialized, with_rank
 from jaxtrunc._measure.cut import Cut, make_cut
-from jaxtrunc._sampling.lanes import BLOCK, reject_block
+from jaxtrunc._measure.routes import Stretch
+from jaxtrunc._sampling.lanes import gathered, retry
 from jaxtrunc._sampling.randomness import Words
 from jaxtrunc._sampling.rejection import Envelope, Job, Outcome, reject
+
+# Fewer draws are not worth a queue.
+_FEW = 512
+# Proposals a round on an accelerator. Three rounds of them leave one of 2**20 draws unfinished
+# with a chance under 1e-3, if 3/5 and 1/5 of the proposals are accepted.
+_BURST = {"tangent": 8, "devroye": 32}
+
+# A `Stretch` stands for a cut that is cheaper to make again where it is needed than to store.
+Source = Cut | Stretch
 
 
 class Plan(NamedTuple):
@@ -34,18 +45,21 @@ def positions(shape: tuple[int, ...]) -> Array:
     return jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
 
 
-def draw_offsets(cut: Cut, key: Words, plan: Plan) -> Outcome:
+def draw_offsets(source: Source, key: Words, plan: Plan) -> Outcome:
     """Runs the loop in the layout that suits the platform. A user's `vmap` joins the batch."""
 
-    def run(operands: tuple[Cut, Words], shared: dict[str, Any]) -> Outcome:
-        cut, key = operands[0].with_shared(shared), operands[1]
-        shapes = (leaf.shape for leaf in jax.tree.leaves(operands))
-        size = known_size(jnp.broadcast_shapes(plan.shape, *shapes))
-        whole = functools.partial(whole_batch, plan=plan)
-        if size is None or not 2 * BLOCK <= size < 2**31 or _may_be_sharded():
-            return whole(cut, key)
+    def run(operands: tuple[Source, Words], shared: dict[str, Any]) -> Outcome:
+        source, key = _with_shared(operands[0], shared), operands[1]
+        size = known_size(_shape(operands, plan))
+        plain = size is None or not _FEW <= size < 2**31
+        if plain and jax.default_backend() == "cpu":
+            return whole_batch(source, key, plan)
+        on_cpu = whole_batch if plain or _is_sharded(operands) else in_lanes
         return lax.platform_dependent(
-            cut, key, cpu=functools.partial(in_blocks, plan=plan), default=whole
+            source,
+            key,
+            cpu=functools.partial(on_cpu, plan=plan),
+            default=functools.partial(in_bursts, plan=plan),
         )
 
     folded = jax.custom_batching.custom_vmap(run)
@@ -53,8 +67,12 @@ def draw_offsets(cut: Cut, key: Words, plan: Plan) -> Outcome:
     @folded.def_vmap
     def fold(size: int, batched: list[Any], operands: Any, shared: Any) -> tuple[Outcome, Any]:
         if any(jax.tree.leaves(batched[1])):
+            # Each member has data of its own, which a queue for all of them cannot hold.
+            def each(operands: Any, shared: Any) -> Outcome:
+                return whole_batch(_with_shared(operands[0], shared), operands[1], plan)
+
             axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-            outcome = jax.vmap(run, axes, axis_size=size)(operands, shared)
+            outcome = jax.vmap(each, axes, axis_size=size)(operands, shared)
         else:
             outcome = folded(
                 jax.tree.map(lambda x, flag: x if flag else x[None], operands, batched[0]), shared
@@ -62,76 +80,71 @@ def draw_offsets(cut: Cut, key: Words, plan: Plan) -> Outcome:
         return outcome, jax.tree.map(lambda _: True, outcome)
 
     rank = len(plan.shape)
-    return folded(
-        (cut.with_shared(None).with_rank(rank), with_rank(key, rank)), cut.family.shared()
-    )
+    operands = _with_shared(source, None).with_rank(rank), with_rank(key, rank)
+    return folded(operands, source.family.shared())
 
 
-def _may_be_sharded() -> bool:
-    """Slicing would gather a sharded batch, and automatic sharding is unknown while tracing."""
-    return jax.device_count() > 1 and not jax.sharding.get_abstract_mesh().are_all_axes_manual
+def _with_shared(source: Source, shared: dict[str, Any] | None) -> Source:
+    return source.with_shared(shared) if isinstance(source, Cut) else source
 
 
-def whole_batch(cut: Cut, key: Words, plan: Plan) -> Outcome:
-    """One loop over all draws."""
+def _made(source: Source) -> Cut:
+    return source if isinstance(source, Cut) else make_cut(*source)
+
+
+def _shape(operands: Any, plan: Plan) -> tuple[int, ...]:
+    return jnp.broadcast_shapes(plan.shape, *(x.shape for x in jax.tree.leaves(operands)))
+
+
+def _is_sharded(operands: Any) -> bool:
+    """Whether a mesh may split the batch. A queue would then gather it on every device."""
+    meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(operands)]
+    meshes.append(jax.sharding.get_abstract_mesh())
+    return any(mesh.size > 1 and not mesh.are_all_axes_manual for mesh in meshes)
+
+
+def _job(source: Source, key: Words, plan: Plan) -> Job:
+    cut = _made(source)
     index = with_rank(positions(plan.shape), cut.valid.ndim)
-    return reject(Job(cut, Envelope.over(cut, plan.method), key, index), plan.max_proposals)
+    return Job(cut, Envelope.over(cut, plan.method), key, index)
 
 
-def in_blocks(cut: Cut, key: Words, plan: Plan) -> Outcome:
-    """One loop for each block of draws. The last block overlaps, so that nothing is padded."""
-    shape = np.broadcast_shapes(plan.shape, cut.valid.shape, key[0].shape)
-    total, shared = math.prod(shape), cut.family.shared()
-    # Draws that share their parameters share the set-up too.
-    envelope = Envelope.over(cut, plan.method) if cut.valid.size < total else None
-
-    def block(start: Array) -> Outcome:
-        number = start.astype(np.uint32) + jnp.arange(BLOCK, dtype=np.uint32)
-        operands = cut.with_shared(None), envelope, key
-        part, part_envelope, part_key = materialized(
-            jax.tree.map(lambda x: _take(x, shape, start, number), operands)
-        )
-        part = part.with_shared(shared)
-        if part_envelope is None:
-            if part.family.trusted:
-                # Cheaper to redo in the cache than to write out and read back.
-                part = make_cut(part.family, part.low, part.high, part.valid)
-            part_envelope = Envelope.over(part, plan.method)
-        index = (
-            number if total == math.prod(plan.shape) else number % np.uint32(math.prod(plan.shape))
-        )
-        return reject_block(Job(part, part_envelope, part_key, index), plan.max_proposals)
-
-    def fill(count: Array, outcome: Outcome) -> Outcome:
-        start = jnp.minimum(count * BLOCK, total - BLOCK)
-        return jax.tree.map(
-            lambda old, new: lax.dynamic_update_slice(
-                old, new, (start,), allow_negative_indices=False
-            ),
-            outcome,
-            block(start),
-        )
-
-    blank = filled(0, cut.left.dtype, cut.valid, key, jnp.zeros(shape, bool)).ravel()
-    empty = Outcome(blank, blank.astype(np.int32), None if cut.family.trusted else blank)
-    return jax.tree.map(
-        lambda x: x.reshape(shape), lax.fori_loop(0, -(-total // BLOCK), fill, empty)
-    )
+def whole_batch(source: Source, key: Words, plan: Plan) -> Outcome:
+    """One loop over all draws."""
+    return reject(_job(source, key, plan), plan.max_proposals)
 
 
-def _take(x: Array, shape: tuple[int, ...], start: Array, number: Array) -> Array:
-    """A block of x as if broadcast to `shape` and flattened, without doing either."""
-    if x.size == 1:
-        return x.reshape(1)
-    if x.size == math.prod(shape):
-        return lax.dynamic_slice(x.ravel(), (start,), (BLOCK,), allow_negative_indices=False)
-    sizes = (1,) * (len(shape) - x.ndim) + x.shape
-    place = sum(
-        number
-        // np.uint32(math.prod(shape[axis + 1 :]))
-        % np.uint32(size)
-        * np.uint32(math.prod(sizes[axis + 1 :]))
-        for axis, size in enumerate(sizes)
-        if size > 1
-    )
-    return x.ravel().at[place].get(mode="promise_in_bounds")
+def in_bursts(source: Source, key: Words, plan: Plan) -> Outcome:
+    """The same with many proposals for each draw in a round."""
+    return reject(_job(source, key, plan), plan.max_proposals, _BURST[plan.method])
+
+
+def in_lanes(source: Source, key: Words, plan: Plan) -> Outcome:
+    """One round for all draws, and a narrow loop for the rest."""
+    bare, shared = _with_shared(source, None), source.family.shared()
+    shape = _shape((bare, key), plan)
+    # Stored, a set-up serves all the draws that share it. Made again, it needs no memory.
+    again = isinstance(source, Stretch) and source.valid.size == math.prod(shape)
+    again &= plan.method == "tangent"
+    job = _job(source._replace(family=unshared(source.family)) if again else source, key, plan)
+    if not again:
+        job = materialized(job.with_shared(None)._replace(number=None))._replace(number=job.number).with_shared(shared)
+    first = jax.tree.map(jnp.ravel, job.advance(job.start(), jnp.zeros((), np.int32)))
+    first = first._replace(t=materialized(first.t))
+
+    def attempt(place: Array, round_: Array) -> Outcome:
+        if again:
+            cut = _made(gathered(source, shape, place))
+            envelope = Envelope.over(cut, plan.method)
+        else:
+            cut, envelope = gathered((job.cut.with_shared(None), job.envelope), shape, place)
+        index = place % np.uint32(math.prod(plan.shape))
+        return Job(cut.with_shared(shared), envelope, gathered(key, shape, place), index).attempt(round_)
+
+    outcome = first if plan.max_proposals == 1 else retry(first, attempt, plan.max_proposals)
+    return jax.tree.map(lambda x: x.reshape(shape), outcome)
+
+
+def unshared(tree: Any) -> Any:
+    """The same arrays. What follows from them is not stored to be shared with other uses."""
+    return jax.tree.map(lambda x: lax.optimization_barrier(x) if x.size > 1 else x, tree)

@@ -7,7 +7,8 @@ from jax import Array, lax
 
 from jaxtrunc._core.inputs import known_size
 from jaxtrunc._core.trees import filled
-from jaxtrunc._measure.cut import Cut
+from jaxtrunc._measure.cut import Cut, make_cut
+from jaxtrunc._measure.routes import Stretch
 from jaxtrunc._measure.implicit import implicit_offset
 from jaxtrunc._measure.inspection import NOT_CONCAVE, Fault, locate
 from jaxtrunc._measure.pieces import total_mass
@@ -41,12 +42,14 @@ class SampleInfo(NamedTuple):
 
 
 def draw(
-    cut: Cut, key: Array, plan: Plan, origin: Array | None, strict: tuple[Any, Any], impute: bool
+    stretch: Stretch, key: Array, plan: Plan, origin: Array | None, strict: tuple[Any, Any], impute: bool
 ) -> tuple[Array, SampleInfo, Fault | None]:
     """The draws, their info, and where a user's density breached the envelope."""
-    rank, words = len(plan.shape), key_words(key)
-    sample_axes = tuple(range(rank - cut.valid.ndim))
-    wide, discrete = cut.with_rank(rank), cut.family.discrete
+    family, rank, words = stretch.family, len(plan.shape), key_words(key)
+    sample_axes, discrete = tuple(range(rank - stretch.valid.ndim)), family.discrete
+    closed = plan.method == "inverse" and family.supplies("quantile_route") and not discrete
+    cut: Any = stretch if closed else make_cut(*stretch)
+    wide = cut.with_rank(rank)
     shift = jnp.zeros((), cut.low.dtype) if origin is None else origin
     sound, breach = wide.valid & ~counts.is_nan(shift), None
 
@@ -54,7 +57,8 @@ def draw(
         x = _by_inversion(wide, words, positions(plan.shape), shift)
         proposals, found = filled(wide.valid, jnp.int32, x), ~counts.is_nan(x)
     else:
-        t, proposals, offending = draw_offsets(lax.stop_gradient(cut), words, plan)
+        source = stretch if family.trusted and not family.shared_fields else cut
+        t, proposals, offending = draw_offsets(lax.stop_gradient(source), words, plan)
         found = ~counts.is_nan(t)
         x = _place(wide, jnp.where(found, t, 0), shift)
         if offending is not None and known_size(offending.shape) != 0:

@@ -1,51 +1,82 @@
-"""The rejection loop on one block of draws, arranged so that a CPU repeats little work.
+"""Further rounds for the draws that the first one rejected, so that a CPU repeats little work.
 
-After one round for all, most draws are done. Seen as a table, the block then gives each column
-one lane of a narrow loop, which works through that column's rejected draws in turn.
+Those draws are queued. Each lane of a narrow loop proposes for one of them until it is done, and
+then takes its next.
 """
+
+import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtrunc._core.trees import materialized, select
-from jaxtrunc._core.versions import NEW_CPU_BACKEND
-from jaxtrunc._sampling.rejection import Job, Outcome
+from jaxtrunc._core.trees import filled, materialized
+from jaxtrunc._sampling.rejection import Outcome
 from jaxtrunc._special import counts
 
-# A lane's queue has a bit for each row. Where a step of a loop costs more, lanes are wider.
-_ROWS, _LANES = (16, 16) if NEW_CPU_BACKEND else (32, 128)
-BLOCK = _ROWS * _LANES
-
-_State = tuple[Array, Array, Outcome]
+# Longer queues leave fewer lanes idle at the end, and more lanes keep more cores busy.
+_DRAWS_PER_LANE, _FEWEST_LANES, _MOST_LANES = 128, 32, 2**14
+_WORD = 32
 
 
-def reject_block(job: Job, max_proposals: int) -> Outcome:
-    """`reject` for arrays of length `BLOCK` or 1. Every step uses up a proposal, so it ends."""
-    shared, bare = job.cut.family.shared(), materialized(job.with_shared(None))
-    job = bare.with_shared(shared)
-    first = job.advance(job.start(), jnp.zeros((), jnp.int32))
-    first = first._replace(t=materialized(first.t))
-    if max_proposals == 1:
-        return first
-    table = jax.tree.map(lambda x: x.reshape(_ROWS, _LANES), first)
-    rows, lanes = jnp.arange(_ROWS, dtype=np.uint32)[:, None], jnp.arange(_LANES, dtype=np.uint32)
+def retry(first: Outcome, attempt: Callable[[Array, Array], Outcome], max_proposals: int) -> Outcome:
+    """Completes flat outcomes by `attempt(places, rounds)`. Each step uses up a proposal."""
+    size = first.t.size
+    queue, length = _queue(counts.is_nan(first.t))
+    lanes = min(max(size // _DRAWS_PER_LANE, _FEWEST_LANES), _MOST_LANES)
 
-    def step(state: _State) -> _State:
-        queue, round_, table = state
-        lowest = queue & -queue
-        row = lax.population_count(lowest - 1)  # 32 for an empty queue, which matches no row
-        place = row % _ROWS * _LANES + lanes
-        part = jax.tree.map(
-            lambda x: x if x.size == 1 else x.at[place].get(mode="promise_in_bounds"), bare
-        )
-        new = materialized(part).with_shared(shared).attempt(round_)
+    def step(state: tuple[Array, Array, Outcome]) -> tuple[Array, Array, Outcome]:
+        slot, round_, outcome = state
+        busy = slot < length
+        place = materialized(queue.at[jnp.where(busy, slot, 0)].get(mode="promise_in_bounds"))
+        new = attempt(place, round_)
         new = new._replace(t=materialized(new.t))
-        ended = ~counts.is_nan(new.t) | (round_ + 1 >= max_proposals)
-        table = select(rows == row[None], jax.tree.map(lambda x: x[None], new), table)
-        return jnp.where(ended, queue ^ lowest, queue), jnp.where(ended, 1, round_ + 1), table
+        ended = busy & (~counts.is_nan(new.t) | (round_ + 1 >= max_proposals))
+        place = jnp.where(ended, place, size)
+        outcome = jax.tree.map(lambda old, x: old.at[place].set(x, mode="drop"), outcome, new)
+        return jnp.where(ended, slot + lanes, slot), jnp.where(ended, 1, round_ + 1), outcome
 
-    queue = (counts.is_nan(table.t).astype(np.uint32) << rows).sum(0, dtype=np.uint32)
-    state = queue, jnp.ones_like(queue, jnp.int32), table
-    return jax.tree.map(jnp.ravel, lax.while_loop(lambda state: state[0].any(), step, state)[2])
+    slot = jnp.arange(lanes, dtype=np.uint32) + filled(0, np.uint32, length)
+    state = slot, filled(1, np.int32, slot), first
+    return lax.while_loop(lambda state: state[0].min() < length, step, state)[2]
+
+
+def _queue(waiting: Array) -> tuple[Array, Array]:
+    """The places of the true flags, and their number. `jnp.nonzero` takes four times as long."""
+    flags = jnp.pad(waiting, (0, -waiting.size % _WORD)).reshape(-1, _WORD).astype(np.uint32)
+    words = (flags << jnp.arange(_WORD, dtype=np.uint32)[None]).sum(1, dtype=np.uint32)
+    ends = jnp.cumsum(lax.population_count(words), dtype=np.uint32)
+    starts = _WORD * jnp.arange(words.size, dtype=np.uint32)
+
+    def file_lowest(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        words, queue = state
+        lowest = words & -words
+        slot = jnp.where(words == 0, waiting.size, ends - lax.population_count(words))
+        place = starts + lax.population_count(lowest - 1)
+        return words ^ lowest, queue.at[slot].set(place, mode="drop")
+
+    state = words, filled(0, np.uint32, waiting)
+    return lax.while_loop(lambda state: state[0].any(), file_lowest, state)[1], ends[-1]
+
+
+def gathered(tree: Any, shape: tuple[int, ...], place: Array) -> Any:
+    """Each leaf at flat places, as if broadcast to `shape` and flattened, without doing either."""
+
+    def take(x: Array) -> Array:
+        if x.size == 1:
+            return x.reshape(1)
+        sizes = (1,) * (len(shape) - x.ndim) + x.shape
+        own = sum(
+            place
+            // np.uint32(math.prod(shape[axis + 1 :]))
+            % np.uint32(size)
+            * np.uint32(math.prod(sizes[axis + 1 :]))
+            for axis, size in enumerate(sizes)
+            if size > 1
+        )
+        return x.ravel().at[place if sizes == shape else own].get(mode="promise_in_bounds")
+
+    return materialized(jax.tree.map(take, tree))

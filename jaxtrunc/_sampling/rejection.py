@@ -3,10 +3,12 @@
 import copy
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxtrunc._core.trees import filled, select
+from jaxtrunc._core.trees import filled, select, with_rank
 from jaxtrunc._measure.cut import Cut
 from jaxtrunc._measure.inspection import allowance
 from jaxtrunc._sampling.devroye import Algorithm1, Algorithm2
@@ -92,15 +94,39 @@ class Job(NamedTuple):
         t = counts.or_nan(idle, zero)
         return Outcome(t, filled(cut.valid, jnp.int32, t), None if cut.family.trusted else zero)
 
+    def burst(self, round_: Array, width: int) -> Outcome:
+        """The first proposal that ends the search among `width`. If none does, a vast count."""
+        rank = self.number.ndim + 1
+        wide = Job(self.cut.with_rank(rank), *with_rank(tuple(self[1:]), rank))
+        rounds = round_ + jnp.arange(width, dtype=np.int32).reshape((width,) + (1,) * (rank - 1))
+        new = wide.attempt(rounds)
+        # One reduction of all fields, so that the proposals are never stored.
+        never = np.iinfo(np.int32).max
+        new = new._replace(proposals=jnp.where(counts.is_nan(new.t), never, new.proposals))
+        start = jax.tree.map(lambda x: np.zeros((), x.dtype), new)._replace(proposals=np.int32(never))
+        return lax.reduce(new, start, lambda a, b: select(a.proposals < b.proposals, a, b), (0,))
+
     def advance(self, old: Outcome, round_: Array) -> Outcome:
         """Another round for the draws that are still missing."""
         return select(counts.is_nan(old.t), self.attempt(round_), old)
 
 
-def reject(job: Job, max_proposals: int) -> Outcome:
-    """Proposes for every draw until all have accepted, or `max_proposals` times."""
+def reject(job: Job, max_proposals: int, width: int = 1) -> Outcome:
+    """Makes `width` proposals a round for every draw, until all have accepted or had their most."""
+
+    def step(carry: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
+        done, old = carry
+        if width == 1:
+            return done + 1, job.advance(old, done)
+        new = job.burst(done, width)
+        failed = jax.tree.map(jnp.zeros_like, new)._replace(
+            t=jnp.full_like(new.t, counts.nan_like(new.t)), proposals=jnp.full_like(new.proposals, max_proposals)
+        )
+        new = select(new.proposals <= max_proposals, new, failed)
+        return done + width, select(counts.is_nan(old.t), new, old)
+
     return lax.while_loop(
         lambda carry: (carry[0] < max_proposals) & counts.is_nan(carry[1].t).any(),
-        lambda carry: (carry[0] + 1, job.advance(carry[1], carry[0])),
-        (jnp.zeros((), jnp.int32), job.start()),
+        step,
+        (jnp.zeros((), np.int32), job.start()),
     )[1]

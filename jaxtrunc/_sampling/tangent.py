@@ -3,19 +3,23 @@
 It needs no normaliser, and is cut to the interval.
 """
 
+import operator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrunc._core.trees import both_directions, materialized, select
+from jaxtrunc._core.trees import both_directions, select, with_rank
 from jaxtrunc._measure.cut import Cut
 from jaxtrunc._measure.descent import Descent
 from jaxtrunc._measure.tangents import touch
 from jaxtrunc._sampling.randomness import Randomness
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import huge
+
+
+_SQUARINGS = 4
 
 
 class Tail(NamedTuple):
@@ -32,18 +36,29 @@ class Tail(NamedTuple):
 
 
 def falling_tail(edge: Array, scale: Array, height: Array | float, length: Array) -> Tail:
-    """The tail whose whole area is `height` times `scale`, cut at `length` past its edge."""
-    whole, fall = height * scale, length / scale
+    """The tail whose whole area is `height` times `scale`, cut at or after `length` past its edge."""
+    # (1 - fall / 16)**16 is a little under exp(-fall), and costs no exponential.
+    share = jnp.minimum(length / scale * 2.0**-_SQUARINGS, 1)
+    rest = 1 - share
+    for _ in range(_SQUARINGS):
+        share, rest = share * (1 + rest), rest * rest
+    whole = height * scale
     # `abs` rounds the product here. Some layouts would fuse it with a later sum, and others not.
-    return Tail(edge, scale, jnp.abs(whole * jnp.expm1(-fall)), whole * jnp.exp(-fall))
+    return Tail(edge, scale, jnp.abs(whole * share), whole * rest)
 
 
-def _lines(cut: Cut) -> tuple[Array, Array, Array]:
-    """For both sides, stacked: the length, where the tangent crosses 0, and its scale."""
-    direction, wide = both_directions(cut.valid, cut.left.dtype), cut.with_rank(cut.valid.ndim + 1)
-    length, line = wide.length(direction), touch(wide, direction)
-    length = counts.to_float(length, cut.dtype) if cut.family.discrete else length
-    return length, *_crossing(materialized(line), length)
+def _lines(cut: Cut) -> list[tuple[Array, Array, Array]]:
+    """For each side: the length, where the tangent crosses 0, and its scale."""
+
+    def side(cut: Cut, direction: Array) -> tuple[Array, Array, Array]:
+        length = cut.length(direction)
+        length = counts.to_float(length, cut.dtype) if cut.family.discrete else length
+        return length, *_crossing(touch(cut, direction), length)
+
+    if cut.family.supplies("reach"):
+        return [side(cut, with_rank(jnp.asarray(sign, cut.left.dtype), cut.valid.ndim)) for sign in (-1, 1)]
+    both = side(cut.with_rank(cut.valid.ndim + 1), both_directions(cut.valid, cut.left.dtype))
+    return [jax.tree.map(operator.itemgetter(i), both) for i in (0, 1)]
 
 
 def _crossing(line: Descent, length: Array) -> tuple[Array, Array]:
@@ -53,10 +68,6 @@ def _crossing(line: Descent, length: Array) -> tuple[Array, Array]:
     level = jnp.where(line.value < -0.5, line.distance, length)
     edge = jnp.where(falls, jnp.clip(line.distance + line.value * scale, 0, length), level)
     return edge, jnp.where(falls, scale, 0)
-
-
-def _unstack(tails: Tail) -> tuple[Tail, Tail]:
-    return jax.tree.map(lambda x: x[0], tails), jax.tree.map(lambda x: x[1], tails)
 
 
 def _choose(
@@ -84,11 +95,11 @@ class Tangent(NamedTuple):
 
     @classmethod
     def over(cls, cut: Cut) -> "Tangent":
-        length, edge, scale = _lines(cut)
-        tails = falling_tail(
-            edge, jnp.where(scale > 0, scale, 1), 1.0, jnp.where(scale > 0, length - edge, 0)
-        )
-        return cls(*_unstack(tails))
+        def tail(length: Array, edge: Array, scale: Array) -> Tail:
+            falls = scale > 0
+            return falling_tail(edge, jnp.where(falls, scale, 1), 1.0, jnp.where(falls, length - edge, 0))
+
+        return cls(*(tail(*line) for line in _lines(cut)))
 
     def propose(self, randomness: Randomness) -> tuple[Array, Array]:
         """An offset, and the log of the envelope's height there."""
@@ -113,18 +124,23 @@ class CountTangent(NamedTuple):
 
     @classmethod
     def over(cls, cut: Cut) -> "CountTangent":
-        length, edge, scale = _lines(cut)
-        spread = (edge + jnp.minimum(scale, length - edge)).sum(0, keepdims=True)
-        grain = counts.grain(spread)
-        # On the grid of blocks the edges are exact floats. The anchor belongs to the right side.
-        shift = jnp.array([1, 0], cut.dtype).reshape((2,) + (1,) * cut.valid.ndim)
-        first = jnp.floor((edge - shift) / grain) + 1
-        drop = jnp.minimum(edge - (first * grain + shift), 0) / jnp.where(scale > 0, scale, 1)
-        blocks = jnp.floor((length - shift) / grain) + 1 + (grain > 1).astype(cut.dtype) - first
-        steps = jnp.where(scale > 0, scale / grain, 1)
-        height = jnp.exp(drop) / (-steps * jnp.expm1(-1 / steps))
-        tails = falling_tail(first, steps, height, jnp.where(scale > 0, blocks, 0))
-        return cls(*_unstack(tails), (drop[0], drop[1]), grain[0])
+        lines = _lines(cut)
+        spreads = [edge + jnp.minimum(scale, length - edge) for length, edge, scale in lines]
+        grain = counts.grain(spreads[0] + spreads[1])
+        per_grain = 1 / grain
+
+        def tail(length: Array, edge: Array, scale: Array, shift: int) -> tuple[Tail, Array]:
+            # On the grid of blocks the edges are exact floats.
+            first, falls = jnp.floor((edge - shift) * per_grain) + 1, scale > 0
+            drop = jnp.minimum(edge - (first * grain + shift), 0) / jnp.where(falls, scale, 1)
+            blocks = jnp.floor((length - shift) * per_grain) + 1 + (grain > 1).astype(cut.dtype) - first
+            steps = jnp.where(falls, scale * per_grain, 1)
+            height = jnp.exp(drop) / (-steps * jnp.expm1(-1 / steps))
+            return falling_tail(first, steps, height, jnp.where(falls, blocks, 0)), drop
+
+        # The anchor belongs to the right side.
+        (left, left_drop), (right, right_drop) = tail(*lines[0], 1), tail(*lines[1], 0)
+        return cls(left, right, (left_drop, right_drop), grain)
 
     def propose(self, randomness: Randomness) -> tuple[Array, Array]:
         """An offset, and the log of the envelope's height there."""
