@@ -209,10 +209,14 @@ class Asinh(Coordinate):
             * divide(x - anchor, self.scale)
             * (1 + divide(sign * (z + z_anchor), root + root_anchor))
         )
-        same_side = log_quotient(there, here, step)
-        return sign * jnp.where(
-            sign == sign_anchor, same_side, jnp.arcsinh(sign * z) + jnp.arcsinh(-sign * z_anchor)
+        # Across 0 the anchor's exp(±u) is 1 / here, and the difference has two positive parts.
+        there_part, here_part = (
+            size * (1 + divide(size, 1 + cosh))
+            for size, cosh in ((sign * z, root), (sign_anchor * z_anchor, root_anchor))
         )
+        across = sign != sign_anchor
+        step = jnp.where(across, there_part + divide(here_part, here), step)
+        return sign * log_quotient(there, jnp.where(across, divide(1.0, here), here), step)
 
     def displace(self, anchor: Array, t: Array, origin: Array) -> Array:
         return self.weighted(anchor, t, origin, jnp.zeros((), t.dtype))

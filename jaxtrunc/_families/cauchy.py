@@ -19,11 +19,14 @@ from jaxtrunc._special.elementary import (
     lost_share,
     magnitude,
     not_below_zero,
+    polynomial,
 )
 from jaxtrunc._special.pointwise import pointwise
 
 # Beyond `_FAR` scales, 1 + z² is z² and atan(1 / z) is 1 / z. Angles there are kept times `_BOOST`.
 _FAR, _BOOST = {32: 1e6, 64: 1e50}, {32: 2.0**64, 64: 2.0**512}
+# Taylor terms that leave under half an ulp.
+_SINE_TERMS = {32: 7, 64: 11}
 
 
 class Cauchy(StudentT):
@@ -66,10 +69,8 @@ class Cauchy(StudentT):
     def tails_route(self, x: Array) -> tuple[Array, Array]:
         z = self.standardize(x)
         size, far = magnitude(z), jnp.abs(z) > _FAR[bits(z)]
-        turn = jnp.arctan(jnp.where(size > 1, divide(1.0, size), -size))
-        angle = jnp.where(size > 1, turn, turn + math.pi / 2)
         # Far out the angle is 1 / |z|, whose derivative would underflow.
-        log_angle = log_vast(jnp.where(far, size, angle))
+        log_angle = log_vast(jnp.where(far, size, _arccot(size)))
         return both_tails(z < 0, jnp.where(far, -log_angle, log_angle) - math.log(math.pi))
 
     def mass_route(self, low: Array, high: Array) -> Mass:
@@ -93,15 +94,15 @@ class Cauchy(StudentT):
         sign = jnp.where(lower, 1, -jnp.ones_like(p))
         # Mirrored, if need be, so that the point lies in the lower half.
         a, b = self.standardize(low), self.standardize(high)
-        a, b = select(lower, (a, b), (-b, -a))
-        share, rest = select(lower, (p, q), (q, p))
-        near = (share * angle < 0.5) & (jnp.abs(a) * (share * angle) < 0.5)
-        # Otherwise from the angle to the nearer infinity.
-        from_left, from_right = _arccot(-a) + share * angle, _arccot(b) + rest * angle
-        left = from_left < from_right
-        tangent = jnp.tan(jnp.where(near, share * angle, jnp.where(left, from_left, from_right)))
-        step = divide(tangent + a * (a * tangent), 1 - a * tangent)
-        step = jnp.where(near, step, divide(jnp.where(left, -1, jnp.ones_like(a)), tangent))
+        a, turn = jnp.where(lower, a, -b), jnp.where(lower, p, q) * angle
+        near = (turn < 0.5) & (jnp.abs(a) * turn < 0.5)
+        # Otherwise from the angle to the infinity on a's side, which is at most 3 π / 4.
+        outer = _arccot(magnitude(a)) + jnp.where(a < 0, turn, -turn)
+        turn = jnp.where(near, turn, outer)
+        sine = _sine(jnp.where(turn > math.pi / 2, math.pi - turn, turn))
+        cosine = _sine(math.pi / 2 - turn)
+        from_end = sine + a * (a * sine), cosine - a * sine
+        step = divide(*select(near, from_end, (jnp.where(a < 0, -cosine, cosine), sine)))
         return self.placed(low, high, jnp.where(near, -sign, 0), sign * step, origin)
 
 
@@ -116,9 +117,15 @@ def _over(x: Array | float, size: Array) -> Array:
 
 
 def _arccot(z: Array) -> Array:
-    """The angle from z to +inf, in [0, π]."""
-    z, size = _direction(z)
-    return jnp.arctan2(_over(1.0, size), z)
+    """The angle from z >= 0 to +inf."""
+    turn = jnp.arctan(jnp.where(z > 1, _over(1.0, z), -z))
+    return jnp.where(z > 1, turn, turn + math.pi / 2)
+
+
+def _sine(x: Array) -> Array:
+    """sin x for |x| <= π / 2. XLA's is not vectorised on a CPU."""
+    terms = tuple((-1) ** i / math.factorial(2 * i + 1) for i in range(_SINE_TERMS[bits(x)]))
+    return x * polynomial(terms, x * x)
 
 
 @pointwise

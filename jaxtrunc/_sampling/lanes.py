@@ -18,7 +18,7 @@ from jaxtrunc._sampling.rejection import Outcome
 from jaxtrunc._special import counts
 
 # Longer queues leave fewer lanes idle at the end, and more lanes keep more cores busy.
-_DRAWS_PER_LANE, _FEWEST_LANES, _MOST_LANES = 128, 32, 2**14
+_DRAWS_PER_LANE, _FEWEST_LANES, _MOST_LANES = 128, 32, 2**10
 _WORD = 32
 
 

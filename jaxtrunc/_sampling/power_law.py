@@ -30,7 +30,7 @@ class PowerLaw(NamedTuple):
     @classmethod
     def over(cls, cut: Cut, used: Array, power: Array, log_p: Array) -> "PowerLaw":
         length = counts.to_float(cut.right, cut.dtype)
-        log_next = cut.family.log_ratio(cut.anchor)(jnp.minimum(cut.right, 1))
+        log_next = _log_next(cut)
         pole = cut.anchor.astype(cut.dtype) + 1 + power
         head = jnp.minimum(jnp.floor(-1 / log_p), length)
         grain = counts.grain(head)
@@ -77,3 +77,12 @@ class PowerLaw(NamedTuple):
             self.log_tail - steps / tail.scale,
         )
         return jnp.where(in_head | in_tail, t, 0), jnp.where(in_head | in_tail, log_height, 0)
+
+
+def _log_next(cut: Cut) -> Array:
+    """The log-ratio at the first count after the anchor."""
+    step = cut.family.pmf_step(cut.anchor)
+    if step is None:
+        return cut.family.log_ratio(cut.anchor)(jnp.minimum(cut.right, 1))
+    top, bottom = step(jnp.zeros((), cut.dtype))
+    return jnp.log(top / bottom)

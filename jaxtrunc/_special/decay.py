@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrunc._special.elementary import ENDLESS_FALL, capped, divide, eps, huge, lost_share
+from jaxtrunc._special.elementary import ENDLESS_FALL, capped, divide, eps, huge, log_quotient, lost_share
 from jaxtrunc._special.pointwise import pointwise
 
 
@@ -18,9 +18,9 @@ def mean_height(fall: Array) -> Array:
 def decay_quantile(fall: Array, p: Array, q: Array) -> tuple[Array, Array]:
     """The distances from 0 and from `fall` of the point with p below it, under exp(-t) there."""
     fall = capped(fall, ENDLESS_FALL)
-    inner = p * lost_share(fall)
-    from_start = -jnp.where(inner < 0.5, jnp.log1p(-inner), jnp.log(q + p * jnp.exp(-fall)))
-    return from_start, jnp.log1p(q * jnp.expm1(fall))
+    lost, kept = lost_share(fall), jnp.exp(-fall)
+    rest = q + p * kept
+    return log_quotient(jnp.ones_like(rest), rest, p * lost), jnp.log1p(divide(q * lost, kept))
 
 
 class LogExponential(NamedTuple):

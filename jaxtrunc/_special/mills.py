@@ -16,6 +16,7 @@ from jaxtrunc._special.elementary import (
     both_tails,
     capped,
     divide,
+    log_quotient,
     lost_share,
     magnitude,
     polynomial,
@@ -214,26 +215,28 @@ class Span(NamedTuple):
         beyond = jnp.where(onward, first.beyond, second.beyond) * first.hazard
         # Next to an end, a step from there has digits that one from z lacks.
         from_end = (outer < inner) & (outer < beyond / 2)
-        change = jnp.where(from_end, divide(outer, beyond), -inner)
-        depth = -jnp.where(change > -0.5, jnp.log1p(change), jnp.log(outer + beyond))
+        top, change = jnp.where(from_end, beyond, 1), jnp.where(from_end, -outer, inner)
+        depth = log_quotient(top, outer + beyond, change)
         start = jnp.where(from_end, self.z + jnp.where(onward, self.outward, self.back), self.z)
         return jnp.where(from_end, sign, 0), sign * _step_to_depth(start, depth)
 
 
 def _step_to_depth(z: Array, depth: Array) -> Array:
     """The t at which log P(Z > z + t) is `depth` below log P(Z > z). z + t must be >= 0."""
-    start = excess(z)
+    start = _excess_and_drop(z, z)[0]  # not `excess`, so that the steps below share it
     hazard = z + start
-    level = divide(2 * depth, hazard)
+    ratio = divide(1.0, hazard)
+    level = 2 * depth * ratio
 
-    def root(curvature: Array | float) -> Array:
-        return divide(level, 1 + jnp.sqrt(1 + divide(curvature * level, hazard)))
+    def divisor(curvature: Array | float) -> Array:
+        """`level` over the root of H t + curvature t² / 2 = depth."""
+        return 1 + jnp.sqrt(1 + curvature * (level * ratio))
 
     # The curvature goes from H K at z to 1 far beyond. The constants are a minimax fit.
-    rough, bend = root(1.0), hazard * start
-    t = root(bend + (1 - bend) * divide(rough, rough + 4.11 + 0.641 * z))
+    bend, share = hazard * start, divide(level, level + (4.11 + 0.641 * z) * divisor(1.0))
+    t = divide(level, divisor(bend + (1 - bend) * share))
     for _ in range(_HALLEY_STEPS[bits(z)]):
         drop = _excess_and_drop(z, t)[1]
-        miss = t * (z + t / 2) + jnp.log1p(divide(t - drop, hazard)) - depth
+        miss = t * (z + t / 2) + jnp.log1p((t - drop) * ratio) - depth
         t -= divide(miss, hazard + (t - drop) - miss * (start - drop) / 2)
     return t
