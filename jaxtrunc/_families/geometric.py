@@ -12,7 +12,7 @@ from jaxtrunc._core.inputs import Constraint, choose
 from jaxtrunc._family.base import summary
 from jaxtrunc._family.trials import Trials, share_of
 from jaxtrunc._special import counts
-from jaxtrunc._special.decay import exponential_tails
+from jaxtrunc._special.decay import decay_quantile, exponential_tails
 from jaxtrunc._special.elementary import decay_integral, divide, lost_share
 from jaxtrunc._special.kernels import LogRatio
 
@@ -78,6 +78,16 @@ class Geometric(Trials):
             lambda k: (k - low).astype(self.dtype) * log_q,
             lambda k: -self.chance().log_p,
         )
+
+    def quantile_route(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
+        # It is the floor of an exponential variable.
+        rate, width = -self.chance().log_q, counts.add(high, -low)
+        above, below = decay_quantile(rate * (counts.to_float(width, self.dtype) + 1), p, q)
+        onward = ~(below < above) | counts.is_infinite(high)
+        steps = counts.to_count(jnp.floor(jnp.where(onward, above, below) / rate))
+        steps = jnp.minimum(steps, width)
+        k = jnp.where(onward, counts.add(steps, low), high - steps)
+        return counts.add(k, -origin)
 
     @summary
     def mode(self) -> Array:

@@ -39,7 +39,8 @@ class StudentT(LocationScale):
         Family.__init__(self, df=df, loc=loc, scale=scale)
 
     def coordinate(self) -> Asinh:
-        return Asinh(self.loc, self.scale * jnp.sqrt(self.df))
+        # A quotient by a bare root becomes an rsqrt, which keeps a float64 loop from vectorising.
+        return Asinh(self.loc, self.scale * magnitude(jnp.sqrt(self.df)))
 
     def log_density(self, x: Array) -> Array:
         z = magnitude(self._steps(self.loc, x))
@@ -53,7 +54,7 @@ class StudentT(LocationScale):
 
     def _steps(self, start: Array, end: Array) -> Array:
         """The change of sinh u from one x to another."""
-        return divide(end - start, self.scale * jnp.sqrt(self.df))
+        return divide(end - start, self.coordinate().scale)
 
     def _shape_at(self, anchor: Array) -> tuple[Array, Array, Array]:
         """tanh u, and the shares of exp(u) and exp(-u) in cosh u."""

@@ -14,7 +14,7 @@ from jaxtrunc._core.coordinates import Log, Logit
 from jaxtrunc._core.interval import Interval
 from jaxtrunc._core.trees import filled, with_rank
 from jaxtrunc._measure import density, moments, quantiles, routes, tails
-from jaxtrunc._measure.cut import Cut, densest_point, inspected_cut, make_cut, within_support
+from jaxtrunc._measure.cut import Cut, Recipe, densest_point, inspected_cut, make_cut, within_support
 from jaxtrunc._measure.pieces import side_masses
 from jaxtrunc._measure.routes import Stretch
 from jaxtrunc._sampling.batching import Plan, positions
@@ -95,10 +95,11 @@ def sample(
     impute: bool,
     with_info: bool,
 ) -> Any:
-    cut = Stretch.of(*interval.prepare(base, base.joint_type(interval, origin)))
-    origin = None if origin is None else with_rank(origin.astype(cut.low.dtype), len(plan.shape))
-    strict = with_rank(interval.strictness(cut.family, cut.low, cut.high), len(plan.shape))
-    x, info, breach = draw(cut, key, plan, origin, strict, impute)
+    recipe, rank = Recipe(*interval.prepare(base, base.joint_type(interval, origin))), len(plan.shape)
+    low, high = within_support(*recipe[:3])
+    origin = None if origin is None else with_rank(origin.astype(low.dtype), rank)
+    strict = with_rank(interval.strictness(recipe.family, low, high), rank)
+    x, info, breach = draw(recipe, key, plan, origin, strict, impute)
     return x, info if with_info else None, breach
 
 
@@ -158,7 +159,8 @@ def probability(log_tail: Array, log_other: Array) -> Array:
 
 @jax.jit
 def icdf(base: Hooks, interval: Interval, p: Array) -> Array:
-    cut = _cut(base, interval, p, "quantile_route")
+    # A count's route is right to rounding, but only a search gives icdf(cdf(k)) = k.
+    cut = _cut(base, interval, p, "" if base.discrete else "quantile_route")
     cut, p = _align(cut, p.astype(cut.dtype))
     return quantiles.icdf(cut, filled(p, cut.dtype, cut.valid))
 

@@ -61,6 +61,19 @@ class Cut(NamedTuple):
         return counts.or_nan(self.valid, value)
 
 
+class Recipe(NamedTuple):
+    """The arguments of `make_cut`. They take less memory than the cut."""
+
+    family: Hooks
+    low: Array | None
+    high: Array | None
+    usable: Array | bool
+
+    def with_rank(self, rank: int) -> Recipe:
+        """The same with leading axes of size 1."""
+        return Recipe(self.family.with_rank(rank), *with_rank(tuple(self[1:]), rank))
+
+
 def within_support(family: Hooks, low: Array | None, high: Array | None) -> tuple[Array, Array]:
     """The interval's ends. A bound on an end of the support keeps its own derivative."""
     start, end = family.ends()

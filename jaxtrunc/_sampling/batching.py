@@ -16,8 +16,7 @@ from jax import Array, lax
 
 from jaxtrunc._core.inputs import known_size
 from jaxtrunc._core.trees import materialized, with_rank
-from jaxtrunc._measure.cut import Cut, make_cut
-from jaxtrunc._measure.routes import Stretch
+from jaxtrunc._measure.cut import Cut, Recipe, make_cut
 from jaxtrunc._sampling.lanes import gathered, retry
 from jaxtrunc._sampling.randomness import Words
 from jaxtrunc._sampling.rejection import Envelope, Job, Outcome, reject
@@ -28,8 +27,8 @@ _FEW = 512
 # with a chance under 1e-3, if 3/5 and 1/5 of the proposals are accepted.
 _BURST = {"tangent": 8, "devroye": 32}
 
-# A `Stretch` stands for a cut that is cheaper to make again where it is needed than to store.
-Source = Cut | Stretch
+# A built-in family's cut is cheaper to make again where it is needed than to store.
+Source = Cut | Recipe
 
 
 class Plan(NamedTuple):
@@ -50,7 +49,7 @@ def draw_offsets(source: Source, key: Words, plan: Plan) -> Outcome:
 
     def run(operands: tuple[Source, Words], shared: dict[str, Any]) -> Outcome:
         source, key = _with_shared(operands[0], shared), operands[1]
-        size = known_size(_shape(operands, plan))
+        size = known_size(_shape(operands, plan.shape))
         plain = size is None or not _FEW <= size < 2**31
         if plain and jax.default_backend() == "cpu":
             return whole_batch(source, key, plan)
@@ -92,8 +91,8 @@ def _made(source: Source) -> Cut:
     return source if isinstance(source, Cut) else make_cut(*source)
 
 
-def _shape(operands: Any, plan: Plan) -> tuple[int, ...]:
-    return jnp.broadcast_shapes(plan.shape, *(x.shape for x in jax.tree.leaves(operands)))
+def _shape(operands: Any, least: tuple[int, ...] = ()) -> tuple[int, ...]:
+    return jnp.broadcast_shapes(least, *(x.shape for x in jax.tree.leaves(operands)))
 
 
 def _is_sharded(operands: Any) -> bool:
@@ -122,13 +121,16 @@ def in_bursts(source: Source, key: Words, plan: Plan) -> Outcome:
 def in_lanes(source: Source, key: Words, plan: Plan) -> Outcome:
     """One round for all draws, and a narrow loop for the rest."""
     bare, shared = _with_shared(source, None), source.family.shared()
-    shape = _shape((bare, key), plan)
-    # Stored, a set-up serves all the draws that share it. Made again, it needs no memory.
-    again = isinstance(source, Stretch) and source.valid.size == math.prod(shape)
-    again &= plan.method == "tangent"
-    job = _job(source._replace(family=unshared(source.family)) if again else source, key, plan)
-    if not again:
-        job = materialized(job.with_shared(None)._replace(number=None))._replace(number=job.number).with_shared(shared)
+    shape = _shape((bare, key), plan.shape)
+    # A set-up that is costly, or that many draws share, is stored. Any other is made again.
+    cheap = isinstance(source, Recipe) and plan.method == "tangent"
+    again = cheap and math.prod(_shape(bare)) == math.prod(shape)
+    if again:
+        job = _job(jax.tree.map(_unshared, source), key, plan)
+    else:
+        job = _job(source, key, plan)
+        stored = materialized((job.cut.with_shared(None), job.envelope))
+        job = job._replace(cut=stored[0].with_shared(shared), envelope=stored[1])
     first = jax.tree.map(jnp.ravel, job.advance(job.start(), jnp.zeros((), np.int32)))
     first = first._replace(t=materialized(first.t))
 
@@ -137,14 +139,15 @@ def in_lanes(source: Source, key: Words, plan: Plan) -> Outcome:
             cut = _made(gathered(source, shape, place))
             envelope = Envelope.over(cut, plan.method)
         else:
-            cut, envelope = gathered((job.cut.with_shared(None), job.envelope), shape, place)
+            cut, envelope = gathered(stored, shape, place)
         index = place % np.uint32(math.prod(plan.shape))
-        return Job(cut.with_shared(shared), envelope, gathered(key, shape, place), index).attempt(round_)
+        part = Job(cut.with_shared(shared), envelope, gathered(key, shape, place), index)
+        return part.attempt(round_)
 
     outcome = first if plan.max_proposals == 1 else retry(first, attempt, plan.max_proposals)
     return jax.tree.map(lambda x: x.reshape(shape), outcome)
 
 
-def unshared(tree: Any) -> Any:
-    """The same arrays. What follows from them is not stored to be shared with other uses."""
-    return jax.tree.map(lambda x: lax.optimization_barrier(x) if x.size > 1 else x, tree)
+def _unshared(x: Array) -> Array:
+    """x, under a name of its own. XLA would store whatever two fusions both compute from it."""
+    return lax.optimization_barrier(x) if x.size > 1 else x

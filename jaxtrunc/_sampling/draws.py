@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxtrunc._core.inputs import known_size
 from jaxtrunc._core.trees import filled
-from jaxtrunc._measure.cut import Cut, make_cut
+from jaxtrunc._measure.cut import Cut, Recipe, make_cut
 from jaxtrunc._measure.routes import Stretch
 from jaxtrunc._measure.implicit import implicit_offset
 from jaxtrunc._measure.inspection import NOT_CONCAVE, Fault, locate
@@ -42,14 +42,14 @@ class SampleInfo(NamedTuple):
 
 
 def draw(
-    stretch: Stretch, key: Array, plan: Plan, origin: Array | None, strict: tuple[Any, Any], impute: bool
+    recipe: Recipe, key: Array, plan: Plan, origin: Array | None, strict: tuple[Any, Any], impute: bool
 ) -> tuple[Array, SampleInfo, Fault | None]:
     """The draws, their info, and where a user's density breached the envelope."""
-    family, rank, words = stretch.family, len(plan.shape), key_words(key)
-    sample_axes, discrete = tuple(range(rank - stretch.valid.ndim)), family.discrete
+    family, rank, words = recipe.family, len(plan.shape), key_words(key)
+    discrete = family.discrete
     closed = plan.method == "inverse" and family.supplies("quantile_route") and not discrete
-    cut: Any = stretch if closed else make_cut(*stretch)
-    wide = cut.with_rank(rank)
+    cut: Any = Stretch.of(*recipe) if closed else make_cut(*recipe)
+    wide, sample_axes = cut.with_rank(rank), tuple(range(rank - cut.valid.ndim))
     shift = jnp.zeros((), cut.low.dtype) if origin is None else origin
     sound, breach = wide.valid & ~counts.is_nan(shift), None
 
@@ -57,7 +57,7 @@ def draw(
         x = _by_inversion(wide, words, positions(plan.shape), shift)
         proposals, found = filled(wide.valid, jnp.int32, x), ~counts.is_nan(x)
     else:
-        source = stretch if family.trusted and not family.shared_fields else cut
+        source = recipe if family.trusted and not family.shared_fields else cut
         t, proposals, offending = draw_offsets(lax.stop_gradient(source), words, plan)
         found = ~counts.is_nan(t)
         x = _place(wide, jnp.where(found, t, 0), shift)
@@ -98,7 +98,8 @@ def _by_inversion(cut: Cut, key: Words, index: Array, origin: Array) -> Array:
     if not cut.family.discrete:
         return continuous_quantile(cut, p, q, origin)
     cut = lax.stop_gradient(cut)
-    k = count_quantile(cut, p, q)
+    k = cut.family.quantile_route(cut.low, cut.high, p, q, jnp.zeros((), cut.low.dtype))
+    k = count_quantile(cut, p, q) if k is None else k
     t = counts.add(k, -cut.anchor)
     # A float cdf cannot tell close neighbours of a wide law apart, so integer bits do.
     grain = counts.grain(jnp.maximum(jnp.abs(t).astype(cut.dtype), total_mass(cut)[0]))

@@ -65,10 +65,6 @@ class Job(NamedTuple):
     key: Words
     number: Array
 
-    def with_shared(self, shared: dict[str, Any] | None) -> "Job":
-        """See `Cut.with_shared`."""
-        return self._replace(cut=self.cut.with_shared(shared))
-
     def attempt(self, round_: Array) -> Outcome:
         """One proposal for every draw."""
         cut, trusted = self.cut, self.cut.family.trusted
