@@ -7,6 +7,7 @@ waits for the host after each round, so it makes many proposals in each.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,10 @@ from jax import Array, lax
 from jaxtrunc._core.inputs import known_size
 from jaxtrunc._core.trees import materialized, with_rank
 from jaxtrunc._measure.cut import Cut, Recipe, make_cut
-from jaxtrunc._sampling.lanes import gathered, retry
+from jaxtrunc._sampling.lanes import retry
+from jaxtrunc._sampling.parts import BLOCK, Part, blockwise
+from jaxtrunc._core.versions import NEW_CPU_BACKEND
+from jaxtrunc._special.elementary import with_value
 from jaxtrunc._sampling.randomness import Words
 from jaxtrunc._sampling.rejection import Envelope, Job, Outcome, reject
 
@@ -45,42 +49,66 @@ def positions(shape: tuple[int, ...]) -> Array:
 
 
 def draw_offsets(source: Source, key: Words, plan: Plan) -> Outcome:
-    """Runs the loop in the layout that suits the platform. A user's `vmap` joins the batch."""
+    """Runs the loop in the layout that suits the platform."""
 
-    def run(operands: tuple[Source, Words], shared: dict[str, Any]) -> Outcome:
+    def run(operands: tuple[Source, Words], shared: dict[str, Any], may_split: bool) -> Outcome:
         source, key = _with_shared(operands[0], shared), operands[1]
-        size = known_size(_shape(operands, plan.shape))
-        plain = size is None or not _FEW <= size < 2**31
-        if plain and jax.default_backend() == "cpu":
+        may_split = may_split and _may_split(operands, plan.shape, _FEW)
+        if not may_split and jax.default_backend() == "cpu":
             return whole_batch(source, key, plan)
-        on_cpu = whole_batch if plain or _is_sharded(operands) else in_lanes
         return lax.platform_dependent(
             source,
             key,
-            cpu=functools.partial(on_cpu, plan=plan),
+            cpu=functools.partial(in_lanes if may_split else whole_batch, plan=plan),
             default=functools.partial(in_bursts, plan=plan),
         )
 
-    folded = jax.custom_batching.custom_vmap(run)
-
-    @folded.def_vmap
-    def fold(size: int, batched: list[Any], operands: Any, shared: Any) -> tuple[Outcome, Any]:
-        if any(jax.tree.leaves(batched[1])):
-            # Each member has data of its own, which a queue for all of them cannot hold.
-            def each(operands: Any, shared: Any) -> Outcome:
-                return whole_batch(_with_shared(operands[0], shared), operands[1], plan)
-
-            axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-            outcome = jax.vmap(each, axes, axis_size=size)(operands, shared)
-        else:
-            outcome = folded(
-                jax.tree.map(lambda x, flag: x if flag else x[None], operands, batched[0]), shared
-            )
-        return outcome, jax.tree.map(lambda _: True, outcome)
-
     rank = len(plan.shape)
     operands = _with_shared(source, None).with_rank(rank), with_rank(key, rank)
-    return folded(operands, source.family.shared())
+    return _joined(run)(operands, source.family.shared())
+
+
+def without_loop(function: Callable[..., Array], operands: Any, shape: tuple[int, ...]) -> Array:
+    """`function(positions, *operands)`, which works element by element and gives the first's type."""
+    direct = function(positions(shape), *operands)
+    if NEW_CPU_BACKEND or known_size(shape) is None:
+        return direct
+
+    # Before 0.12, XLA splits such a function into dozens of fusions, and stores each one's result.
+    def whole(operands: Any) -> Array:
+        return function(with_rank(positions(shape), len(_shape(operands, shape))), *operands)
+
+    def in_blocks(operands: Any) -> Array:
+        def block(part: Part) -> Array:
+            return function(part.places % np.uint32(math.prod(shape)), *part.of(operands))
+
+        full = _shape(operands, shape)
+        return blockwise(block, full, operands, direct).reshape(full)
+
+    def run(operands: Any, _: Any, may_split: bool) -> Array:
+        if not _may_split(operands, shape, 2 * BLOCK):
+            return whole(operands)
+        return lax.platform_dependent(operands, cpu=in_blocks, default=whole)
+
+    return with_value(direct, _joined(run)(lax.stop_gradient(with_rank(operands, len(shape))), {}))
+
+
+def _joined(run: Callable[[Any, Any, bool], Any]) -> Callable[[Any, Any], Any]:
+    """`run(operands, shared, may_split)`, where a user's `vmap` joins the operands' batch."""
+    folded = jax.custom_batching.custom_vmap(lambda operands, shared: run(operands, shared, True))
+
+    @folded.def_vmap
+    def fold(size: int, batched: list[Any], operands: Any, shared: Any) -> tuple[Any, Any]:
+        if any(jax.tree.leaves(batched[1])):
+            axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+            result = jax.vmap(lambda *both: run(*both, False), axes, axis_size=size)(operands, shared)
+        else:
+            result = folded(
+                jax.tree.map(lambda x, flag: x if flag else x[None], operands, batched[0]), shared
+            )
+        return result, jax.tree.map(lambda _: True, result)
+
+    return folded
 
 
 def _with_shared(source: Source, shared: dict[str, Any] | None) -> Source:
@@ -95,11 +123,13 @@ def _shape(operands: Any, least: tuple[int, ...] = ()) -> tuple[int, ...]:
     return jnp.broadcast_shapes(least, *(x.shape for x in jax.tree.leaves(operands)))
 
 
-def _is_sharded(operands: Any) -> bool:
-    """Whether a mesh may split the batch. A queue would then gather it on every device."""
+def _may_split(operands: Any, shape: tuple[int, ...], least: int) -> bool:
+    """Whether the batch is large, and on no mesh. Taking parts would gather a sharded one."""
+    size = known_size(_shape(operands, shape))
     meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(operands)]
     meshes.append(jax.sharding.get_abstract_mesh())
-    return any(mesh.size > 1 and not mesh.are_all_axes_manual for mesh in meshes)
+    sharded = any(mesh.size > 1 and not mesh.are_all_axes_manual for mesh in meshes)
+    return size is not None and least <= size < 2**31 and not sharded
 
 
 def _job(source: Source, key: Words, plan: Plan) -> Job:
@@ -125,26 +155,28 @@ def in_lanes(source: Source, key: Words, plan: Plan) -> Outcome:
     # A set-up that is costly, or that many draws share, is stored. Any other is made again.
     cheap = isinstance(source, Recipe) and plan.method == "tangent"
     again = cheap and math.prod(_shape(bare)) == math.prod(shape)
-    if again:
-        job = _job(jax.tree.map(_unshared, source), key, plan)
-    else:
-        job = _job(source, key, plan)
+    job = _job(jax.tree.map(_unshared, source) if again else source, key, plan)
+    if not again:
         stored = materialized((job.cut.with_shared(None), job.envelope))
         job = job._replace(cut=stored[0].with_shared(shared), envelope=stored[1])
-    first = jax.tree.map(jnp.ravel, job.advance(job.start(), jnp.zeros((), np.int32)))
-    first = first._replace(t=materialized(first.t))
 
-    def attempt(place: Array, round_: Array) -> Outcome:
+    def job_of(part: Part) -> Job:
         if again:
-            cut = _made(gathered(source, shape, place))
+            cut = _made(part.of(source))
             envelope = Envelope.over(cut, plan.method)
         else:
-            cut, envelope = gathered(stored, shape, place)
-        index = place % np.uint32(math.prod(plan.shape))
-        part = Job(cut.with_shared(shared), envelope, gathered(key, shape, place), index)
-        return part.attempt(round_)
+            cut, envelope = part.of(stored)
+        index = part.places % np.uint32(math.prod(plan.shape))
+        return Job(cut.with_shared(shared), envelope, part.of(key), index)
 
-    outcome = first if plan.max_proposals == 1 else retry(first, attempt, plan.max_proposals)
+    if NEW_CPU_BACKEND or math.prod(shape) < 2 * BLOCK:
+        first = jax.tree.map(jnp.ravel, job.first())
+        first = first._replace(t=materialized(first.t))
+    else:
+        first = blockwise(lambda part: job_of(part).first(), shape, (bare, key), job.start())
+    outcome = retry(
+        first, lambda places, round_: job_of(Part(shape, places)).attempt(round_), plan.max_proposals
+    )
     return jax.tree.map(lambda x: x.reshape(shape), outcome)
 
 

@@ -13,7 +13,7 @@ from jaxtrunc._measure.implicit import implicit_offset
 from jaxtrunc._measure.inspection import NOT_CONCAVE, Fault, locate
 from jaxtrunc._measure.pieces import total_mass
 from jaxtrunc._measure.quantiles import continuous_quantile, count_quantile
-from jaxtrunc._sampling.batching import Plan, draw_offsets, positions
+from jaxtrunc._sampling.batching import Plan, draw_offsets, positions, without_loop
 from jaxtrunc._sampling.randomness import Randomness, Words, fine_uniforms, key_words
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import clamp, huge, next_up
@@ -54,7 +54,10 @@ def draw(
     sound, breach = wide.valid & ~counts.is_nan(shift), None
 
     if plan.method == "inverse":
-        x = _by_inversion(wide, words, positions(plan.shape), shift)
+        if closed:
+            x = without_loop(_by_inversion, (wide, words, shift), plan.shape)
+        else:
+            x = _by_inversion(positions(plan.shape), wide, words, shift)
         proposals, found = filled(wide.valid, jnp.int32, x), ~counts.is_nan(x)
     else:
         source = recipe if family.trusted and not family.shared_fields else cut
@@ -93,7 +96,7 @@ def _place(cut: Cut, t: Array, origin: Array) -> Array:
     return cut.family.coordinate().displace(cut.anchor, implicit_offset(t, cut, zero, zero), origin)
 
 
-def _by_inversion(cut: Cut, key: Words, index: Array, origin: Array) -> Array:
+def _by_inversion(index: Array, cut: Cut, key: Words, origin: Array) -> Array:
     p, q = (filled(u, cut.dtype, cut.valid) for u in fine_uniforms(key, index, cut.dtype))
     if not cut.family.discrete:
         return continuous_quantile(cut, p, q, origin)

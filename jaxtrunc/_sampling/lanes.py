@@ -4,9 +4,7 @@ Those draws are queued. Each lane of a narrow loop proposes for one of them unti
 then takes its next.
 """
 
-import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +12,20 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtrunc._core.trees import filled, materialized
+from jaxtrunc._core.versions import NEW_CPU_BACKEND
 from jaxtrunc._sampling.rejection import Outcome
 from jaxtrunc._special import counts
 
-# Longer queues leave fewer lanes idle at the end, and more lanes keep more cores busy.
-_DRAWS_PER_LANE, _FEWEST_LANES, _MOST_LANES = 128, 32, 2**10
+# Fewer lanes leave fewer idle at the end. More lanes take fewer steps.
+_DRAWS_PER_LANE, _FEWEST_LANES = 128, 32
+_MOST_LANES = 2**10 if NEW_CPU_BACKEND else 2**13
 _WORD = 32
 
 
 def retry(first: Outcome, attempt: Callable[[Array, Array], Outcome], max_proposals: int) -> Outcome:
     """Completes flat outcomes by `attempt(places, rounds)`. Each step uses up a proposal."""
+    if max_proposals == 1:
+        return first
     size = first.t.size
     queue, length = _queue(counts.is_nan(first.t))
     lanes = min(max(size // _DRAWS_PER_LANE, _FEWEST_LANES), _MOST_LANES)
@@ -60,23 +62,3 @@ def _queue(waiting: Array) -> tuple[Array, Array]:
 
     state = words, filled(0, np.uint32, waiting)
     return lax.while_loop(lambda state: state[0].any(), file_lowest, state)[1], ends[-1]
-
-
-def gathered(tree: Any, shape: tuple[int, ...], place: Array) -> Any:
-    """Each leaf at flat places, as if broadcast to `shape` and flattened, without doing either."""
-
-    def take(x: Array) -> Array:
-        if x.size == 1:
-            return x.reshape(1)
-        sizes = (1,) * (len(shape) - x.ndim) + x.shape
-        own = sum(
-            place
-            // np.uint32(math.prod(shape[axis + 1 :]))
-            % np.uint32(size)
-            * np.uint32(math.prod(sizes[axis + 1 :]))
-            for axis, size in enumerate(sizes)
-            if size > 1
-        )
-        return x.ravel().at[place if sizes == shape else own].get(mode="promise_in_bounds")
-
-    return materialized(jax.tree.map(take, tree))

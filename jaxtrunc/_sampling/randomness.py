@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtrunc._core.trees import unrepeated
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import bits
 
@@ -53,7 +54,8 @@ def fine_uniforms(key: Words, index: Array, dtype: Any) -> tuple[Array, Array]:
     # A CPU converts a signed integer in one step.
     high, low = (word.astype(np.int32).astype(dtype) for word in (high, low >> 1))
     smaller = (high + (low + 0.5) * 2.0**-31) * 2.0**-32
-    return jnp.where(upper, 1 - smaller, smaller), jnp.where(upper, smaller, 1 - smaller)
+    signed = unrepeated(jnp.where(upper, -smaller, smaller))
+    return jnp.where(signed < 0, 1 + signed, signed), jnp.where(signed < 0, -signed, 1 - signed)
 
 
 class Randomness:

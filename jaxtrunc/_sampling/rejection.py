@@ -90,6 +90,10 @@ class Job(NamedTuple):
         t = counts.or_nan(idle, zero)
         return Outcome(t, filled(cut.valid, jnp.int32, t), None if cut.family.trusted else zero)
 
+    def first(self) -> Outcome:
+        """The state after one round."""
+        return self.advance(self.start(), jnp.zeros((), np.int32))
+
     def burst(self, round_: Array, width: int) -> Outcome:
         """The first proposal that ends the search among `width`. If none does, a vast count."""
         rank = self.number.ndim + 1
