@@ -66,6 +66,13 @@ def test_shard_map_has_no_collective(family):
     np.testing.assert_allclose(np.asarray(compiled(*arguments))[-8300:], last, rtol=1e-5)
 
 
+def test_an_unsharded_call_keeps_the_queue():
+    run = jax.jit(lambda value: draw("Gamma", KEY, value))
+    sharded = jax.device_put(VALUES, NamedSharding(mesh_of(AxisType.Auto), ROWS))
+    assert "scatter" in run.lower(VALUES).as_text()
+    assert "scatter" not in run.lower(sharded).as_text()
+
+
 def test_densities_and_gradients_on_explicit_axes():
     def total(value):
         dist = jt.Truncated(jt.Gamma(value), low=value)

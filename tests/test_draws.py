@@ -77,11 +77,13 @@ def test_devroye(family, dtype, strict):
     np.testing.assert_allclose(rate, want, atol=Z_LIMIT * 0.25 * (0.8 / DRAWS) ** 0.5)
 
 
-@each_family(float32=["Normal", "Geometric"])
+CLOSED = [name for name in CASES if getattr(jt, name).supplies("quantile_route")]
+
+
+@each_family(float32=CLOSED, float64=["Normal", "LogNormal", "Cauchy"])
 def test_inverse(family, dtype, strict):
-    _, rate = draw_and_check(
-        Batch(family, dtype), "inverse", 2000 if family in COUNTS[:3] else 20_000
-    )
+    count = DRAWS if family in CLOSED else 2000 if family in COUNTS else 20_000
+    _, rate = draw_and_check(Batch(family, dtype), "auto" if family in CLOSED else "inverse", count)
     assert (rate == 1).all()
 
 
@@ -91,7 +93,7 @@ def test_power(dtype):
     assert chi_square(wrong, *np.transpose(batch.cases[0]["grid"])) < FALSE_ALARM
 
 
-@pytest.mark.parametrize("method", ["auto", "devroye", "inverse"])
+@pytest.mark.parametrize("method", ["auto", "devroye", "tangent"])
 @pytest.mark.parametrize(
     ("dtype", "depth"), [("float32", 1e15), ("float64", 1e100)], indirect=["dtype"]
 )
@@ -107,7 +109,7 @@ def test_excess_far_out_is_exponential(method, dtype, depth):
     [
         (lambda: jt.Geometric([1e-8, 1e-6]), "auto"),
         (lambda: jt.Geometric([1e-8, 1e-6]), "devroye"),
-        pytest.param(lambda: jt.Geometric([1e-8, 1e-6]), "inverse", marks=pytest.mark.slow),
+        (lambda: jt.Geometric([1e-8, 1e-6]), "tangent"),
         (lambda: jt.NegativeBinomial([0.5, 3.0], logits=17.5), "auto"),
         (lambda: jt.Poisson([1e9, 2e9]), "auto"),
     ],

@@ -81,7 +81,7 @@ def test_mean_pathwise_gradient(family, dtype, strict):
                 assert (np.abs(values.mean(0) - want) <= allowed)[checked].all(), (name, i)
 
 
-@pytest.mark.parametrize("method", ["auto", "devroye", "inverse"])
+@pytest.mark.parametrize("method", ["tangent", "devroye", "inverse"])
 def test_each_draw_has_the_implicit_derivative(method, dtype):
     """For an exponential on [a, b], F(x) = expm1(-r (x - a)) / expm1(-r (b - a)) stays fixed."""
     point = jnp.array([2.0, 1.0, 1.7, 0.5])

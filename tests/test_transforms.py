@@ -6,13 +6,9 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from scipy import stats
 
 import jaxtrunc as jt
-from jaxtrunc._measure.cut import make_cut
-from jaxtrunc._sampling import batching
-from jaxtrunc._sampling.randomness import key_words
 from tests.references.cases import Batch
 from tests.references.table import CASES
 from tests.support import KEY, assert_follows, each_family
@@ -79,20 +75,6 @@ def test_a_second_eager_call_compiles_nothing(caplog):
         caplog.clear()
         run(2.0)
     assert "Compiling" not in caplog.text
-
-
-@pytest.mark.parametrize(("family", "limit"), [(jt.Gamma, 2), (jt.Poisson, 200)])
-def test_the_accelerator_loop_gives_the_same_draws(family, limit):
-    plan = batching.Plan((3, 2777), "tangent", limit)
-
-    @jax.jit
-    def both(shape):
-        cut, key = make_cut(family(shape).cast()), [word.reshape(1, 1) for word in key_words(KEY)]
-        return batching.whole_batch(cut, key, plan), batching.in_blocks(cut, key, plan)
-
-    whole, blocked = both(jnp.linspace(0.1, 30, 2777)[None])
-    assert_same(whole.t, blocked.t)
-    np.testing.assert_array_equal(whole.proposals, blocked.proposals)
 
 
 @each_family(float32=CASES)

@@ -1,5 +1,6 @@
 """Turning what users pass into arrays, and checking it in NumPy where it is concrete."""
 
+import functools
 import math
 import operator
 from collections.abc import Callable, Iterable, Mapping
@@ -28,11 +29,14 @@ NON_NEGATIVE = Constraint("non-negative and finite", lambda x: (x >= 0) & (x < n
 COUNT = Constraint(
     "a non-negative integer", lambda x: (x >= 0) & (x < counts.infinity()), whole=True
 )
+_ROUNDING_PROOF = NUMBER, REAL, POSITIVE, NON_NEGATIVE
 
 
 def concrete(value: Any) -> np.ndarray | None:
     """The value in NumPy, or None if it is traced or partly held by other processes."""
-    for leaf in jax.tree.leaves(value):
+    if isinstance(value, int | float | np.generic):
+        return np.asarray(value)
+    for leaf in (value,) if isinstance(value, Array) else jax.tree.leaves(value):
         if isinstance(leaf, jax.core.Tracer) or (
             isinstance(leaf, Array) and not leaf.is_fully_addressable
         ):
@@ -42,6 +46,8 @@ def concrete(value: Any) -> np.ndarray | None:
 
 def _numbers(name: str, value: Any) -> Any:
     """A JAX array, a Python float, or a NumPy array: all of real numbers."""
+    if type(value) is float or isinstance(value, np.floating):
+        return value if type(value) is float else np.asarray(value)
     if not isinstance(value, Array | int | float) or isinstance(value, np.generic):
         known = concrete(value)
         value = jnp.asarray(value) if known is None else known
@@ -59,8 +65,17 @@ def on_device(value: Any) -> Array:
     if isinstance(value, Array):
         return value
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
+        if isinstance(value, float):
+            return _scalar(value)
         # On a CPU, JAX may share the memory of an array that its owner later writes to.
-        return jnp.asarray(value.copy() if isinstance(value, np.ndarray) else value)
+        value = value.copy() if isinstance(value, np.ndarray) else value
+        return _scalar(value) if getattr(value, "ndim", None) == 0 else jnp.asarray(value)
+
+
+@jax.jit
+def _scalar(value: Any) -> Array:
+    """A compiled call moves a number to the device in a fraction of the time of `asarray`."""
+    return jnp.asarray(value)
 
 
 def as_real(name: str, value: Any) -> Array:
@@ -135,6 +150,10 @@ def is_whole(value: Any) -> bool:
 def checked(name: str, value: Any, constraint: Constraint) -> Array:
     """A parameter as an array, held against its constraint if it is concrete."""
     array = as_count(name, value, "exact") if constraint.whole else as_real(name, value)
+    # A modest number means the same in every precision, so it need not be read back.
+    modest = isinstance(value, float | np.floating) and (value == 0 or 1e-30 < abs(value) < 1e30)
+    if modest and constraint in _ROUNDING_PROOF and constraint.holds(value):
+        return array
     if (known := concrete(array)) is not None:
         require(name, known, constraint.holds(known), constraint.rule)
     return array
@@ -173,18 +192,24 @@ def cast_point(
 
 def float_type(values: Iterable[Any]) -> np.dtype:
     """JAX's promotion of the floats among `values`, and at least float32."""
-    kinds = [jax.typeof(value) for value in values]
-    sizes = [
-        kind.dtype.itemsize
-        for kind in kinds
-        if jnp.issubdtype(kind.dtype, jnp.floating) and not kind.weak_type
-    ]
-    return np.dtype(np.float32) if sizes and max(sizes) <= 4 else jnp.result_type(float)
+    kinds = [value if isinstance(value, Array) else jax.typeof(value) for value in values]
+    sizes = [kind.dtype.itemsize for kind in kinds if not kind.weak_type and _is_float(kind.dtype)]
+    return np.dtype(np.float32) if sizes and max(sizes) <= 4 else default_float()
+
+
+def default_float() -> np.dtype:
+    """JAX's default float type."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+@functools.cache
+def _is_float(dtype: Any) -> bool:
+    return bool(jnp.issubdtype(dtype, jnp.floating))
 
 
 def require(name: str, value: np.ndarray, holds: Any, rule: str) -> None:
     """Raises a ValueError that shows the first element for which `holds` is false."""
-    if not np.all(holds):
+    if not np.asarray(holds).all():
         index, place = first_index(~np.asarray(holds))
         raise ValueError(
             f"{name} must be {rule}, got {np.broadcast_to(value, np.shape(holds))[index]}{place}"
@@ -199,6 +224,8 @@ def first_index(mask: np.ndarray) -> tuple[tuple[int, ...], str]:
 
 def joint_shape(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
     """The shape to which named shapes broadcast."""
+    if len(distinct := set(shapes.values()) - {()}) < 2:
+        return distinct.pop() if distinct else ()
     try:
         return jnp.broadcast_shapes(*shapes.values())
     except (ValueError, TypeError):

@@ -129,6 +129,8 @@ class Interval:
 
     def _check(self, base: Hooks, given: dict[str, Any]) -> None:
         """Raises if the concrete parts alone leave nothing of the support."""
+        if self.inner is None and not base.discrete and _plainly_wide(base, *given.values()):
+            return
         kind = counts.count_type() if base.discrete else base.joint_type(self)
         start, end = _known_support(base)
         (first, last), *within = (level._known_range(kind) for level in self.levels())
@@ -172,6 +174,21 @@ class Interval:
 
 
 UNBOUNDED = Interval(None, None, (False, False))
+_VAST = 1e30  # well within the range of float32
+
+
+def _plainly_wide(base: Hooks, low: Any, high: Any) -> bool:
+    """Whether plain numbers leave many floats of a fixed support. It spares eager calls a check."""
+    support: Any = type(base).support
+    support = (-np.inf, np.inf) if support is Hooks.support else support
+    if not isinstance(support, tuple) or "support" in vars(base):
+        return False
+    numbers = -np.inf if low is None else low, np.inf if high is None else high, *support
+    if not all(isinstance(x, int | float | np.floating) for x in numbers):
+        return False
+    low, high, start, end = map(float, numbers)
+    first, last = max(low, start, -_VAST), min(high, end, _VAST)
+    return last - first > 1e-6 * max(abs(first), abs(last)) + 1 / _VAST
 
 
 def _describe(given: dict[str, Any], bad: np.ndarray) -> str:

@@ -84,7 +84,10 @@ class Node(Stackable):
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of each parameter."""
-        leaves = jax.tree.leaves_with_path(self.parameters())
+        parameters = self.parameters()
+        if all(isinstance(x, jax.Array) for x in parameters.values()):
+            return {name: x.shape for name, x in parameters.items()}
+        leaves = jax.tree.leaves_with_path(parameters)
         return {
             path[0].key + jax.tree_util.keystr(path[1:]): jnp.shape(leaf) for path, leaf in leaves
         }

@@ -14,7 +14,14 @@ from jaxtrunc._core.coordinates import Log, Logit
 from jaxtrunc._core.interval import Interval
 from jaxtrunc._core.trees import filled, with_rank
 from jaxtrunc._measure import density, moments, quantiles, routes, tails
-from jaxtrunc._measure.cut import Cut, Recipe, densest_point, inspected_cut, make_cut, within_support
+from jaxtrunc._measure.cut import (
+    Cut,
+    Recipe,
+    densest_point,
+    inspected_cut,
+    make_cut,
+    within_support,
+)
 from jaxtrunc._measure.pieces import side_masses
 from jaxtrunc._measure.routes import Stretch
 from jaxtrunc._sampling.batching import Plan, positions
@@ -95,7 +102,10 @@ def sample(
     impute: bool,
     with_info: bool,
 ) -> Any:
-    recipe, rank = Recipe(*interval.prepare(base, base.joint_type(interval, origin))), len(plan.shape)
+    recipe, rank = (
+        Recipe(*interval.prepare(base, base.joint_type(interval, origin))),
+        len(plan.shape),
+    )
     low, high = within_support(*recipe[:3])
     origin = None if origin is None else with_rank(origin.astype(low.dtype), rank)
     strict = with_rank(interval.strictness(recipe.family, low, high), rank)

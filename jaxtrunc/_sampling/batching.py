@@ -17,13 +17,13 @@ from jax import Array, lax
 
 from jaxtrunc._core.inputs import known_size
 from jaxtrunc._core.trees import materialized, with_rank
+from jaxtrunc._core.versions import NEW_CPU_BACKEND
 from jaxtrunc._measure.cut import Cut, Recipe, make_cut
 from jaxtrunc._sampling.lanes import retry
 from jaxtrunc._sampling.parts import BLOCK, Part, blockwise
-from jaxtrunc._core.versions import NEW_CPU_BACKEND
-from jaxtrunc._special.elementary import with_value
 from jaxtrunc._sampling.randomness import Words
 from jaxtrunc._sampling.rejection import Envelope, Job, Outcome, reject
+from jaxtrunc._special.elementary import with_value
 
 # Fewer draws are not worth a queue.
 _FEW = 512
@@ -101,7 +101,9 @@ def _joined(run: Callable[[Any, Any, bool], Any]) -> Callable[[Any, Any], Any]:
     def fold(size: int, batched: list[Any], operands: Any, shared: Any) -> tuple[Any, Any]:
         if any(jax.tree.leaves(batched[1])):
             axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-            result = jax.vmap(lambda *both: run(*both, False), axes, axis_size=size)(operands, shared)
+            result = jax.vmap(lambda *both: run(*both, False), axes, axis_size=size)(
+                operands, shared
+            )
         else:
             result = folded(
                 jax.tree.map(lambda x, flag: x if flag else x[None], operands, batched[0]), shared
@@ -175,7 +177,9 @@ def in_lanes(source: Source, key: Words, plan: Plan) -> Outcome:
     else:
         first = blockwise(lambda part: job_of(part).first(), shape, (bare, key), job.start())
     outcome = retry(
-        first, lambda places, round_: job_of(Part(shape, places)).attempt(round_), plan.max_proposals
+        first,
+        lambda places, round_: job_of(Part(shape, places)).attempt(round_),
+        plan.max_proposals,
     )
     return jax.tree.map(lambda x: x.reshape(shape), outcome)
 

@@ -8,11 +8,11 @@ from jax import Array, lax
 from jaxtrunc._core.inputs import known_size
 from jaxtrunc._core.trees import filled
 from jaxtrunc._measure.cut import Cut, Recipe, make_cut
-from jaxtrunc._measure.routes import Stretch
 from jaxtrunc._measure.implicit import implicit_offset
 from jaxtrunc._measure.inspection import NOT_CONCAVE, Fault, locate
 from jaxtrunc._measure.pieces import total_mass
 from jaxtrunc._measure.quantiles import continuous_quantile, count_quantile
+from jaxtrunc._measure.routes import Stretch
 from jaxtrunc._sampling.batching import Plan, draw_offsets, positions, without_loop
 from jaxtrunc._sampling.randomness import Randomness, Words, fine_uniforms, key_words
 from jaxtrunc._special import counts
@@ -42,7 +42,12 @@ class SampleInfo(NamedTuple):
 
 
 def draw(
-    recipe: Recipe, key: Array, plan: Plan, origin: Array | None, strict: tuple[Any, Any], impute: bool
+    recipe: Recipe,
+    key: Array,
+    plan: Plan,
+    origin: Array | None,
+    strict: tuple[Any, Any],
+    impute: bool,
 ) -> tuple[Array, SampleInfo, Fault | None]:
     """The draws, their info, and where a user's density breached the envelope."""
     family, rank, words = recipe.family, len(plan.shape), key_words(key)

@@ -22,7 +22,9 @@ _MOST_LANES = 2**10 if NEW_CPU_BACKEND else 2**13
 _WORD = 32
 
 
-def retry(first: Outcome, attempt: Callable[[Array, Array], Outcome], max_proposals: int) -> Outcome:
+def retry(
+    first: Outcome, attempt: Callable[[Array, Array], Outcome], max_proposals: int
+) -> Outcome:
     """Completes flat outcomes by `attempt(places, rounds)`. Each step uses up a proposal."""
     if max_proposals == 1:
         return first

@@ -47,7 +47,9 @@ class Part(NamedTuple):
         return x.ravel().at[places].get(mode="promise_in_bounds")
 
 
-def blockwise(function: Callable[[Part], Any], shape: tuple[int, ...], like: Any, blank: Any) -> Any:
+def blockwise(
+    function: Callable[[Part], Any], shape: tuple[int, ...], like: Any, blank: Any
+) -> Any:
     """A function of each block in turn, flat. The last block overlaps, so that nothing is padded.
 
     `blank` has the types of its results, and `like` is all that they depend on.
@@ -58,7 +60,9 @@ def blockwise(function: Callable[[Part], Any], shape: tuple[int, ...], like: Any
         start = jnp.minimum(count * BLOCK, total - BLOCK)
         places = start.astype(np.uint32) + jnp.arange(BLOCK, dtype=np.uint32)
         return jax.tree.map(
-            lambda old, new: lax.dynamic_update_slice(old, new, (start,), allow_negative_indices=False),
+            lambda old, new: lax.dynamic_update_slice(
+                old, new, (start,), allow_negative_indices=False
+            ),
             results,
             materialized(function(Part(shape, places, start))),
         )

@@ -103,7 +103,9 @@ class Job(NamedTuple):
         # One reduction of all fields, so that the proposals are never stored.
         never = np.iinfo(np.int32).max
         new = new._replace(proposals=jnp.where(counts.is_nan(new.t), never, new.proposals))
-        start = jax.tree.map(lambda x: np.zeros((), x.dtype), new)._replace(proposals=np.int32(never))
+        start = jax.tree.map(lambda x: np.zeros((), x.dtype), new)._replace(
+            proposals=np.int32(never)
+        )
         return lax.reduce(new, start, lambda a, b: select(a.proposals < b.proposals, a, b), (0,))
 
     def advance(self, old: Outcome, round_: Array) -> Outcome:
@@ -120,7 +122,8 @@ def reject(job: Job, max_proposals: int, width: int = 1) -> Outcome:
             return done + 1, job.advance(old, done)
         new = job.burst(done, width)
         failed = jax.tree.map(jnp.zeros_like, new)._replace(
-            t=jnp.full_like(new.t, counts.nan_like(new.t)), proposals=jnp.full_like(new.proposals, max_proposals)
+            t=jnp.full_like(new.t, counts.nan_like(new.t)),
+            proposals=jnp.full_like(new.proposals, max_proposals),
         )
         new = select(new.proposals <= max_proposals, new, failed)
         return done + width, select(counts.is_nan(old.t), new, old)

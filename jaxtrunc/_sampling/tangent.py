@@ -18,7 +18,6 @@ from jaxtrunc._sampling.randomness import Randomness
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import huge
 
-
 _SQUARINGS = 4
 
 
@@ -56,7 +55,10 @@ def _lines(cut: Cut) -> list[tuple[Array, Array, Array]]:
         return length, *_crossing(touch(cut, direction), length)
 
     if cut.family.supplies("reach"):
-        return [side(cut, with_rank(jnp.asarray(sign, cut.left.dtype), cut.valid.ndim)) for sign in (-1, 1)]
+        return [
+            side(cut, with_rank(jnp.asarray(sign, cut.left.dtype), cut.valid.ndim))
+            for sign in (-1, 1)
+        ]
     both = side(cut.with_rank(cut.valid.ndim + 1), both_directions(cut.valid, cut.left.dtype))
     return [jax.tree.map(operator.itemgetter(i), both) for i in (0, 1)]
 
@@ -97,7 +99,9 @@ class Tangent(NamedTuple):
     def over(cls, cut: Cut) -> "Tangent":
         def tail(length: Array, edge: Array, scale: Array) -> Tail:
             falls = scale > 0
-            return falling_tail(edge, jnp.where(falls, scale, 1), 1.0, jnp.where(falls, length - edge, 0))
+            return falling_tail(
+                edge, jnp.where(falls, scale, 1), 1.0, jnp.where(falls, length - edge, 0)
+            )
 
         return cls(*(tail(*line) for line in _lines(cut)))
 
@@ -133,7 +137,9 @@ class CountTangent(NamedTuple):
             # On the grid of blocks the edges are exact floats.
             first, falls = jnp.floor((edge - shift) * per_grain) + 1, scale > 0
             drop = jnp.minimum(edge - (first * grain + shift), 0) / jnp.where(falls, scale, 1)
-            blocks = jnp.floor((length - shift) * per_grain) + 1 + (grain > 1).astype(cut.dtype) - first
+            blocks = (
+                jnp.floor((length - shift) * per_grain) + 1 + (grain > 1).astype(cut.dtype) - first
+            )
             steps = jnp.where(falls, scale * per_grain, 1)
             height = jnp.exp(drop) / (-steps * jnp.expm1(-1 / steps))
             return falling_tail(first, steps, height, jnp.where(falls, blocks, 0)), drop

@@ -6,7 +6,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrunc._special.elementary import ENDLESS_FALL, capped, divide, eps, huge, log_quotient, lost_share
+from jaxtrunc._special.elementary import (
+    ENDLESS_FALL,
+    capped,
+    divide,
+    eps,
+    huge,
+    log_quotient,
+    lost_share,
+)
 from jaxtrunc._special.pointwise import pointwise
 
 
