@@ -151,7 +151,7 @@ def checked(name: str, value: Any, constraint: Constraint) -> Array:
     """A parameter as an array, held against its constraint if it is concrete."""
     array = as_count(name, value, "exact") if constraint.whole else as_real(name, value)
     # A modest number means the same in every precision, so it need not be read back.
-    modest = isinstance(value, float | np.floating) and (value == 0 or 1e-30 < abs(value) < 1e30)
+    modest = isinstance(value, float | np.floating) and 1e-30 < abs(float(value) or 1) < 1e30
     if modest and constraint in _ROUNDING_PROOF and constraint.holds(value):
         return array
     if (known := concrete(array)) is not None:

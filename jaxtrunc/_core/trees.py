@@ -51,11 +51,6 @@ def materialized(tree: Tree) -> Tree:
     return jax.tree.unflatten(structure, [large.get(i, x) for i, x in enumerate(leaves)])
 
 
-def unrepeated(tree: Tree) -> Tree:
-    """`materialized` where XLA cannot make one fusion of all that follows, and would repeat it."""
-    return tree if NEW_CPU_BACKEND else materialized(tree)
-
-
 def both_directions(like: Array, dtype: DTypeLike) -> Array:
     """-1 and 1 along a new leading axis, so that one compiled loop serves both sides."""
     return jnp.array([-1, 1], dtype).reshape((2,) + (1,) * like.ndim)

@@ -71,7 +71,9 @@ class Recipe(NamedTuple):
 
     def with_rank(self, rank: int) -> Recipe:
         """The same with leading axes of size 1."""
-        return Recipe(self.family.with_rank(rank), *with_rank(tuple(self[1:]), rank))
+        return Recipe(
+            self.family.with_rank(rank), *with_rank((self.low, self.high, self.usable), rank)
+        )
 
 
 def within_support(family: Hooks, low: Array | None, high: Array | None) -> tuple[Array, Array]:

@@ -21,7 +21,7 @@ from jaxtrunc._core.versions import NEW_CPU_BACKEND
 from jaxtrunc._measure.cut import Cut, Recipe, make_cut
 from jaxtrunc._sampling.lanes import retry
 from jaxtrunc._sampling.parts import BLOCK, Part, blockwise
-from jaxtrunc._sampling.randomness import Words
+from jaxtrunc._sampling.randomness import Words, fine_uniform
 from jaxtrunc._sampling.rejection import Envelope, Job, Outcome, reject
 from jaxtrunc._special.elementary import with_value
 
@@ -68,29 +68,36 @@ def draw_offsets(source: Source, key: Words, plan: Plan) -> Outcome:
     return _joined(run)(operands, source.family.shared())
 
 
-def without_loop(function: Callable[..., Array], operands: Any, shape: tuple[int, ...]) -> Array:
-    """`function(positions, *operands)`, which works element by element and gives the first's type."""
-    direct = function(positions(shape), *operands)
+def without_loop(
+    function: Callable[..., Array], operands: Any, key: Words, shape: tuple[int, ...], dtype: Any
+) -> Array:
+    """`function(fine_uniform, *operands)`, which must work element by element."""
+
+    def whole(arguments: Any) -> Array:
+        index = with_rank(positions(shape), len(_shape(arguments, shape)))
+        return function(fine_uniform(arguments[1], index, dtype), *arguments[0])
+
+    direct = whole((operands, key))
     if NEW_CPU_BACKEND or known_size(shape) is None:
         return direct
 
     # Before 0.12, XLA splits such a function into dozens of fusions, and stores each one's result.
-    def whole(operands: Any) -> Array:
-        return function(with_rank(positions(shape), len(_shape(operands, shape))), *operands)
-
-    def in_blocks(operands: Any) -> Array:
+    def in_blocks(arguments: Any) -> Array:
         def block(part: Part) -> Array:
-            return function(part.places % np.uint32(math.prod(shape)), *part.of(operands))
+            (operands, key), index = part.of(arguments), part.places % np.uint32(math.prod(shape))
+            return function(materialized(fine_uniform(key, index, dtype)), *operands)
 
-        full = _shape(operands, shape)
-        return blockwise(block, full, operands, direct).reshape(full)
+        full = _shape(arguments, shape)
+        return blockwise(block, full, arguments, direct).reshape(full)
 
-    def run(operands: Any, _: Any, may_split: bool) -> Array:
-        if not _may_split(operands, shape, 2 * BLOCK):
-            return whole(operands)
-        return lax.platform_dependent(operands, cpu=in_blocks, default=whole)
+    def run(arguments: Any, shared: Any, may_split: bool) -> Array:
+        if not _may_split(arguments, shape, 2 * BLOCK):
+            return whole(arguments)
+        return lax.platform_dependent(arguments, cpu=in_blocks, default=whole)
 
-    return with_value(direct, _joined(run)(lax.stop_gradient(with_rank(operands, len(shape))), {}))
+    # The compiler drops `direct` unless derivatives are asked for.
+    fixed = lax.stop_gradient(with_rank((operands, key), len(shape)))
+    return with_value(direct, _joined(run)(fixed, {}))
 
 
 def _joined(run: Callable[[Any, Any, bool], Any]) -> Callable[[Any, Any], Any]:
@@ -101,9 +108,7 @@ def _joined(run: Callable[[Any, Any, bool], Any]) -> Callable[[Any, Any], Any]:
     def fold(size: int, batched: list[Any], operands: Any, shared: Any) -> tuple[Any, Any]:
         if any(jax.tree.leaves(batched[1])):
             axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-            result = jax.vmap(lambda *both: run(*both, False), axes, axis_size=size)(
-                operands, shared
-            )
+            result = jax.vmap(run, (*axes, None), axis_size=size)(operands, shared, False)
         else:
             result = folded(
                 jax.tree.map(lambda x, flag: x if flag else x[None], operands, batched[0]), shared

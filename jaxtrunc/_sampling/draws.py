@@ -14,7 +14,7 @@ from jaxtrunc._measure.pieces import total_mass
 from jaxtrunc._measure.quantiles import continuous_quantile, count_quantile
 from jaxtrunc._measure.routes import Stretch
 from jaxtrunc._sampling.batching import Plan, draw_offsets, positions, without_loop
-from jaxtrunc._sampling.randomness import Randomness, Words, fine_uniforms, key_words
+from jaxtrunc._sampling.randomness import Randomness, Words, fine_uniform, key_words, shares
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import clamp, huge, next_up
 
@@ -60,9 +60,11 @@ def draw(
 
     if plan.method == "inverse":
         if closed:
-            x = without_loop(_by_inversion, (wide, words, shift), plan.shape)
+            x = without_loop(_by_inversion, (wide, shift), words, plan.shape, cut.dtype)
+        elif discrete:
+            x = _count_by_inversion(wide, words, positions(plan.shape), shift)
         else:
-            x = _by_inversion(positions(plan.shape), wide, words, shift)
+            x = _by_inversion(fine_uniform(words, positions(plan.shape), cut.dtype), wide, shift)
         proposals, found = filled(wide.valid, jnp.int32, x), ~counts.is_nan(x)
     else:
         source = recipe if family.trusted and not family.shared_fields else cut
@@ -101,11 +103,14 @@ def _place(cut: Cut, t: Array, origin: Array) -> Array:
     return cut.family.coordinate().displace(cut.anchor, implicit_offset(t, cut, zero, zero), origin)
 
 
-def _by_inversion(index: Array, cut: Cut, key: Words, origin: Array) -> Array:
-    p, q = (filled(u, cut.dtype, cut.valid) for u in fine_uniforms(key, index, cut.dtype))
-    if not cut.family.discrete:
-        return continuous_quantile(cut, p, q, origin)
+def _by_inversion(uniform: Array, cut: Cut, origin: Array) -> Array:
+    p, q = (filled(u, cut.dtype, cut.valid) for u in shares(uniform))
+    return continuous_quantile(cut, p, q, origin)
+
+
+def _count_by_inversion(cut: Cut, key: Words, index: Array, origin: Array) -> Array:
     cut = lax.stop_gradient(cut)
+    p, q = (filled(u, cut.dtype, cut.valid) for u in shares(fine_uniform(key, index, cut.dtype)))
     k = cut.family.quantile_route(cut.low, cut.high, p, q, jnp.zeros((), cut.low.dtype))
     k = count_quantile(cut, p, q) if k is None else k
     t = counts.add(k, -cut.anchor)

@@ -27,7 +27,8 @@ class Part(NamedTuple):
         return materialized(jax.tree.map(self._take, tree))
 
     def _take(self, x: Array) -> Array:
-        shape, places = self.shape, self.places
+        shape = self.shape
+        places: Any = self.places
         if x.size == 1:
             return x.reshape(1)
         if x.size < math.prod(shape):

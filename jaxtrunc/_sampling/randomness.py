@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtrunc._core.trees import unrepeated
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import bits
 
@@ -46,16 +45,20 @@ def key_words(key: Array) -> Words:
     return words
 
 
-def fine_uniforms(key: Words, index: Array, dtype: Any) -> tuple[Array, Array]:
-    """U and 1 - U in (0, 1], from 63 bits in any precision. Each comes as near to 0 as 2**-64."""
+def fine_uniform(key: Words, index: Array, dtype: Any) -> Array:
+    """A uniform U of 63 bits in any precision, as U if it is under 1/2 and otherwise as U - 1."""
     words = threefry(key, (jnp.full_like(index, _LAST), index))
     upper = words[0] >= _DOMAIN
     high, low = (jnp.where(upper, ~word, word) for word in words)
     # A CPU converts a signed integer in one step.
     high, low = (word.astype(np.int32).astype(dtype) for word in (high, low >> 1))
     smaller = (high + (low + 0.5) * 2.0**-31) * 2.0**-32
-    signed = unrepeated(jnp.where(upper, -smaller, smaller))
-    return jnp.where(signed < 0, 1 + signed, signed), jnp.where(signed < 0, -signed, 1 - signed)
+    return jnp.where(upper, -smaller, smaller)
+
+
+def shares(fine: Array) -> tuple[Array, Array]:
+    """U and 1 - U from a `fine_uniform`. Each comes as near to 0 as 2**-64."""
+    return jnp.where(fine < 0, 1 + fine, fine), jnp.where(fine < 0, -fine, 1 - fine)
 
 
 class Randomness:

@@ -97,7 +97,9 @@ class Job(NamedTuple):
     def burst(self, round_: Array, width: int) -> Outcome:
         """The first proposal that ends the search among `width`. If none does, a vast count."""
         rank = self.number.ndim + 1
-        wide = Job(self.cut.with_rank(rank), *with_rank(tuple(self[1:]), rank))
+        wide = Job(
+            self.cut.with_rank(rank), *with_rank((self.envelope, self.key, self.number), rank)
+        )
         rounds = round_ + jnp.arange(width, dtype=np.int32).reshape((width,) + (1,) * (rank - 1))
         new = wide.attempt(rounds)
         # One reduction of all fields, so that the proposals are never stored.

@@ -35,7 +35,7 @@ class Tail(NamedTuple):
 
 
 def falling_tail(edge: Array, scale: Array, height: Array | float, length: Array) -> Tail:
-    """The tail whose whole area is `height` times `scale`, cut at or after `length` past its edge."""
+    """The tail whose whole area is `height` times `scale`, cut no sooner than after `length`."""
     # (1 - fall / 16)**16 is a little under exp(-fall), and costs no exponential.
     share = jnp.minimum(length / scale * 2.0**-_SQUARINGS, 1)
     rest = 1 - share
