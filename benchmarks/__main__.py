@@ -30,6 +30,7 @@ GROUPS = {
         sampling.depth,
         sampling.scaling,
         sampling.first_call,
+        sampling.eager,
         densities.log_prob,
         densities.gradients,
     )

@@ -38,25 +38,37 @@ def _takes(function, argument: str) -> bool:
     return argument in inspect.signature(function).parameters
 
 
+def _jax_normal(work: Workload, count: int, name: str = "", **options) -> Contender:
+    def draw(key, loc, scale, low, high):
+        ends = (low - loc) / scale, (high - loc) / scale
+        return loc + scale * jax.random.truncated_normal(key, *ends, dtype=loc.dtype, **options)
+
+    arguments = KEY, *work.parameters, work.low, work.high
+    return Contender(name or "`jax.random.truncated_normal`", draw, arguments, count, work.follows)
+
+
+def _jax_gamma(work: Workload, count: int, name: str = "", **options) -> Contender:
+    def draw(key, a, rate):
+        return jax.random.gamma(key, a, dtype=a.dtype, **options) / rate
+
+    return untruncated(name or "untruncated `jax.random.gamma`", draw, work, count)
+
+
+def _loop_target(dtype) -> float:
+    return 1 / 12 if dtype == np.float32 else 1 / 6
+
+
 def normal(count: int, dtype) -> Iterator[Race]:
     work = Workload.of("Normal", count, dtype)
-
-    def in_jax(name, **options):
-        def draw(key, loc, scale, low, high):
-            ends = (low - loc) / scale, (high - loc) / scale
-            return loc + scale * jax.random.truncated_normal(key, *ends, dtype=dtype, **options)
-
-        arguments = KEY, *work.parameters, work.low, work.high
-        return Contender(name, draw, arguments, count, work.follows)
 
     def in_scipy(loc, scale, low, high):
         return stats.truncnorm.rvs(
             (low - loc) / scale, (high - loc) / scale, loc, scale, random_state=0
         )
 
-    rivals = [Rival(in_jax("`jax.random.truncated_normal`"), 1.25)]
+    rivals = [Rival(_jax_normal(work, count), 1)]
     if _takes(jax.random.truncated_normal, "mode"):
-        rivals.append(Rival(in_jax('the same, `mode="high"`', mode="high"), 1))
+        rivals.append(Rival(_jax_normal(work, count, 'the same, `mode="high"`', mode="high"), 1))
     if dtype == np.float64:
         rivals.append(Rival(on_host("`scipy.stats.truncnorm`", in_scipy, work, count // 4), 1 / 6))
     yield Race("normal", ours(work, count), rivals)
@@ -65,12 +77,6 @@ def normal(count: int, dtype) -> Iterator[Race]:
 def gamma(count: int, dtype) -> Iterator[Race]:
     work = Workload.of("Gamma", count, dtype)
 
-    def in_jax(name, **options):
-        def draw(key, a, rate):
-            return jax.random.gamma(key, a, dtype=dtype, **options) / rate
-
-        return untruncated(name, draw, work, count)
-
     def in_scipy(a, rate, low, high):
         law = stats.truncate(standard_gamma(a=a), low * rate, high * rate)
         return law.sample(rng=0) / rate
@@ -78,9 +84,13 @@ def gamma(count: int, dtype) -> Iterator[Race]:
     def in_numpyro(key, a, rate, low, high):
         return numpyro.distributions.TruncatedGamma(a, rate, low=low, high=high).sample(key)
 
-    rivals = [Rival(in_jax("untruncated `jax.random.gamma`"), 1 / 15)]
+    rivals = [Rival(_jax_gamma(work, count), 1 / 25 if dtype == np.float32 else 1 / 15)]
     if _takes(jax.random.gamma, "method"):
-        rivals.append(Rival(in_jax('the same, `method="approximate"`', method="approximate"), 1))
+        rivals.append(
+            Rival(
+                _jax_gamma(work, count, 'the same, `method="approximate"`', method="approximate"), 1
+            )
+        )
     if dtype == np.float64:
         standard_gamma, few = stats.make_distribution(stats.gamma), count // 256
         rivals.append(Rival(on_host("`scipy.stats.truncate`", in_scipy, work, count // 8), 1 / 10))
@@ -97,13 +107,18 @@ def counts(count: int, dtype) -> Iterator[Race]:
     for name, function in (("poisson", jax.random.poisson), ("binomial", binomial)):
         work = Workload.of(name.title(), count, dtype)
         theirs = untruncated(f"untruncated `jax.random.{name}`", function, work, count)
-        yield Race(name.replace("p", "P"), ours(work, count), [Rival(theirs, 1 / 8)])
+        yield Race(name.replace("p", "P"), ours(work, count), [Rival(theirs, _loop_target(dtype))])
 
 
 def families(count: int, dtype) -> Iterator[Race]:
-    yardstick = ours(Workload.of("Gamma", count, dtype), count, "our gamma")
+    """Those that invert race JAX's truncated normal, and those that loop its gamma."""
+    normal = _jax_normal(Workload.of("Normal", count, dtype), count)
+    gamma = _jax_gamma(Workload.of("Gamma", count, dtype), count)
     for family in list(FAMILIES)[4:]:
-        yield Race(family, ours(Workload.of(family, count, dtype), count), [Rival(yardstick, 2)])
+        rival = Rival(gamma, _loop_target(dtype))
+        if getattr(jt, family).supplies("quantile_route"):
+            rival = Rival(normal, {"Exponential": 1, "Logistic": 1.25}.get(family, 1.5))
+        yield Race(family, ours(Workload.of(family, count, dtype), count), [rival])
 
 
 class _Density:
@@ -208,10 +223,23 @@ def scaling(count: int, dtype) -> Iterator[Race]:
 
 
 def first_call(count: int, dtype) -> Iterator[Race]:
-    work = Workload.of("Gamma", count, dtype)
+    for family, theirs in (("Normal", _jax_normal), ("Gamma", _jax_gamma)):
+        work = Workload.of(family, count, dtype)
+        rival = Rival(theirs(work, count, "that of JAX's own"), 3)
+        yield Race(f"{family.lower()}, first call", ours(work, count), [rival], cold=True)
 
-    def draw(key, a, rate):
-        return jax.random.gamma(key, a, dtype=dtype) / rate
 
-    theirs = untruncated("that of `jax.random.gamma`", draw, work, count)
-    yield Race("gamma, first call", ours(work, count), [Rival(theirs, 1.5)], cold=True)
+def eager(count: int, dtype) -> Iterator[Race]:
+    """One draw outside `jit`, with the making of its law."""
+
+    def mine(low):
+        return jt.Truncated(jt.Normal(), low).sample(KEY)
+
+    def in_jax(low):
+        return jax.random.truncated_normal(KEY, low, np.inf, dtype=dtype)
+
+    mine, theirs = (
+        Contender(name, draw, (dtype.type(1.5),), 1, lambda x: 1.5 <= x < 8, jit=False)
+        for name, draw in (("jaxtrunc", mine), ("`jax.random.truncated_normal`", in_jax))
+    )
+    yield Race("normal, one eager draw", mine, [Rival(theirs, 3)])

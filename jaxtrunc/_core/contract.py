@@ -111,7 +111,10 @@ class Hooks(Node):
     def quantile_route(
         self, low: Array, high: Array, p: Array, q: Array, origin: Array
     ) -> Array | None:
-        """x - origin, where x has the shares p and q of [low, high] on its sides; or None."""
+        """x - origin, where x has the shares p and q of [low, high] on its sides; or None.
+
+        With it, draws need no loop. For counts it serves draws alone.
+        """
         return None
 
     def mean_route(self, low: Array, high: Array, origin: Array) -> Array | None:

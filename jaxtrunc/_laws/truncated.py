@@ -173,7 +173,7 @@ class Truncated(Stackable):
             sample_shape: The leading shape of the result.
             method: `"tangent"` is rejection from a tight envelope, `"devroye"` is the paper's
                 Algorithms 1 and 2, and `"inverse"` is `icdf` of a uniform. `"auto"` is the
-                fastest exact route.
+                fastest exact route: `"inverse"` if the quantile has a closed form.
             origin: Return X - origin, formed before X is rounded. An integer for counts.
             max_proposals: The most proposals for one draw. With the default, a valid draw fails
                 with probability under 1e-18.
