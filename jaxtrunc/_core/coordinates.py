@@ -67,6 +67,11 @@ class Coordinate:
         """log dx/du at the offset t."""
         raise NotImplementedError
 
+    def holds(self, anchor: Anchor) -> Array:
+        """Whether the anchor lies at a finite u."""
+        x = self.position(anchor)
+        return jnp.isfinite(self.log_jacobian(anchor, jnp.zeros_like(x)) if self.open_ends else x)
+
     def growth(self, anchor: Anchor, t: Array) -> Array:
         """How much faster than t the distance from the anchor has grown, as a log."""
         start = self.log_jacobian(anchor, jnp.zeros_like(t))
@@ -118,6 +123,10 @@ class Log(Coordinate):
 
     def log_jacobian(self, anchor: Array, t: Array) -> Array:
         return jnp.log(anchor - self.start) + t
+
+    def holds(self, anchor: Anchor) -> Array:
+        distance = self.position(anchor) - self.start
+        return (distance > 0) & (distance < jnp.inf)
 
 
 class Shares(NamedTuple):
@@ -178,6 +187,9 @@ class Logit(Coordinate):
         log_total = jnp.log(self._moved(anchor, t)[2])
         return jnp.log((self.end - self.start) * anchor.p * anchor.q) - magnitude(t) - 2 * log_total
 
+    def holds(self, anchor: Shares) -> Array:
+        return (self.end - self.start) * anchor.p * anchor.q > 0
+
     def growth(self, anchor: Shares, t: Array) -> Array:
         return jnp.minimum(jnp.abs(t), -jnp.log(jnp.where(t > 0, anchor.p, anchor.q)))
 
@@ -234,3 +246,6 @@ class Asinh(Coordinate):
         sign, here = self._side(anchor)
         u = jnp.log(here) + sign * t
         return jnp.log(self.scale / 2) + jnp.logaddexp(u, -u)
+
+    def holds(self, anchor: Array) -> Array:
+        return jnp.isfinite(self._side(anchor)[1]) & (self.scale < jnp.inf)

@@ -121,11 +121,7 @@ def inspected_cut(
             peak = _still_if_narrow(family, peak, low, high)
         anchor = select(above, coordinate.anchor(high), select(below, coordinate.anchor(low), peak))
         anchor = lax.stop_gradient(anchor) if still else anchor
-        if coordinate.open_ends:
-            valid &= jnp.isfinite(coordinate.log_jacobian(anchor, filled(0, low.dtype, valid)))
-        else:
-            valid &= jnp.isfinite(anchor)
-        valid &= ~(coordinate.at_infinity(low) & (low == high))
+        valid &= coordinate.holds(anchor) & ~(coordinate.at_infinity(low) & (low == high))
         left, right = -coordinate.offset(anchor, low), coordinate.offset(anchor, high)
     cut = _mask(Cut(family, low, high, anchor, left, right, valid), valid)
     return cut, None if family.trusted else inspect(lax.stop_gradient(cut))

@@ -153,7 +153,9 @@ def _log_quotient_jvp(
 def exp_excess_series(x: Array) -> Array:
     """exp(x) - 1 - x for |x| < 1."""
     terms = tuple(1 / math.factorial(i + 2) for i in range(_EXCESS_TERMS[bits(x)]))
-    return x * x * polynomial(terms, x)
+    # Two chains of half the length keep a processor twice as busy.
+    square = x * x
+    return square * (polynomial(terms[::2], square) + x * polynomial(terms[1::2], square))
 
 
 @jax.custom_jvp
@@ -162,7 +164,14 @@ def exp_excess(x: Array) -> Array:
     return jnp.where(jnp.abs(x) < 1, exp_excess_series(x), jnp.exp(x) - (1 + x))
 
 
-exp_excess.defjvps(lambda dx, _, x: dx * jnp.expm1(x))
+@jax.custom_jvp
+def _exp_rise(x: Array) -> Array:
+    """exp(x) - 1, from the parts of `exp_excess`, which the compiler then shares."""
+    return jnp.where(jnp.abs(x) < 1, x + exp_excess_series(x), jnp.exp(x) - 1)
+
+
+exp_excess.defjvps(lambda dx, _, x: dx * _exp_rise(x))
+_exp_rise.defjvps(lambda dx, _, x: dx * jnp.exp(x))
 
 
 def deviance(x: ArrayLike, difference: Array, log_ratio: Array) -> Array:
