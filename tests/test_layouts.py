@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import jaxtrunc as jt
-from jaxtrunc._measure.cut import Recipe, make_cut
+from jaxtrunc._measure.cut import Recipe
 from jaxtrunc._sampling import batching, rejection
 from jaxtrunc._sampling.parts import BLOCK
 from jaxtrunc._sampling.randomness import key_words
-from tests.support import KEY
+from tests.support import KEY, Z_LIMIT
 
 
 def own(shape):
@@ -21,7 +21,7 @@ def run(layout, family, plan, *parameters):
     @jax.jit
     def outcome(*parameters):
         recipe = Recipe(family(*parameters).cast(), None, None, True).with_rank(2)
-        source = recipe if recipe.family.trusted else make_cut(*recipe)
+        source = recipe if recipe.family.trusted else recipe.made()
         return layout(source, [word.reshape(1, 1) for word in key_words(KEY)], plan)
 
     return jax.device_get(outcome(*parameters))
@@ -74,3 +74,17 @@ def test_a_burst_is_one_round(monkeypatch):
     plan = batching.Plan((1, 20_000), "devroye", 200)
     most = run(batching.in_bursts, jt.Normal, plan, 0.0).proposals.max()
     assert most > 32 and sorted(rounds) == list(range(0, most, 32))
+
+
+def test_counts_with_two_modes_are_measured_from_one():
+    """The compiler folds constants with other rounding than compiled code has."""
+    n = np.resize(np.arange(2.0, 50.0), 48 * 500).astype(np.float32)
+
+    @jax.jit
+    def draw(key):
+        # (n - 1) / n of the mean is a whole number, so rounding picks the peak.
+        return jt.NegativeBinomial(n, logits=np.log(np.float32(1.0) + 1 / (n - 1))).sample(key)
+
+    mean = n * n / (n - 1)
+    z = (np.asarray(draw(KEY)) - mean) / np.sqrt(mean * (1 + mean / n))
+    assert np.abs(z.reshape(-1, 48).mean(0) * 500**0.5).max() < Z_LIMIT + 1

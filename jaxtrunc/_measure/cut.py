@@ -62,18 +62,29 @@ class Cut(NamedTuple):
 
 
 class Recipe(NamedTuple):
-    """The arguments of `make_cut`. They take less memory than the cut."""
+    """What a cut is made from. It takes less memory than the cut."""
 
     family: Hooks
     low: Array | None
     high: Array | None
     usable: Array | bool
+    peak: Anchor | None = None
 
     def with_rank(self, rank: int) -> Recipe:
         """The same with leading axes of size 1."""
-        return Recipe(
-            self.family.with_rank(rank), *with_rank((self.low, self.high, self.usable), rank)
-        )
+        others: Any = with_rank(tuple(self[1:]), rank)
+        return Recipe(self.family.with_rank(rank), *others)
+
+    def repeatable(self) -> Recipe:
+        """One whose cuts all have the same anchor. Rounding could move that of counts by 1."""
+        if not self.family.discrete:
+            return self
+        peak = self.family.peak(*within_support(self.family, self.low, self.high))
+        return self._replace(peak=lax.optimization_barrier(peak))
+
+    def made(self) -> Cut:
+        """The cut."""
+        return make_cut(self.family, self.low, self.high, self.usable, peak=self.peak)
 
 
 def within_support(family: Hooks, low: Array | None, high: Array | None) -> tuple[Array, Array]:
@@ -92,24 +103,31 @@ def make_cut(
     high: Array | None = None,
     usable: Array | bool = True,
     still: bool = False,
+    peak: Anchor | None = None,
 ) -> Cut:
     """Cuts a family that has been `cast` to inclusive bounds of its type.
 
     A `still` anchor has no derivatives. That is cheaper, and serves a mass or a density.
     """
-    cut, fault = inspected_cut(family, low, high, usable, still)
+    cut, fault = inspected_cut(family, low, high, usable, still, peak)
     return cut if fault is None else _mask(cut, fault.code == 0)
 
 
 def inspected_cut(
-    family: Hooks, low: Array | None, high: Array | None, usable: Array | bool, still: bool = False
+    family: Hooks,
+    low: Array | None,
+    high: Array | None,
+    usable: Array | bool,
+    still: bool = False,
+    peak: Anchor | None = None,
 ) -> tuple[Cut, Fault | None]:
     """The cut, and for a user's density what was found wrong with it."""
     low, high = within_support(family, low, high)
     valid = filled(family.is_valid() & usable & (low <= high), bool, family.parameters())
     low, high = (filled(end, end.dtype, valid) for end in (low, high))
     family = family.with_rank(valid.ndim)
-    peak = family.peak(lax.stop_gradient(low), lax.stop_gradient(high))
+    if peak is None:
+        peak = family.peak(lax.stop_gradient(low), lax.stop_gradient(high))
     if family.discrete:
         anchor = jnp.clip(peak, low, high)
         valid &= (low != counts.missing()) & ~counts.is_infinite(anchor)

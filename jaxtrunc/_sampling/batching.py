@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxtrunc._core.inputs import known_size
 from jaxtrunc._core.trees import materialized, with_rank
 from jaxtrunc._core.versions import NEW_CPU_BACKEND
-from jaxtrunc._measure.cut import Cut, Recipe, make_cut
+from jaxtrunc._measure.cut import Cut, Recipe
 from jaxtrunc._sampling.lanes import retry
 from jaxtrunc._sampling.parts import BLOCK, Part, blockwise
 from jaxtrunc._sampling.randomness import Words, fine_uniform
@@ -123,7 +123,7 @@ def _with_shared(source: Source, shared: dict[str, Any] | None) -> Source:
 
 
 def _made(source: Source) -> Cut:
-    return source if isinstance(source, Cut) else make_cut(*source)
+    return source if isinstance(source, Cut) else source.made()
 
 
 def _shape(operands: Any, least: tuple[int, ...] = ()) -> tuple[int, ...]:

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxtrunc._core.inputs import known_size
 from jaxtrunc._core.trees import filled
-from jaxtrunc._measure.cut import Cut, Recipe, make_cut
+from jaxtrunc._measure.cut import Cut, Recipe
 from jaxtrunc._measure.implicit import implicit_offset
 from jaxtrunc._measure.inspection import NOT_CONCAVE, Fault, locate
 from jaxtrunc._measure.pieces import total_mass
@@ -53,7 +53,9 @@ def draw(
     family, rank, words = recipe.family, len(plan.shape), key_words(key)
     discrete = family.discrete
     closed = plan.method == "inverse" and family.supplies("quantile_route") and not discrete
-    cut: Any = Stretch.of(*recipe) if closed else make_cut(*recipe)
+    remade = plan.method != "inverse" and family.trusted and not family.shared_fields
+    recipe = recipe.repeatable() if remade else recipe
+    cut: Any = Stretch.of(*recipe[:4]) if closed else recipe.made()
     wide, sample_axes = cut.with_rank(rank), tuple(range(rank - cut.valid.ndim))
     shift = jnp.zeros((), cut.low.dtype) if origin is None else origin
     sound, breach = wide.valid & ~counts.is_nan(shift), None
@@ -67,7 +69,7 @@ def draw(
             x = _by_inversion(fine_uniform(words, positions(plan.shape), cut.dtype), wide, shift)
         proposals, found = filled(wide.valid, jnp.int32, x), ~counts.is_nan(x)
     else:
-        source = recipe if family.trusted and not family.shared_fields else cut
+        source = recipe if remade else cut
         t, proposals, offending = draw_offsets(lax.stop_gradient(source), words, plan)
         found = ~counts.is_nan(t)
         x = _place(wide, jnp.where(found, t, 0), shift)

@@ -131,6 +131,7 @@ class Piece(NamedTuple):
     mass: Array
     mean: Array  # of Z - z. Its error is some ulp of K(z), which is much if the piece is narrow.
     hazard: Array  # H(z)
+    rise: Array  # H(z + length) - H(z)
     lost: Array  # 1 - `height`
     height: Array  # the density at the far end
     beyond: Array  # the mass beyond the far end
@@ -146,7 +147,7 @@ class Piece(NamedTuple):
         ratio = divide(1.0, hazard + rise)
         moment = start * gain + drop + lost * (start - drop) - height * length
         mean = divide(moment, jnp.where(length == 0, 1, gain + lost))
-        return cls((gain + lost) * ratio, mean, hazard, lost, height, height * ratio)
+        return cls((gain + lost) * ratio, mean, hazard, rise, lost, height, height * ratio)
 
 
 @jax.custom_jvp
@@ -204,15 +205,14 @@ class Span(NamedTuple):
         Returns where it is measured from (-1 the end `back`, 0 z, 1 the end `outward`), and the
         step outward from there.
         """
-        first, second = Piece.of(self.z, self.outward), Piece.of(0.0, self.back)
         # In units of the whole tail beyond z, so that nothing underflows.
-        out, back = first.mass * first.hazard, second.mass * first.hazard
+        (out, past), (back, before) = _shares(self.z, self.outward), _central_shares(self.back)
         total = out + back
         inner = jnp.where(p < q, p * total - back, out - q * total)
         onward = inner >= 0
         sign = jnp.where(onward, 1, -jnp.ones_like(inner))
         inner, outer = sign * inner, jnp.where(onward, q, p) * total
-        beyond = jnp.where(onward, first.beyond, second.beyond) * first.hazard
+        beyond = jnp.where(onward, past, before)
         # Next to an end, a step from there has digits that one from z lacks.
         from_end = (outer < inner) & (outer < beyond / 2)
         top, change = jnp.where(from_end, beyond, 1), jnp.where(from_end, -outer, inner)
@@ -221,6 +221,34 @@ class Span(NamedTuple):
         return jnp.where(from_end, sign, 0), sign * _step_to_depth(start, depth)
 
 
+def _split(z: Any, length: Array) -> tuple[tuple[Array, Array], Array, Array]:
+    """The shares of the tail beyond z before and after z + length; H(z); and its rise there."""
+    piece = Piece.of(z, length)
+    return (piece.mass * piece.hazard, piece.beyond * piece.hazard), piece.hazard, piece.rise
+
+
+@jax.custom_jvp
+def _shares(z: Array, length: Array) -> tuple[Array, Array]:
+    return _split(z, length)[0]
+
+
+@jax.custom_jvp
+def _central_shares(length: Array) -> tuple[Array, Array]:
+    return _split(0.0, length)[0]
+
+
+def _moved_shares(z: Any, length: Array, dz: Any, d_length: Array) -> tuple[Any, Any]:
+    shares, hazard, rise = _split(z, length)
+    d_length = jnp.where(length > _ENDLESS, 0, d_length)
+    gain = shares[1] * (rise * dz + (hazard + rise) * d_length)
+    return shares, (gain, -gain)
+
+
+_shares.defjvp(lambda primals, tangents: _moved_shares(*primals, *tangents))
+_central_shares.defjvp(lambda primals, tangents: _moved_shares(0.0, primals[0], 0.0, tangents[0]))
+
+
+@jax.custom_jvp
 def _step_to_depth(z: Array, depth: Array) -> Array:
     """The t at which log P(Z > z + t) is `depth` below log P(Z > z). z + t must be >= 0."""
     start = _excess_and_drop(z, z)[0]  # not `excess`, so that the steps below share it
@@ -240,3 +268,11 @@ def _step_to_depth(z: Array, depth: Array) -> Array:
         miss = t * (z + t / 2) + jnp.log1p((t - drop) * ratio) - depth
         t -= divide(miss, hazard + (t - drop) - miss * (start - drop) / 2)
     return t
+
+
+@_step_to_depth.defjvp
+def _step_to_depth_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+    z, t = primals[0], _step_to_depth(*primals)
+    start, drop = _excess_and_drop(z, t)
+    ratio = divide(1.0, z + start + (t - drop))
+    return t, ratio * tangents[1] - ((t - drop) * ratio) * tangents[0]
