@@ -35,7 +35,7 @@ def test_second_derivatives(family, dtype, strict):
     assert_small(batch, derivative_errors(batch, LOGS, "second"), SECOND[dtype.name])
 
 
-@each_family(float32=["Gamma"], float64=["Normal"], among=CONTINUOUS)
+@each_family(float32=["Gamma", "Cauchy"], float64=["Normal"], among=CONTINUOUS)
 def test_mean_pathwise_gradient(family, dtype, strict):
     """Of x and of arctan x, within the false-alarm limit plus rare draws near a bound."""
     batch, count = Batch(family, dtype), 10_000

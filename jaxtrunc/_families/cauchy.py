@@ -3,7 +3,7 @@
 import math
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtrunc._core.contract import Mass
@@ -90,6 +90,12 @@ class Cauchy(StudentT):
         return Mass(-math.log(math.pi) - log_boost, size, lambda x: log_boost, log_stretch)
 
     def quantile_route(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
+        # Far out the scale has no effect, and a larger one keeps the angles' derivatives in range.
+        least = lax.stop_gradient(jnp.abs(self.densest(low, high) - self.loc)) / _FAR[bits(p)]
+        law = self.replace(scale=jnp.where(least > self.scale, least, self.scale))
+        return law._quantile(low, high, p, q, origin)
+
+    def _quantile(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
         angle, lower = self._angle(low, high), p < q
         sign = jnp.where(lower, 1, -jnp.ones_like(p))
         # Mirrored, if need be, so that the point lies in the lower half.
