@@ -9,6 +9,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxtrunc as jt
+from jaxtrunc._sampling import batching
 
 jax.config.update("jax_num_cpu_devices", 8)
 
@@ -64,6 +65,20 @@ def test_shard_map_has_no_collective(family):
     assert not re.search(COLLECTIVES, compiled.as_text())
     last = jax.jit(draw, static_argnums=0)(family, keys[-1], VALUES[-8300:])
     np.testing.assert_allclose(np.asarray(compiled(*arguments))[-8300:], last, rtol=1e-5)
+
+
+def test_the_accelerator_loop_keeps_the_sharding(monkeypatch):
+    def draws(value, limit):
+        return jt.Truncated(jt.Gamma(value), low=value).sample(KEY, max_proposals=limit)
+
+    single = draws(VALUES, 200)
+    monkeypatch.setattr(batching, "whole_batch", batching.in_bursts)
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        values = jax.device_put(VALUES, NamedSharding(mesh_of(kind), ROWS))
+        # No other test has this limit, so none meets the code compiled here.
+        compiled = jax.jit(lambda value: draws(value, 199)).lower(values).compile()
+        assert "all-gather" not in compiled.as_text() and "[8,8300]" in compiled.as_text()
+        np.testing.assert_allclose(compiled(values), single, rtol=1e-5)
 
 
 def test_an_unsharded_call_keeps_the_queue():

@@ -131,6 +131,13 @@ def test_a_count_that_overflows_fails(dtype):
     )
 
 
+@pytest.mark.parametrize("dtype", ["float32"], indirect=True)
+def test_the_origin_is_taken_off_before_a_count_overflows(dtype):
+    low = 2**31 - 5
+    excess = jt.Truncated(jt.Geometric(0.01), low).sample(KEY, (DRAWS,), origin=low)
+    assert excess.min() == 0 and abs(excess.mean() - 99) < Z_LIMIT * 99.5 / DRAWS**0.5
+
+
 @both_precisions
 def test_draws_that_no_float_holds(dtype):
     draws, info = jt.Truncated(jt.Gamma(1e-3)).sample_with_info(KEY, (DRAWS,))

@@ -86,8 +86,8 @@ class Geometric(Trials):
         onward = ~(below < above) | counts.is_infinite(high)
         steps = counts.to_count(jnp.floor(jnp.where(onward, above, below) / rate))
         steps = jnp.minimum(steps, width)
-        k = jnp.where(onward, counts.add(steps, low), high - steps)
-        return counts.add(k, -origin)
+        start = counts.add(jnp.where(onward, low, high), -origin)
+        return counts.add(jnp.where(onward, steps, -steps), start)
 
     @summary
     def mode(self) -> Array:

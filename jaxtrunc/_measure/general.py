@@ -9,7 +9,14 @@ from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.coordinates import Anchor
 from jaxtrunc._core.trees import filled
 from jaxtrunc._measure.descent import bisect, descend, with_slope
-from jaxtrunc._measure.integrands import DEPTH, END_TERMS, GREGORY_ORDER, Weights, end_weights
+from jaxtrunc._measure.integrands import (
+    DEPTH,
+    END_TERMS,
+    GREGORY_ORDER,
+    Weights,
+    along,
+    end_weights,
+)
 from jaxtrunc._measure.quadrature import accumulate, integrate_adaptive, integrate_smooth
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import bits, eps
@@ -38,21 +45,8 @@ def integrate(
     start: Array | None,
 ) -> tuple[Array, ...]:
     """The integrals over `length` from the offset `start`, relative to the density there."""
-
-    def along(
-        family: Hooks, anchor: Anchor, start: Array | None
-    ) -> Callable[[Array], tuple[Array, Array]]:
-        log_ratio = family.log_ratio(anchor)
-        if start is None:
-            return lambda distance: (direction * distance, log_ratio(direction * distance))
-        height = log_ratio(start)
-        return lambda distance: (
-            start + direction * distance,
-            log_ratio(start + direction * distance) - height,
-        )
-
     frozen = lax.stop_gradient((family, anchor, start))
-    frozen_at, at = along(*frozen), along(family, anchor, start)
+    frozen_at, at = along(direction, *frozen), along(direction, family, anchor, start)
 
     def profile(distance: Array) -> Array:
         t, log_density = frozen_at(distance)

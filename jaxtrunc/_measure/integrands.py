@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtrunc._core.contract import Hooks
+from jaxtrunc._core.coordinates import Anchor
+
 # Integration stops this far below the start, which leaves out less than an ulp.
 DEPTH = {32: 19.0, 64: 39.0}
 # Terms added one by one at each end of a long sum, and the order of the correction that joins
@@ -43,3 +46,14 @@ def end_weights(terms: int, order: int) -> np.ndarray:
         for j in range(order + 1)
     ]
     return np.array([1] * (terms - order - 1) + correction, float)
+
+
+def along(
+    direction: Array, family: Hooks, anchor: Anchor, start: Array | None
+) -> Callable[[Array], tuple[Array, Array]]:
+    """For a distance from the offset `start`: the offset there, and the fall of the log-density."""
+    log_ratio = family.log_ratio(anchor)
+    if start is None:
+        return lambda s: (direction * s, log_ratio(direction * s))
+    height = log_ratio(start)
+    return lambda s: (start + direction * s, log_ratio(start + direction * s) - height)

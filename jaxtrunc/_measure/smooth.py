@@ -10,7 +10,7 @@ from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.coordinates import Anchor
 from jaxtrunc._core.trees import filled
 from jaxtrunc._measure.descent import descend, with_slope
-from jaxtrunc._measure.integrands import DEPTH, Weights
+from jaxtrunc._measure.integrands import DEPTH, Weights, along
 from jaxtrunc._measure.panels import ORDER, Layout, integrate_panels
 from jaxtrunc._special.elementary import bits, eps
 
@@ -45,18 +45,8 @@ def integrate(
 
     With `back`, they also cover that much on the other side of the anchor.
     """
-
-    def along(
-        family: Hooks, anchor: Anchor, start: Array | None
-    ) -> Callable[[Array], tuple[Array, Array]]:
-        log_ratio = family.log_ratio(anchor)
-        if start is None:
-            return lambda s: (direction * s, log_ratio(direction * s))
-        height = log_ratio(start)
-        return lambda s: (start + direction * s, log_ratio(start + direction * s) - height)
-
     still, place, offset = lax.stop_gradient((family, anchor, start))
-    at, still_at = along(family, anchor, start), along(still, place, offset)
+    at, still_at = along(direction, family, anchor, start), along(direction, still, place, offset)
     zero = filled(0, family.dtype, anchor, start, direction, length, back)
     depth = depth_for(weights, zero)
 

@@ -113,18 +113,17 @@ def _by_inversion(uniform: Array, cut: Cut, origin: Array) -> Array:
 def _count_by_inversion(cut: Cut, key: Words, index: Array, origin: Array) -> Array:
     cut = lax.stop_gradient(cut)
     p, q = (filled(u, cut.dtype, cut.valid) for u in shares(fine_uniform(key, index, cut.dtype)))
-    k = cut.family.quantile_route(cut.low, cut.high, p, q, jnp.zeros((), cut.low.dtype))
-    k = count_quantile(cut, p, q) if k is None else k
-    t = counts.add(k, -cut.anchor)
+    t = cut.family.quantile_route(cut.low, cut.high, p, q, cut.anchor)
+    t = counts.add(count_quantile(cut, p, q), -cut.anchor) if t is None else t
     # A float cdf cannot tell close neighbours of a wide law apart, so integer bits do.
     grain = counts.grain(jnp.maximum(jnp.abs(t).astype(cut.dtype), total_mass(cut)[0]))
     last_digits = grain.astype(t.dtype) - 1
     whole_block = (
-        (t & ~last_digits >= -cut.left) & (t | last_digits <= cut.right) & ~counts.is_infinite(k)
+        (t & ~last_digits >= -cut.left) & (t | last_digits <= cut.right) & ~counts.is_infinite(t)
     )
     digits = Randomness(key, index, jnp.zeros((), int), cut.dtype).count_bits()
     t = jnp.where(whole_block, t ^ (digits & last_digits), t)
-    return jnp.where(counts.is_infinite(k), k, _place(cut, t, origin))
+    return _place(cut, t, origin)
 
 
 def _limits(cut: Cut, origin: Array, strict: tuple[Any, Any]) -> tuple[Array, Array]:

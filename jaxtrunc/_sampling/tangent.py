@@ -1,6 +1,6 @@
 """The tight envelope: flat around the peak, with exponential tails along two tangents.
 
-It needs no normaliser, and is cut to the interval.
+It needs no normaliser, and ends at or a little past each bound.
 """
 
 import operator
@@ -18,6 +18,7 @@ from jaxtrunc._sampling.randomness import Randomness
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import huge
 
+# With this many, at most 2% of a tail's whole area lies past its bound.
 _SQUARINGS = 4
 
 
@@ -26,8 +27,8 @@ class Tail(NamedTuple):
 
     edge: Array
     scale: Array
-    area: Array  # under the falling part, within the interval
-    lost: Array  # under the falling part, beyond the interval
+    area: Array  # under the falling part, up to where it is cut
+    lost: Array  # under the rest of it
 
     def depth(self, beyond: Array) -> Array:
         """How many scales past the edge lies the point with this much of `area` beyond it."""
