@@ -23,7 +23,8 @@ def test_debug_nans_is_quiet(family, dtype):
     def total(first):
         index = batch.is_real.index(True)
         law = batch.build([first if i == index else x for i, x in enumerate(inputs)])
-        return law.log_prob(xs).sum()
+        # A pole gives inf and a point outside -inf, which must not meet in the sum.
+        return jnp.minimum(law.log_prob(xs), 1e30).sum()
 
     with jax.debug_nans(True):
         law = batch.build()
