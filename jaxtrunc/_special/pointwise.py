@@ -27,11 +27,13 @@ def with_leaf(leaves: Sequence[Any], index: int, leaf: Any) -> list[Any]:
 
 
 def unit_step(x: Array, careful: bool = True) -> Array:
-    """The step per which a partial derivative is kept: 1, or if `careful` less for a tiny x."""
+    """The step per which a partial derivative is kept: 1, unless `careful` and x is extreme."""
     if not careful:
         return jnp.ones_like(x)
-    small = 2.0 ** (jnp.finfo(x.dtype).minexp // 2)
-    return jnp.where((jnp.abs(x) < small**0.6) & (x != 0), small, jnp.ones_like(x))
+    info, size = jnp.finfo(x.dtype), jnp.abs(x)
+    small, large = 2.0 ** (info.minexp // 2), 2.0 ** (info.maxexp // 6)
+    step = jnp.where(size > large**1.5, large, jnp.ones_like(x))
+    return jnp.where((size < small**0.6) & (x != 0), small, step)
 
 
 def chain(
