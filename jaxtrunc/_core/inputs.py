@@ -46,8 +46,8 @@ def concrete(value: Any) -> np.ndarray | None:
 
 def _numbers(name: str, value: Any) -> Any:
     """A JAX array, a Python float, or a NumPy array: all of real numbers."""
-    if type(value) is float or isinstance(value, np.floating):
-        return value if type(value) is float else np.asarray(value)
+    if isinstance(value, np.floating):
+        return np.asarray(value)
     if not isinstance(value, Array | int | float) or isinstance(value, np.generic):
         known = concrete(value)
         value = jnp.asarray(value) if known is None else known
@@ -194,12 +194,8 @@ def float_type(values: Iterable[Any]) -> np.dtype:
     """JAX's promotion of the floats among `values`, and at least float32."""
     kinds = [value if isinstance(value, Array) else jax.typeof(value) for value in values]
     sizes = [kind.dtype.itemsize for kind in kinds if not kind.weak_type and _is_float(kind.dtype)]
-    return np.dtype(np.float32) if sizes and max(sizes) <= 4 else default_float()
-
-
-def default_float() -> np.dtype:
-    """JAX's default float type."""
-    return jax.dtypes.canonicalize_dtype(np.float64)
+    single = sizes and max(sizes) <= 4
+    return np.dtype(np.float32) if single else jax.dtypes.canonicalize_dtype(np.float64)
 
 
 @functools.cache

@@ -102,11 +102,9 @@ def sample(
     impute: bool,
     with_info: bool,
 ) -> Any:
-    recipe, rank = (
-        Recipe(*interval.prepare(base, base.joint_type(interval, origin))),
-        len(plan.shape),
-    )
-    low, high = within_support(*recipe[:3])
+    recipe = Recipe(*interval.prepare(base, base.joint_type(interval, origin)))
+    low, high = within_support(recipe.family, recipe.low, recipe.high)
+    rank = len(plan.shape)
     origin = None if origin is None else with_rank(origin.astype(low.dtype), rank)
     strict = with_rank(interval.strictness(recipe.family, low, high), rank)
     x, info, breach = draw(recipe, key, plan, origin, strict, impute)
