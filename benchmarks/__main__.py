@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from tqdm import tqdm
 
-from benchmarks import densities, models, sampling
+from benchmarks import censoring, densities, models, sampling
 from benchmarks.harness import Figure, Result, run
 
 GROUPS = {
@@ -20,6 +20,7 @@ GROUPS = {
         models.far_row,
         models.queries,
         models.fits,
+        censoring.censored,
         sampling.normal,
         sampling.gamma,
         sampling.counts,

@@ -53,35 +53,40 @@ def _their_tail(family, parameters, low, high, y):
     return jnp.log1p(-textbook.by_hand(family, *parameters).cdf(low - getattr(jt, family).discrete))
 
 
-def _steps(name, log_prob, family, dtype, chains=1, far=False) -> Contender:
-    """`STEPS` evaluations of the mean log-likelihood and its gradient, as in NUTS."""
+def regression(name, log_prob, rows, dtype, chains=1, gradient=True) -> Contender:
+    """`STEPS` evaluations of the mean of `log_prob(predictor, scale, *rows)`, as in NUTS."""
     design, noise = _design(dtype), np.random.default_rng(2).normal(0, 0.02, (STEPS, 6))
 
     def run(points, rows):
         def objective(point):
-            parameters = MODELS[family].parameters(design @ point[:5], jnp.exp(point[5]))
-            return log_prob(family, parameters, *rows).mean()
+            return log_prob(design @ point[:5], jnp.exp(point[5]), *rows).mean()
 
-        # The beta's cdf has no gradient in its shapes, so there is no rival with one.
-        step = objective if family == "Beta" else jax.value_and_grad(objective)
+        step = jax.value_and_grad(objective) if gradient else objective
         return jax.lax.map(step, points, batch_size=chains if chains > 1 else None)
 
-    arguments = jnp.asarray(TRUTH + noise, dtype), _rows(family, dtype, far)
-    return Contender(name, run, arguments, ROWS * STEPS, _is_finite)
+    return Contender(name, run, (jnp.asarray(TRUTH + noise, dtype), rows), ROWS * STEPS, is_finite)
 
 
-def _is_finite(result) -> bool:
+def _steps(name, log_prob, family, dtype, chains=1) -> Contender:
+    def of_family(predictor, scale, *rows):
+        return log_prob(family, MODELS[family].parameters(predictor, scale), *rows)
+
+    # The beta's cdf has no gradient in its shapes, so there is no rival with one.
+    return regression(name, of_family, _rows(family, dtype), dtype, chains, family != "Beta")
+
+
+def is_finite(result) -> bool:
     return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result))
 
 
-def _agreeing(ours: Contender, theirs: Contender) -> tuple[Contender, Contender]:
+def agreeing(ours: Contender, theirs: Contender) -> tuple[Contender, Contender]:
     """Ours is right if it agrees wherever the rival is finite."""
 
     def is_right(result):
         want = jax.jit(theirs.function)(*theirs.arguments)
         pairs = zip(jax.tree.leaves(result), jax.tree.leaves(want), strict=True)
         close = (np.isclose(a, b, rtol=5e-3, atol=5e-3) | ~np.isfinite(b) for a, b in pairs)
-        return _is_finite(result) and all(x.all() for x in close)
+        return is_finite(result) and all(x.all() for x in close)
 
     return ours._replace(is_right=is_right), theirs
 
@@ -89,7 +94,7 @@ def _agreeing(ours: Contender, theirs: Contender) -> tuple[Contender, Contender]
 def likelihoods(count: int, dtype) -> Iterator[Race]:
     for family, chains in [*((name, 1) for name in MODELS), ("Gamma", CHAINS), ("Poisson", CHAINS)]:
         rival = "NumPyro's class" if MODELS[family].stock else "the textbook formula"
-        ours, theirs = _agreeing(
+        ours, theirs = agreeing(
             _steps("ours", _ours, family, dtype, chains),
             _steps(rival, textbook.log_prob, family, dtype, chains),
         )
@@ -99,7 +104,7 @@ def likelihoods(count: int, dtype) -> Iterator[Race]:
 
 def tails(count: int, dtype) -> Iterator[Race]:
     for family in MODELS:
-        ours, theirs = _agreeing(
+        ours, theirs = agreeing(
             _steps("ours", _our_tail, family, dtype),
             _steps("the textbook formula", _their_tail, family, dtype),
         )
@@ -149,9 +154,9 @@ def queries(count: int, dtype) -> Iterator[Race]:
         def theirs(a, low, p, family=family, formula=formula):
             return formula(getattr(dist, family)(a, 1.0), low, low + 4, p)
 
-        ours, rival = _agreeing(
-            Contender("ours", mine, arguments, QUERIES, _is_finite),
-            Contender("the textbook formula", theirs, arguments, QUERIES, _is_finite),
+        ours, rival = agreeing(
+            Contender("ours", mine, arguments, QUERIES, is_finite),
+            Contender("the textbook formula", theirs, arguments, QUERIES, is_finite),
         )
         yield Race(f"{family} `{formula.__name__}`", ours, [Rival(rival, target)])
 
@@ -169,9 +174,7 @@ def queries(count: int, dtype) -> Iterator[Race]:
         len(p),
         lambda k: (k == in_scipy(*given)).mean() > 0.999,
     )
-    rival = Contender(
-        "`scipy.stats.poisson`", in_scipy, tuple(given), len(p), _is_finite, jit=False
-    )
+    rival = Contender("`scipy.stats.poisson`", in_scipy, tuple(given), len(p), is_finite, jit=False)
     yield Race("Poisson `icdf`", ours, [Rival(rival, 2)])
 
 

@@ -24,6 +24,7 @@ from jaxtrunc._families.poisson import Poisson
 from jaxtrunc._families.student_t import StudentT
 from jaxtrunc._families.weibull import Weibull
 from jaxtrunc._family.base import Family
+from jaxtrunc._laws.censored import Censored
 from jaxtrunc._laws.drop_in import truncated_normal
 from jaxtrunc._laws.truncated import Truncated
 from jaxtrunc._sampling.draws import SampleInfo
@@ -35,6 +36,7 @@ __all__ = [
     "Beta",
     "Binomial",
     "Cauchy",
+    "Censored",
     "Constraint",
     "Exponential",
     "ExponentialPower",

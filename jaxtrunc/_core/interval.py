@@ -16,6 +16,18 @@ from jaxtrunc._core.trees import with_rank
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import next_up
 
+Given = dict[str, Any]
+
+
+def named(low: Any, high: Any, above: Any = None, below: Any = None) -> Given:
+    """The lower and the upper bound, under the names that they were given by."""
+    if low is not None and above is not None:
+        raise ValueError("give low (inclusive) or above (strict), not both")
+    if high is not None and below is not None:
+        raise ValueError("give high (inclusive) or below (strict), not both")
+    given = {"low": low} if above is None else {"above": above}
+    return given | ({"high": high} if below is None else {"below": below})
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -31,22 +43,19 @@ class Interval:
     inner: "Interval | None" = None
 
     @classmethod
-    def of(
-        cls, base: Hooks, inner: "Interval | None", low: Any, high: Any, above: Any, below: Any
-    ) -> "Interval":
-        """Converts the arguments of `Truncated`, and checks all that is concrete."""
-        if low is not None and above is not None:
-            raise ValueError("give low (inclusive) or above (strict), not both")
-        if high is not None and below is not None:
-            raise ValueError("give high (inclusive) or below (strict), not both")
-        given = {"low": low} if above is None else {"above": above}
-        given |= {"high": high} if below is None else {"below": below}
-        bounds = {name: _convert(base, name, value) for name, value in given.items()}
-        strict = (above is not None and not base.discrete, below is not None and not base.discrete)
-        first, last = bounds.values()
+    def of(cls, base: Hooks, inner: "Interval | None", given: Given) -> "Interval":
+        """Converts the bounds of a truncated law, and checks all that is concrete."""
+        interval = cls.unchecked(base, inner, given)
+        interval._check(base, given)
+        return interval
+
+    @classmethod
+    def unchecked(cls, base: Hooks, inner: "Interval | None", given: Given) -> "Interval":
+        """Converts bounds that may leave nothing of the law."""
+        first, last = (_convert(base, name, value) for name, value in given.items())
+        strict = ("above" in given and not base.discrete, "below" in given and not base.discrete)
         interval = cls(first, last, strict, inner)
         inputs.joint_shape(base.shapes() | interval.shapes())
-        interval._check(base, given)
         return interval
 
     def levels(self) -> list["Interval"]:
@@ -127,13 +136,13 @@ class Interval:
             all(np.all(inputs.concrete(x) == np.inf) for x in highs),
         )
 
-    def _check(self, base: Hooks, given: dict[str, Any]) -> None:
+    def _check(self, base: Hooks, given: Given) -> None:
         """Raises if the concrete parts alone leave nothing of the support."""
         if self.inner is None and not base.discrete and _plainly_wide(base, *given.values()):
             return
         kind = counts.count_type() if base.discrete else base.joint_type(self)
         start, end = _known_support(base)
-        (first, last), *within = (level._known_range(kind) for level in self.levels())
+        (first, last), *within = (level.known_range(kind) for level in self.levels())
         if base.discrete:
             outside = (
                 (first > end)
@@ -148,22 +157,22 @@ class Interval:
             if touches.any() and _has_open_ends(base):
                 outside = outside | touches
         if np.any(first > last):
-            raise ValueError(f"the interval {_describe(given, first > last)} is empty")
+            raise ValueError(f"the interval {describe(given, first > last)} is empty")
         for lowest, highest in within:
             if np.any(apart := (first > highest) | (last < lowest)):
                 raise ValueError(
-                    f"the interval {_describe(given, apart)} lies outside that of its base"
+                    f"the interval {describe(given, apart)} lies outside that of its base"
                 )
         if np.any(outside):
             index, _ = inputs.first_index(outside)
             start, end = (np.broadcast_to(x, np.shape(outside))[index] for x in (start, end))
             end = np.inf if base.discrete and end == counts.infinity() else end
             raise ValueError(
-                f"the interval {_describe(given, outside)} lies outside the support of "
+                f"the interval {describe(given, outside)} lies outside the support of "
                 f"{type(base).__name__}, from {start} to {end}"
             )
 
-    def _known_range(self, kind: Any) -> tuple[Any, Any]:
+    def known_range(self, kind: Any) -> tuple[Any, Any]:
         """The first and last value that this level's concrete bounds allow."""
         first, last = _known(self.low, -np.inf, kind), _known(self.high, np.inf, kind)
         with np.errstate(over="ignore", under="ignore"):
@@ -191,7 +200,7 @@ def _plainly_wide(base: Hooks, low: Any, high: Any) -> bool:
     return last - first > 1e-6 * max(abs(first), abs(last)) + 1 / _VAST
 
 
-def _describe(given: dict[str, Any], bad: np.ndarray) -> str:
+def describe(given: Given, bad: np.ndarray) -> str:
     """The concrete bounds of the first bad element, and its place."""
     index, place = inputs.first_index(bad)
     known = {name: inputs.concrete(x) for name, x in given.items() if x is not None}
@@ -199,14 +208,19 @@ def _describe(given: dict[str, Any], bad: np.ndarray) -> str:
     return ", ".join(f"{name}={x[index]}" for name, x in shown.items()) + place
 
 
+def without_gaps(base: Hooks, name: str, value: Any) -> Any:
+    """A bound, with infinities for the Nones in a list."""
+    if isinstance(value, list | tuple | np.ndarray) and inputs.concrete(value) is not None:
+        return _fill_gaps(value, -np.inf if name in ("low", "above") else np.inf, base.discrete)
+    return value
+
+
 def _convert(base: Hooks, name: Any, value: Any) -> Array | None:
     if value is None:
         return None
-    if isinstance(value, list | tuple | np.ndarray) and inputs.concrete(value) is not None:
-        value = _fill_gaps(value, -np.inf if name in ("low", "above") else np.inf, base.discrete)
     if base.discrete:
-        return inputs.as_count(name, value, name)
-    return inputs.checked(name, value, inputs.NUMBER)
+        return inputs.as_count(name, without_gaps(base, name, value), name)
+    return inputs.checked(name, without_gaps(base, name, value), inputs.NUMBER)
 
 
 def _fill_gaps(value: Any, absent: float, discrete: bool) -> Any:

@@ -78,7 +78,7 @@ class Weibull(OnPositives):
         return LogExponential(first, last, self.concentration * log_distance(low, high))
 
     def tails_route(self, x: Array) -> tuple[Array, Array]:
-        u = self._log_hazard(x)
+        u = self._log_hazard(jnp.where(x > 0, x, self.scale))  # as in `log_density`, to be shared
         return exponential_tails(jnp.exp(u), u)
 
     def mass_route(self, low: Array, high: Array) -> Mass:

@@ -14,8 +14,8 @@ from jax.typing import ArrayLike
 from jaxtrunc._core import inputs
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.coordinates import Anchor
-from jaxtrunc._core.interval import UNBOUNDED
-from jaxtrunc._core.trees import filled, with_rank
+from jaxtrunc._core.interval import UNBOUNDED, named
+from jaxtrunc._core.trees import filled
 from jaxtrunc._family import defaults, members, queries
 from jaxtrunc._family.inheritance import stale_hooks
 from jaxtrunc._family.members import Method, OnFailure
@@ -121,6 +121,32 @@ class Family(Hooks):
         """log P(X > x)."""
         return _evaluate(self, *inputs.as_point(x, self.discrete), "log_sf")
 
+    def log_prob_between(
+        self,
+        low: ArrayLike | None = None,
+        high: ArrayLike | None = None,
+        *,
+        above: ArrayLike | None = None,
+        below: ArrayLike | None = None,
+    ) -> Array:
+        """The log-likelihood of a value that is known only to lie in an interval.
+
+        It is the log of the interval's probability, and `log_prob` where `low == high`. So one
+        call serves a column of exact, left-, right- and interval-censored rows. The bounds are
+        those of `Truncated`, and broadcast with the batch. An interval that misses the law
+        gives -inf.
+
+        Raises:
+            ValueError: If concrete bounds are NaN or leave no number between them. Traced ones
+                give NaN in their own row instead.
+
+        Examples:
+            >>> low, high = [1.0, None, 40.0, 1.0], [1.0, -40.0, None, 2.0]
+            >>> print(*(f"{x:.2f}" for x in jt.Normal().log_prob_between(low, high)))
+            -1.42 -804.61 -804.61 -2.00
+        """
+        return members.log_prob_between(self, None, named(low, high, above, below))
+
     @summary
     def mode(self) -> Array:
         """The most likely x."""
@@ -141,21 +167,9 @@ class Family(Hooks):
 
 @functools.partial(jax.jit, static_argnames="what")
 def _evaluate(family: Family, x: Array, fractional: Array | None, what: str) -> Array:
-    rank = len(inputs.joint_shape({"x": x.shape, **family.shapes()}))
+    inputs.joint_shape({"x": x.shape, **family.shapes()})
     if what != "log_prob":
-        if family.trusted and family.normalized:
-            return queries.whole_tails(family, x, fractional)[what == "log_sf"]
-        return queries.log_tails(family, UNBOUNDED, x, fractional)[what == "log_sf"]
-    if not family.normalized:
-        return queries.log_prob(family, UNBOUNDED, x, fractional)
-    dtype = family.joint_type(None if family.discrete else x)
-    family = family.cast(dtype).with_rank(rank)
-    x, fractional = with_rank(inputs.cast_point(x, fractional, family.discrete, dtype), rank)
-    start, end = family.ends()
-    if family.discrete:
-        endless, inner = counts.is_infinite(x), start
-    else:
-        endless, inner = jnp.isinf(x), family.coordinate().inner_point(x)
-    inside = (x >= start) & (x <= end) & ~endless & ~fractional
-    value = jnp.where(inside, family.log_density(jnp.where(inside, x, inner)), -jnp.inf)
-    return jnp.where(family.is_valid() & ~counts.is_nan(x), value, jnp.nan)
+        return queries.base_tails(family, None, x, fractional)[what == "log_sf"]
+    if family.normalized:
+        return queries.whole_log_prob(family, x, fractional)
+    return queries.log_prob(family, UNBOUNDED, x, fractional)

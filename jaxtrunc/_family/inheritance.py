@@ -11,7 +11,7 @@ _OF_THE_DENSITY = (
 # Members that no route relies on.
 _HARMLESS = {
     *("constraints", "support", "reach", "normalized", *_ROUTES),
-    *("sample", "icdf", "log_cdf", "log_sf", "mode", "mean", "variance"),
+    *("sample", "icdf", "log_cdf", "log_sf", "log_prob_between", "mode", "mean", "variance"),
 }
 
 

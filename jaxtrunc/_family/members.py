@@ -11,8 +11,9 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._core import inputs
 from jaxtrunc._core.contract import Hooks
-from jaxtrunc._core.interval import Interval
-from jaxtrunc._family import queries
+from jaxtrunc._core.interval import UNBOUNDED, Given, Interval
+from jaxtrunc._core.rows import rows_of
+from jaxtrunc._family import censoring, queries
 from jaxtrunc._measure.inspection import COMPLAINTS, Fault
 from jaxtrunc._sampling.batching import Plan
 from jaxtrunc._sampling.draws import SampleInfo
@@ -23,12 +24,17 @@ Method = Literal["auto", "tangent", "devroye", "inverse"]
 OnFailure = Literal["nan", "mode"]
 
 
+def vet(family: Hooks, interval: Interval, route: str = "") -> None:
+    """Raises if a user's density is faulty. Its own `route` needs no check."""
+    if not (family.trusted or (route and family.supplies(route))):
+        _complain(family, queries.fault(family, interval))
+
+
 def ask(
     query: Callable[..., Any], family: Hooks, interval: Interval, *arguments: Any, route: str = ""
 ) -> Any:
-    """Runs a query, after raising if a user's density is faulty. Its own `route` needs no check."""
-    if not (family.trusted or (route and family.supplies(route))):
-        _complain(family, queries.fault(family, interval))
+    """Runs a query of a density that passes `vet`."""
+    vet(family, interval, route)
     return query(family, interval, *arguments)
 
 
@@ -39,11 +45,25 @@ def at(query: Callable[..., Any], family: Hooks, interval: Interval, x: ArrayLik
     return ask(query, family, interval, x, fractional, route="mass_route")
 
 
+def log_prob_between(family: Hooks, inner: Interval | None, given: Given) -> Array:
+    """The log-likelihood of values that are known only to lie between the given bounds."""
+    rows, ordered = rows_of(family, inner, given)
+    vet(family, inner or UNBOUNDED, "mass_route")
+    return censoring.log_prob_between(family, rows, ordered)
+
+
 def icdf(family: Hooks, interval: Interval, p: ArrayLike) -> Array:
     """The quantiles at p."""
     p = inputs.as_real("p", p)
     inputs.joint_shape({"p": p.shape, "the batch": interval.batch_shape(family)})
     return ask(queries.icdf, family, interval, p)
+
+
+def as_origin(family: Hooks, origin: Any) -> Array:
+    """The `origin` of draws."""
+    if family.discrete:
+        return inputs.as_count("origin", origin, "exact")
+    return inputs.checked("origin", origin, inputs.REAL)
 
 
 def sample(
@@ -68,11 +88,7 @@ def sample(
     if not (isinstance(limit, int | np.integer) and 1 <= limit <= MAX_ROUNDS):
         raise ValueError(f"max_proposals must be an integer from 1 to {MAX_ROUNDS}, got {limit!r}")
     if origin is not None:
-        origin = (
-            inputs.as_count("origin", origin, "exact")
-            if family.discrete
-            else inputs.checked("origin", origin, inputs.REAL)
-        )
+        origin = as_origin(family, origin)
         if inputs.joint_shape({"origin": origin.shape, "the draws": shape}) != shape:
             raise ValueError(
                 f"origin must broadcast to the draws' shape {shape}, got {origin.shape}"

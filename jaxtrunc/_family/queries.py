@@ -1,7 +1,6 @@
 """The compiled function behind each member of `Truncated`: it settles types and ranks."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,16 +9,14 @@ from jax import Array
 
 from jaxtrunc._core import inputs
 from jaxtrunc._core.contract import Hooks
-from jaxtrunc._core.coordinates import Log, Logit
-from jaxtrunc._core.interval import Interval
+from jaxtrunc._core.interval import UNBOUNDED, Interval
 from jaxtrunc._core.trees import filled, with_rank
+from jaxtrunc._family import routing
+from jaxtrunc._family.routing import align, cut_of, routed, smooth
 from jaxtrunc._measure import density, moments, quantiles, routes, tails
 from jaxtrunc._measure.cut import (
-    Cut,
     Recipe,
-    densest_point,
     inspected_cut,
-    make_cut,
     within_support,
 )
 from jaxtrunc._measure.pieces import side_masses
@@ -29,53 +26,11 @@ from jaxtrunc._sampling.draws import draw
 from jaxtrunc._sampling.randomness import Randomness, key_words
 from jaxtrunc._sampling.rejection import Envelope
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import with_value
-from jaxtrunc._special.pointwise import Function, pointwise
-
-
-def _smooth(route: str = "", careful: bool = False) -> Callable[[Function], Function]:
-    """Compiles a query. Its derivatives are `pointwise` unless it integrates a user's density."""
-
-    def wrap(query: Function) -> Function:
-        @jax.jit
-        @functools.wraps(query)
-        def compiled(base: Hooks, *arguments: Any) -> Any:
-            ours = base.trusted or (route and base.supplies(route) and not base.shared_fields)
-            return (pointwise(query, careful) if ours else query)(base, *arguments)
-
-        return compiled  # type: ignore[return-value]
-
-    return wrap
-
-
-def _cut(base: Hooks, interval: Interval, argument: Array | None = None, route: str = "") -> Any:
-    """The cut, in the joint precision with an argument. Counts leave the precision open."""
-    return _routed(*interval.prepare(base, base.joint_type(interval, argument)), route)
-
-
-def _routed(family: Hooks, low: Array | None, high: Array | None, usable: Any, route: str) -> Any:
-    """The one place that picks a query's route. A closed form needs only a `Stretch`."""
-    if route and family.supplies(route):
-        return Stretch.of(family, low, high, usable)
-    # Offsets in these coordinates do not depend on the parameters, unless the anchor does.
-    still = (
-        route == "mass_route" and family.trusted and isinstance(family.coordinate(), Log | Logit)
-    )
-    return make_cut(family, low, high, usable, still)
-
-
-def _log_mass(cut: Cut | Stretch) -> Array:
-    return routes.log_mass(cut) if isinstance(cut, Stretch) else density.log_mass(cut)
-
-
-def _align(cut: Any, *arguments: Array) -> tuple[Any, ...]:
-    rank = max(cut.valid.ndim, *(argument.ndim for argument in arguments))
-    return cut.with_rank(rank), *with_rank(arguments, rank)
 
 
 def _at(base: Hooks, interval: Interval, x: Array, fractional: Array | None) -> tuple[Any, ...]:
-    cut = _cut(base, interval, None if base.discrete else x, "mass_route")
-    return _align(cut, *inputs.cast_point(x, fractional, base.discrete, cut.dtype))
+    cut = cut_of(base, interval, None if base.discrete else x, "mass_route")
+    return align(cut, *inputs.cast_point(x, fractional, base.discrete, cut.dtype))
 
 
 @jax.jit
@@ -116,7 +71,7 @@ def proposals(
     base: Hooks, interval: Interval, key: Array, method: str, count: int
 ) -> tuple[Array, Array, Array]:
     """Proposed offsets, with the logs of the envelope and of the density there, for inspection."""
-    cut = _cut(base, interval)
+    cut = cut_of(base, interval)
     index = positions((count, *cut.valid.shape))
     cut = cut.with_rank(index.ndim)
     t, log_envelope = Envelope.over(cut, method).propose(
@@ -126,18 +81,12 @@ def proposals(
     return t, log_envelope, jnp.where(inside, cut.family.log_ratio(cut.anchor)(t), -jnp.inf)
 
 
-@_smooth("mass_route")
+@smooth("mass_route")
 def log_prob(base: Hooks, interval: Interval, x: Array, fractional: Array | None) -> Array:
-    return _log_prob(*_at(base, interval, x, fractional))
+    return routing.log_prob(*_at(base, interval, x, fractional))
 
 
-def _log_prob(cut: Cut | Stretch, x: Array, fractional: Array) -> Array:
-    if isinstance(cut, Stretch):
-        return routes.log_prob(cut, x, fractional)
-    return density.log_prob(cut, x, fractional)
-
-
-@_smooth("mass_route")
+@smooth("mass_route")
 def log_tails(
     base: Hooks, interval: Interval, x: Array, fractional: Array | None
 ) -> tuple[Array, Array]:
@@ -147,16 +96,32 @@ def log_tails(
     return tails.log_tails(cut, side_masses(cut), x)
 
 
-@_smooth("mass_route")
-def whole_tails(base: Hooks, x: Array, fractional: Array | None) -> tuple[Array, Array]:
-    """`log_tails` with no bounds, for a family whose density is known to integrate to 1."""
+def _whole_at(base: Hooks, x: Array, fractional: Array | None) -> tuple[Hooks, Array, Array]:
     dtype = base.joint_type(None if base.discrete else x)
-    rank = max(len(base.batch_shape), x.ndim)
-    family = base.cast(dtype).with_rank(rank)
-    x = with_rank(inputs.cast_point(x, fractional, base.discrete, dtype)[0], rank)
-    return tails.whole_tails(
-        family, x, lambda low, high, used: _log_mass(_routed(family, low, high, used, "mass_route"))
-    )
+    rank = len(inputs.joint_shape({"x": x.shape, **base.shapes()}))
+    point = with_rank(inputs.cast_point(x, fractional, base.discrete, dtype), rank)
+    return base.cast(dtype).with_rank(rank), *point
+
+
+@jax.jit
+def whole_log_prob(base: Hooks, x: Array, fractional: Array | None) -> Array:
+    """`log_prob` with no bounds, for a family whose density is known to integrate to 1."""
+    return density.whole_log_prob(*_whole_at(base, x, fractional))
+
+
+@smooth("mass_route")
+def whole_tails(base: Hooks, x: Array, fractional: Array | None) -> tuple[Array, Array]:
+    """The same for `log_tails`."""
+    return routing.whole_tails(*_whole_at(base, x, fractional)[:2])
+
+
+def base_tails(
+    base: Hooks, interval: Interval | None, x: Array, fractional: Array | None
+) -> tuple[Array, Array]:
+    """`log_tails` of a family that may be uncut."""
+    if interval is None and base.trusted and base.normalized:
+        return whole_tails(base, x, fractional)
+    return log_tails(base, interval or UNBOUNDED, x, fractional)
 
 
 @jax.jit
@@ -168,35 +133,32 @@ def probability(log_tail: Array, log_other: Array) -> Array:
 @jax.jit
 def icdf(base: Hooks, interval: Interval, p: Array) -> Array:
     # A count's route is right to rounding, but only a search gives icdf(cdf(k)) = k.
-    cut = _cut(base, interval, p, "" if base.discrete else "quantile_route")
-    cut, p = _align(cut, p.astype(cut.dtype))
+    cut = cut_of(base, interval, p, "" if base.discrete else "quantile_route")
+    cut, p = align(cut, p.astype(cut.dtype))
     return quantiles.icdf(cut, filled(p, cut.dtype, cut.valid))
 
 
-@_smooth("mass_route")
+@smooth("mass_route")
 def log_mass(base: Hooks, interval: Interval) -> Array:
-    cut = _cut(base, interval, route="mass_route")
+    part = interval.prepare(base, dtype := base.joint_type(interval))
     if interval.inner is None:
-        return _log_mass(cut)
-    # Far out, a difference of two log-masses has no digits. One of the densities at a point has.
-    whole = _routed(*interval.inner.prepare(base, cut.dtype), "mass_route")
-    x, no_fraction = densest_point(_cut(base, interval)), jnp.zeros((), bool)
-    value = _log_prob(*_align(whole, x, no_fraction)) - _log_prob(*_align(cut, x, no_fraction))
-    value = with_value(value, jnp.minimum(value, 0))
-    return cut.or_nan(jnp.where(with_rank(whole.is_point, value.ndim), 0, value))
+        return routing.log_mass(routed(*part, "mass_route"))
+    value, valid = routing.log_share(
+        routed(*interval.inner.prepare(base, dtype), "mass_route"), part
+    )
+    return counts.or_nan(valid, value)
 
 
-@_smooth("mean_route", careful=True)
+@smooth("mean_route", careful=True)
 def mean(base: Hooks, interval: Interval, origin: Array) -> Array:
-    cut = _cut(base, interval, origin, "mean_route")
+    cut = cut_of(base, interval, origin, "mean_route")
     whole = base.discrete and counts.is_count(origin)
-    cut, origin = _align(cut, origin if whole else origin.astype(cut.dtype))
-    return routes.mean(cut, origin) if isinstance(cut, Stretch) else moments.mean(cut, origin)
+    return routing.mean(cut, origin if whole else origin.astype(cut.dtype))
 
 
-@_smooth(careful=True)
+@smooth(careful=True)
 def _scaled_variance(base: Hooks, interval: Interval) -> tuple[Array, Array]:
-    return moments.scaled_variance(_cut(base, interval))
+    return moments.scaled_variance(cut_of(base, interval))
 
 
 @jax.jit
@@ -210,10 +172,10 @@ def spread(base: Hooks, interval: Interval) -> tuple[Array, Array]:
 
 @jax.jit
 def mode(base: Hooks, interval: Interval) -> Array:
-    cut = _cut(base, interval)
+    cut = cut_of(base, interval)
     return cut.or_nan(cut.family.mode_within(cut.low, cut.high))
 
 
-@_smooth()
+@smooth()
 def entropy(base: Hooks, interval: Interval) -> Array:
-    return moments.entropy(_cut(base, interval))
+    return moments.entropy(cut_of(base, interval))

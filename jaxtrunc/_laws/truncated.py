@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import jax
@@ -13,16 +13,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtrunc._core import inputs
-from jaxtrunc._core.interval import Interval
-from jaxtrunc._core.stacking import Ranks, Stackable, ranks_of, widened
+from jaxtrunc._core.interval import Interval, named
 from jaxtrunc._family import members, queries
 from jaxtrunc._family.base import Family
 from jaxtrunc._family.members import Method, OnFailure
+from jaxtrunc._laws.bounded import Bounded
+from jaxtrunc._laws.tails import Tails
 from jaxtrunc._sampling.draws import SampleInfo
-from jaxtrunc._special import counts
 
 
-class Truncated(Stackable):
+class Truncated(Bounded, Tails):
     """A family cut to an interval. It is an immutable pytree.
 
     Parameters and bounds broadcast into `batch_shape`. Bounds are in the data's units, and `None`
@@ -55,55 +55,9 @@ class Truncated(Stackable):
         above: ArrayLike | None = None,
         below: ArrayLike | None = None,
     ) -> None:
-        if not isinstance(base, Family | Truncated):
-            raise TypeError(
-                f"base must be a jaxtrunc family such as jt.Normal(0, 1), got {base!r}; "
-                "jaxtrunc.numpyro.Truncated takes NumPyro's distributions"
-            )
         self._base = base
-        inner = base._bounds if isinstance(base, Truncated) else None
-        bounds = Interval.of(self._family, inner, low, high, above, below)
+        bounds = Interval.of(*unwrapped(base), named(low, high, above, below))
         self._interval = dataclasses.replace(bounds, inner=None)
-
-    @property
-    def _family(self) -> Family:
-        """The family within all the bases."""
-        return self._base._family if isinstance(self._base, Truncated) else self._base
-
-    @property
-    def _bounds(self) -> Interval:
-        """The interval, with those of the bases."""
-        if isinstance(self._base, Truncated):
-            return dataclasses.replace(self._interval, inner=self._base._bounds)
-        return self._interval
-
-    def _parts(self) -> tuple[list[tuple[Any, Any]], None]:
-        key = jax.tree_util.GetAttrKey
-        return [(key("base"), self._base), (key("_interval"), self._interval)], None
-
-    @classmethod
-    def _from_parts(cls, static: None, children: Iterable[Any]) -> Self:
-        dist = object.__new__(cls)
-        dist._base, dist._interval = children
-        return dist
-
-    def _ranks(self) -> tuple[Ranks | None, bool]:
-        base, interval = self._base, self._interval
-        if not isinstance(interval, Interval) or not isinstance(base, Family | Truncated):
-            return None, False
-        # The base has lined up its own leaves, so its highest rank speaks for it.
-        leaves, own = base._batch_leaves(), jax.tree.leaves(interval)
-        if (ranks := ranks_of(leaves + own)) is None:
-            return None, False
-        ranks = (max(ranks[: len(leaves)]), *ranks[len(leaves) :]) if leaves else ranks
-        return ranks, len(set(ranks)) > 1
-
-    def _batch_leaves(self) -> list[Any]:
-        return self._base._batch_leaves() + jax.tree.leaves(self._interval)
-
-    def _widened(self, lead: int, rank: int) -> Self:
-        parts = self._base._widened(lead, rank), widened(self._interval, lead, rank)
-        return self._from_parts(None, parts)
 
     def _broadcast(self, shape: tuple[int, ...]) -> Self:
         """The same law with a larger batch. The lower bound carries it, and may be infinite."""
@@ -117,12 +71,6 @@ class Truncated(Stackable):
         with jax.ensure_compile_time_eval():
             interval = dataclasses.replace(self._interval, low=jnp.broadcast_to(low, shape))
         return self._from_parts(None, (self._base, interval))
-
-    def __repr__(self) -> str:
-        low, high, strict = self._interval.low, self._interval.high, self._interval.strict
-        bounds = {"above" if strict[0] else "low": low, "below" if strict[1] else "high": high}
-        listed = "".join(f", {name}={value}" for name, value in bounds.items() if value is not None)
-        return f"Truncated({self.base!r}{listed})"
 
     @property
     def base(self) -> Family | Truncated:
@@ -138,21 +86,6 @@ class Truncated(Stackable):
     def high(self) -> Array:
         """The interval's upper end, within the support. For counts, +inf is the largest integer."""
         return queries.ends(self._family, self._bounds)[1]
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        """The shape to which parameters and bounds broadcast."""
-        return self._bounds.batch_shape(self._family)
-
-    @property
-    def discrete(self) -> bool:
-        """Whether the law is on the integers."""
-        return self._family.discrete
-
-    @property
-    def dtype(self) -> np.dtype:
-        """The type of the draws: JAX's default integer for counts."""
-        return counts.count_type() if self.discrete else self._family.joint_type(self._bounds)
 
     def sample(
         self,
@@ -214,25 +147,25 @@ class Truncated(Stackable):
         """The log-density, or for counts the log-probability. It is -inf outside the interval."""
         return self._at(queries.log_prob, x)
 
-    def prob(self, x: ArrayLike) -> Array:
-        """The density, or for counts the probability."""
-        return jnp.exp(self.log_prob(x))
+    def log_prob_between(
+        self,
+        low: ArrayLike | None = None,
+        high: ArrayLike | None = None,
+        *,
+        above: ArrayLike | None = None,
+        below: ArrayLike | None = None,
+    ) -> Array:
+        """`Family.log_prob_between` under the truncated law: censoring with late entry.
 
-    def log_cdf(self, x: ArrayLike) -> Array:
-        """log P(X <= x)."""
-        return self._at(queries.log_tails, x)[0]
+        Examples:
+            >>> entered = jt.Truncated(jt.Exponential(2.0), low=1e4)
+            >>> print(f"{entered.log_prob_between(low=1e4 + 3):.4f}")
+            -6.0000
+        """
+        return members.log_prob_between(self._family, self._bounds, named(low, high, above, below))
 
-    def cdf(self, x: ArrayLike) -> Array:
-        """P(X <= x)."""
-        return queries.probability(*self._at(queries.log_tails, x))
-
-    def log_sf(self, x: ArrayLike) -> Array:
-        """log P(X > x)."""
-        return self._at(queries.log_tails, x)[1]
-
-    def sf(self, x: ArrayLike) -> Array:
-        """P(X > x)."""
-        return queries.probability(*self._at(queries.log_tails, x)[::-1])
+    def _log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
+        return self._at(queries.log_tails, x)
 
     def icdf(self, p: ArrayLike) -> Array:
         """The smallest x with cdf(x) >= p. 0 and 1 give the interval's ends, and other p NaN."""
@@ -279,3 +212,28 @@ class Truncated(Stackable):
 
     def _at(self, query: Callable[..., Any], x: ArrayLike) -> Any:
         return members.at(query, self._family, self._bounds, x)
+
+
+def unwrapped(base: Any) -> tuple[Family, Interval | None]:
+    """The family within a base, and the bounds that it is cut to."""
+    if isinstance(base, Truncated):
+        return base._family, base._bounds
+    if not isinstance(base, Family):
+        raise TypeError(
+            f"base must be a jaxtrunc family such as jt.Normal(0, 1), got {base!r}; "
+            "the classes in jaxtrunc.numpyro take NumPyro's distributions"
+        )
+    return base, None
+
+
+def draws_within(
+    whole: Any, law: Family | Truncated, key: Array, sample_shape: Any, **options: Any
+) -> Array:
+    """Draws of a law that is part of `whole`: in its type, and one for each of its elements."""
+    batch, own = whole.batch_shape, law.batch_shape
+    extra = len(batch) - len(own)
+    if batch[extra:] != own or not (law.discrete or law.dtype == whole.dtype):
+        law = Truncated(
+            law, np.full(batch[extra:], -np.inf, float if law.discrete else whole.dtype)
+        )
+    return law.sample(key, inputs.as_shape("sample_shape", sample_shape) + batch[:extra], **options)

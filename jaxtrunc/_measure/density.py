@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._core.contract import Hooks
 from jaxtrunc._measure.cut import Cut, make_cut
 from jaxtrunc._measure.pieces import total_mass
 from jaxtrunc._measure.recurrence import recur
@@ -57,6 +58,24 @@ def log_prob(cut: Cut, x: Array, fractional: Array) -> Array:
         inside &= ~vanished | (x == family.coordinate().position(cut.anchor))
         value = jnp.where(cut.is_point, jnp.inf, value)
     return cut.or_nan(jnp.where(counts.is_nan(x), jnp.nan, jnp.where(inside, value, -jnp.inf)))
+
+
+def whole_log_prob(
+    family: Hooks, x: Array, fractional: Array | bool = False, guarded: bool = True
+) -> Array:
+    """`log_prob` with no bounds, for a family whose density is known to integrate to 1.
+
+    Reverse mode needs an x outside the support to be `guarded`. Forward mode does not.
+    """
+    start, end = family.ends()
+    if family.discrete:
+        endless, inner = counts.is_infinite(x), start
+    else:
+        endless, inner = jnp.isinf(x), family.coordinate().inner_point(x)
+    inside = (x >= start) & (x <= end) & ~endless & ~jnp.asarray(fractional)
+    value = family.log_density(jnp.where(inside, x, inner) if guarded else x)
+    value = jnp.where(inside, value, -jnp.inf)
+    return jnp.where(family.is_valid() & ~counts.is_nan(x), value, jnp.nan)
 
 
 def _log_shape(cut: Cut, x: Array, inside: Array) -> Array:

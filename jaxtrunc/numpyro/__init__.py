@@ -1,8 +1,9 @@
-"""Truncated distributions for NumPyro models. Needs the `numpyro` extra."""
+"""Truncated and censored distributions for NumPyro models. Needs the `numpyro` extra."""
 
 from jaxtrunc.numpyro import _wrappers
+from jaxtrunc.numpyro._censored import Censored, IntervalCensored
 from jaxtrunc.numpyro._truncated import Truncated
 
 _wrappers.install()
 
-__all__ = ["Truncated"]
+__all__ = ["Censored", "IntervalCensored", "Truncated"]

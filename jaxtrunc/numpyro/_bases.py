@@ -56,7 +56,7 @@ def convert(base: Any) -> jt.Family | jt.Truncated:
         names = ", ".join(kind.__name__ for kind in FAMILIES)
         raise TypeError(
             f"base must be a jaxtrunc family or one of NumPyro's {names}; "
-            f"got {type(base).__name__}. Apply to_event or mask after truncating, "
+            f"got {type(base).__name__}. Apply to_event or mask last, "
             "and use jt.LogConcave for another density"
         )
     return FAMILIES[type(base)](base)

@@ -1,6 +1,6 @@
 """NumPyro constraints whose ends may be traced, or infinite in some elements only."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import jax.numpy as jnp
 from jax import Array
@@ -75,6 +75,45 @@ class CountRange(_Ends, constraints.integer_interval):
         return start + jnp.zeros(jnp.shape(prototype), start.dtype)
 
 
+class CensoredRange(Range):
+    """A range whose ends hold a mass, so that no gradient-based sampler can move on it."""
+
+
+class OrderedPair(constraints.Constraint):
+    """Two bounds on the last axis, of which either may be infinite."""
+
+    event_dim = 1
+
+    def __init__(self, discrete: bool) -> None:
+        self.discrete = discrete
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.discrete
+
+    def __call__(self, x: Any) -> Array:
+        x = jnp.asarray(x)
+        return x[..., 0] <= x[..., 1]
+
+    def feasible_like(self, prototype: Any) -> Array:
+        whole = counts.is_count(prototype := jnp.asarray(prototype))
+        top = counts.infinity() if whole else jnp.inf
+        return jnp.broadcast_to(jnp.array([-top, top], prototype.dtype), prototype.shape)
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return (), ((), {"discrete": self.discrete})
+
+    def eq(self, other: object, static: bool = False) -> bool:
+        return isinstance(other, OrderedPair) and self.discrete == other.discrete
+
+
+def _refuse_latent(support: Any) -> NoReturn:
+    raise ValueError(
+        "a censored site must be observed: its law has no density that inference could follow. "
+        "Sample the base instead, and clip it with numpyro.deterministic"
+    )
+
+
 def with_zero(support: Any) -> Any:
     """The smallest range that holds 0 too. Another constraint stays as it is."""
     if not isinstance(support, Range | CountRange):
@@ -90,3 +129,5 @@ transforms.biject_to.register(
         transforms.biject_to(event.base_constraint), event.reinterpreted_batch_ndims
     ),
 )
+transforms.biject_to.register(CensoredRange, _refuse_latent)
+transforms.biject_to.register(OrderedPair, _refuse_latent)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import warnings
 from typing import Any
 
@@ -13,18 +12,18 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
-from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.distributions.util import validate_sample
 
 import jaxtrunc as jt
 from jaxtrunc._core import inputs
 from jaxtrunc._family.builtin import LocationScale
 from jaxtrunc._special import counts
+from jaxtrunc.numpyro._adapter import Adapter
 from jaxtrunc.numpyro._bases import convert, fold
 from jaxtrunc.numpyro._support import CountRange, Range, RangeAbove, RangeBelow, with_zero
 
 
-class Truncated(dist.Distribution):
+class Truncated(Adapter):
     """`jt.Truncated` as a NumPyro distribution: a prior, a likelihood or part of a guide.
 
     Args:
@@ -46,7 +45,6 @@ class Truncated(dist.Distribution):
         2.3130
     """
 
-    arg_constraints: dict[str, Any] = {}
     pytree_data_fields = ("truncated",)
     truncated: jt.Truncated
 
@@ -86,12 +84,6 @@ class Truncated(dist.Distribution):
             loc, scale = map(inputs.concrete, (family.loc, family.scale))
             support.bulk = None if loc is None or scale is None else (loc, scale)
         return support
-
-    def _fitted(self, x: Array, lead: int = 0) -> Array:
-        """x without the axes of size 1 that NumPyro's wrappers put in front of every leaf."""
-        extra = len(self.truncated.batch_shape) - len(self.batch_shape)
-        padded = extra > 0 and self.truncated.batch_shape[:extra] == (1,) * extra
-        return x.reshape(x.shape[:lead] + x.shape[lead + extra :]) if padded else x
 
     def _validate_sample(self, value: ArrayLike) -> Any:
         # Only a warning is needed, as `log_prob` is -inf outside the interval anyway.
@@ -168,11 +160,3 @@ class Truncated(dist.Distribution):
     @property
     def mode(self) -> Array:
         return self.truncated.mode()
-
-
-@promote_batch_shape.register(Truncated)
-def _promote(law: Truncated) -> Truncated:
-    """NumPyro's `scan` calls this on a stack of laws, whose `batch_shape` is still one law's."""
-    promoted = copy.copy(law)
-    promoted._batch_shape = jnp.broadcast_shapes(law.batch_shape, law.truncated.batch_shape)
-    return promoted

@@ -1,0 +1,220 @@
+"""The compiled queries of censored data. `limits` are those of a censored law."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtrunc._core import inputs
+from jaxtrunc._core.contract import Hooks
+from jaxtrunc._core.interval import UNBOUNDED, Interval
+from jaxtrunc._core.trees import filled, select, with_rank
+from jaxtrunc._family import queries, routing
+from jaxtrunc._family.routing import routed, smooth
+from jaxtrunc._measure import density
+from jaxtrunc._measure.cut import within_support
+from jaxtrunc._special import counts
+from jaxtrunc._special.elementary import next_up
+from jaxtrunc._special.pointwise import pointwise
+
+
+def endless(like: Array) -> Any:
+    """+inf, or the count that stands for it."""
+    return counts.infinity() if counts.is_count(like) else jnp.inf
+
+
+def own_bounds(base: Hooks, interval: Interval, *others: Array) -> tuple[Array, ...]:
+    """An interval's own two bounds and other points, all of one type and rank. None is infinite."""
+    kind = counts.count_type() if base.discrete else base.joint_type(interval, others)
+    top = endless(jnp.zeros((), kind))
+    low = -top if interval.low is None else interval.low
+    high = top if interval.high is None else interval.high
+    rank = max([len(interval.batch_shape(base)), *(x.ndim for x in others)])
+    return with_rank(tuple(jnp.asarray(x).astype(kind) for x in (low, high, *others)), rank)
+
+
+def are_limits(low: Array, high: Array) -> Array:
+    """Where a law can be censored at these bounds."""
+    top = endless(low)
+    return (low <= high) & (low < top) & (high > -top) & ~counts.is_nan(low)
+
+
+def _has_closed_tails(base: Hooks, rows: Interval) -> bool:
+    return rows.inner is None and base.trusted and base.supplies("tails_route")
+
+
+def _is_exact(rows: Interval, low: Array, high: Array) -> Array:
+    return (low == high) & (not any(rows.strict))
+
+
+def _by_tails(base: Hooks, rows: Interval, any_left: bool) -> Array:
+    """Rows that are exact or one-sided, from the family's closed tails.
+
+    Survival data have no lower tails, which often cost the most. `any_left` is then false.
+    """
+    low, high = own_bounds(base, rows)
+    family = base.cast(base.joint_type(rows)).with_rank(low.ndim)
+    leftward = any_left and low <= family.ends()[0]
+    # One x for all three formulas, so that they can share their steps.
+    x = jnp.where(leftward, high, low)
+    before = jnp.where(leftward, x, counts.add(x, -1)) if base.discrete else x
+    tail = jnp.where(leftward, *routing.whole_tails(family, before))
+    at_point = density.whole_log_prob(family, x, guarded=False)
+    return jnp.where(_is_exact(rows, low, high), at_point, tail)
+
+
+def log_share(base: Hooks, rows: Interval, exact: Any = False) -> Array:
+    """log of the law's probability of each row, or where `exact` its log-density."""
+    dtype, route = base.joint_type(rows), "mass_route"
+    family, low, high, usable = rows.prepare(base, dtype)
+    low, high = within_support(family, low, high)
+    x = own_bounds(base, rows)[0]
+    first = (rows.inner or UNBOUNDED).prepare(base, dtype)
+    start, end = with_rank(within_support(*first[:3]), x.ndim)
+    # A continuous law has a mass at a point only if it is that point.
+    atom = ~counts.is_infinite(low) if base.discrete else start == end
+    met = usable & ((low < high) | ((low == high) & atom))
+    used: Any = met & ~jnp.asarray(exact)
+    if not routing.is_pointwise(base, route):
+        # Reverse mode would carry an idle row's NaN into the gradient of shared parameters.
+        (low, high), used = select(used, (low, high), (start, end)), True
+    part = family, low, high, used
+    if rows.inner is not None or not (family.normalized or family.supplies(route)):
+        whole = routed(*first, route)
+        value = routing.log_share(whole, part, exact, x)[0]
+        valid = with_rank(whole.valid, x.ndim)
+    else:
+        if family.normalized:
+            at_point = density.whole_log_prob(family, x)
+        else:
+            at_point = routing.log_prob(routed(*first, route), x)
+        value = jnp.where(exact, at_point, routing.log_mass(routed(*part, route)))
+        valid = family.is_valid()
+    return counts.or_nan(valid, jnp.where(met | exact, value, -jnp.inf))
+
+
+def _by_masses(base: Hooks, rows: Interval) -> Array:
+    return log_share(base, rows, _is_exact(rows, *own_bounds(base, rows)))
+
+
+def _finished(value: Array, valid: Array) -> Array:
+    """NaN where invalid, and no derivatives where infinite: they could be NaN."""
+    infinite = jnp.where(value > 0, jnp.inf, jnp.full_like(value, -jnp.inf))
+    return counts.or_nan(valid, jnp.where(jnp.isinf(value), infinite, value))
+
+
+def _in_order(base: Hooks, rows: Interval, ordered: Array | None) -> Array:
+    low, high = lax.stop_gradient(own_bounds(base, rows))
+    known = ~counts.is_nan(low) & ~counts.is_nan(high)
+    low = next_up(low) if rows.strict[0] else low
+    high = -next_up(-high) if rows.strict[1] else high
+    return known & ((low <= high) | (False if ordered is None else with_rank(ordered, low.ndim)))
+
+
+@smooth("mass_route")
+def _any_rows(base: Hooks, rows: Interval, ordered: Array | None) -> Array:
+    return _finished(_by_masses(base, rows), _in_order(base, rows, ordered))
+
+
+def _open_rows(base: Hooks, rows: Interval, ordered: Array | None, any_left: bool) -> Array:
+    @pointwise
+    def query(base: Hooks, rows: Interval, ordered: Array | None) -> Array:
+        return _finished(_by_tails(base, rows, any_left), _in_order(base, rows, ordered))
+
+    return query(base, rows, ordered)
+
+
+@jax.jit
+def log_prob_between(base: Hooks, rows: Interval, ordered: Array | None) -> Array:
+    if not _has_closed_tails(base, rows):
+        return _any_rows(base, rows, ordered)
+    if rows.low is None or rows.high is None:
+        return _open_rows(base, rows, ordered, rows.high is not None)
+    low, high = own_bounds(base, rows)
+    start, end = base.cast(base.joint_type(rows)).with_rank(low.ndim).ends()
+    capped = (high < end) & ~_is_exact(rows, low, high)
+    closed = capped & (low > start)
+    by_tails = functools.partial(_open_rows, base, rows, ordered)
+    # The choice rests on the data, so it stays a branch when parallel chains are mapped over.
+    return lax.switch(
+        capped.any().astype(int) + closed.any().astype(int),
+        [
+            lambda: by_tails(False),
+            lambda: by_tails(True),
+            lambda: jnp.where(closed, _any_rows(base, rows, ordered), by_tails(True)),
+        ],
+    )
+
+
+def _hidden(low: Array, high: Array, y: Array) -> tuple[Array, Array, Array]:
+    """The bounds of X given the observation y, and whether y can be observed."""
+    at_low, at_high, top = y == low, y == high, endless(y)
+    return (
+        jnp.where(at_low, -top, jnp.where(at_high, high, y)),
+        jnp.where(at_high, top, jnp.where(at_low, low, y)),
+        (y >= low) & (y <= high) & (jnp.abs(y) < top),
+    )
+
+
+def _at(base: Hooks, limits: Interval, y: Array, fractional: Array | None) -> tuple[Array, ...]:
+    dtype = base.joint_type(limits, None if base.discrete else y)
+    y, fractional = inputs.cast_point(y, fractional, base.discrete, dtype)
+    low, high, y = own_bounds(base, limits, y)
+    return low, high, y, with_rank(fractional, y.ndim), are_limits(low, high) & ~counts.is_nan(y)
+
+
+@smooth("mass_route")
+def log_prob(base: Hooks, limits: Interval, y: Array, fractional: Array | None) -> Array:
+    low, high, y, fractional, valid = _at(base, limits, y, fractional)
+    first, last, possible = _hidden(low, high, y)
+    rows = Interval(first, last, (False, False), limits.inner)
+    if _has_closed_tails(base, rows):
+        value = _by_tails(base, rows, limits.low is not None)
+    else:
+        value = _by_masses(base, rows)
+    impossible = (~possible | fractional) & ~jnp.isnan(value)
+    return _finished(jnp.where(impossible, -jnp.inf, value), valid)
+
+
+@jax.jit
+def latent(base: Hooks, limits: Interval, y: Array) -> tuple[Array, Array]:
+    low, high, y = own_bounds(base, limits, y)
+    first, last, possible = _hidden(low, high, y)
+    possible &= are_limits(low, high)
+    return counts.or_nan(possible, first), counts.or_nan(possible, last)
+
+
+@jax.jit
+def log_tails(
+    base: Hooks, limits: Interval, y: Array, fractional: Array | None
+) -> tuple[Array, Array]:
+    low, high, y, _, valid = _at(base, limits, y, fractional)
+    tails: Any = queries.base_tails(base, limits.inner, y, None)
+    valid &= ~jnp.isnan(tails[0])
+    tails = select(y >= high, (0, -jnp.inf), select(y < low, (-jnp.inf, 0), tails))
+    return counts.or_nan(valid, tails[0]), counts.or_nan(valid, tails[1])
+
+
+@jax.jit
+def icdf(base: Hooks, limits: Interval, p: Array) -> Array:
+    p = p.astype(base.joint_type(limits, p))
+    return clip(base, limits, queries.icdf(base, limits.inner or UNBOUNDED, p))
+
+
+@jax.jit
+def clip(base: Hooks, limits: Interval, x: Array, origin: Array | None = None) -> Array:
+    """x within the limits, where x was measured from `origin`. NaN stays."""
+    low, high, x, shift = own_bounds(
+        base, limits, x, jnp.zeros((), int) if origin is None else origin
+    )
+    valid = are_limits(low, high) & ~counts.is_nan(x)
+    low, high = (counts.add(end, -shift) if base.discrete else end - shift for end in (low, high))
+    return counts.or_nan(valid, jnp.where(x < low, low, jnp.where(x > high, high, x)))
+
+
+@jax.jit
+def limits_in_batch(base: Hooks, limits: Interval) -> tuple[Array, ...]:
+    zero = jnp.zeros(limits.batch_shape(base), bool)
+    return tuple(filled(end, end.dtype, zero) for end in own_bounds(base, limits))

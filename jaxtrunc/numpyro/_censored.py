@@ -1,0 +1,153 @@
+"""Censored data as NumPyro likelihoods."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import constraints
+
+import jaxtrunc as jt
+from jaxtrunc._core import inputs
+from jaxtrunc._family import censoring
+from jaxtrunc.numpyro._adapter import Adapter
+from jaxtrunc.numpyro._support import CensoredRange, CountRange, OrderedPair
+from jaxtrunc.numpyro._truncated import Truncated
+
+
+def _uncensored(base: Any) -> jt.Family | jt.Truncated:
+    """The law that a base stands for. A plain family stays plain, as its tails are the fastest."""
+    if isinstance(base, jt.Family | jt.Truncated):
+        return base
+    law = (base if isinstance(base, Truncated) else Truncated(base)).truncated
+    return law.base if law._interval.low is None and law._interval.high is None else law
+
+
+class Censored(Adapter):
+    """`jt.Censored` as a NumPyro likelihood.
+
+    Args:
+        base: A jaxtrunc family, the NumPyro distribution that matches one, or a truncated law.
+        low: Smaller values are seen as this one.
+        high: Larger values are seen as this one.
+        validate_args: Has no effect: concrete parameters and limits are always checked.
+
+    Attributes:
+        censored: The `jt.Censored` inside.
+
+    Examples:
+        >>> import numpyro.distributions as dist
+        >>> from jaxtrunc.numpyro import Censored
+        >>> print(f"{Censored(dist.Normal(40.0, 1.0), low=0.0).log_prob(0.0):.2f}")
+        -804.61
+    """
+
+    pytree_data_fields = ("censored",)
+    censored: jt.Censored
+    has_rsample = False  # the density jumps at a limit, which a pathwise gradient would miss
+
+    def __init__(
+        self,
+        base: Any,
+        low: ArrayLike | None = None,
+        high: ArrayLike | None = None,
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        self.censored = jt.Censored(_uncensored(base), low, high)
+        super().__init__(self.censored.batch_shape, validate_args=validate_args)
+
+    @constraints.dependent_property(event_dim=0)
+    def support(self) -> Any:
+        """The base's support, moved within the limits."""
+        law, whole = self.censored, jt.Truncated(self.censored.base)
+        ends = (censoring.clip(law._family, law._bounds, end) for end in (whole.low, whole.high))
+        return (CountRange if law.discrete else CensoredRange)(*map(self._fitted, ends))
+
+    @property
+    def low(self) -> Array:
+        """The lower limit."""
+        return self.censored.low
+
+    @property
+    def high(self) -> Array:
+        """The upper limit."""
+        return self.censored.high
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        shape = inputs.as_shape("sample_shape", sample_shape)
+        return self._fitted(self.censored.sample(key, shape), len(shape))
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        return self.censored.log_prob(value)
+
+    def cdf(self, value: ArrayLike) -> Array:
+        return self.censored.cdf(value)
+
+    def icdf(self, q: ArrayLike) -> Array:
+        return self.censored.icdf(q)
+
+    @property
+    def mean(self) -> Array:
+        return self.censored.mean()
+
+    @property
+    def variance(self) -> Array:
+        return self.censored.variance()
+
+
+class IntervalCensored(Adapter):
+    """A NumPyro likelihood for values that are known only to lie between two inclusive bounds.
+
+    An observation is the pair (low, high) on the last axis. It is exact if both are equal, and
+    one-sided if one is infinite. A draw is the exact pair (x, x).
+
+    Args:
+        base: A jaxtrunc family, the NumPyro distribution that matches one, or a truncated law.
+        validate_args: Has no effect: concrete parameters and pairs are always checked.
+
+    Attributes:
+        base: The base as a jaxtrunc law.
+
+    Examples:
+        >>> import numpyro.distributions as dist
+        >>> from jaxtrunc.numpyro import IntervalCensored
+        >>> pairs = jnp.array([[2.0, 2.0], [900.0, jnp.inf]])
+        >>> print(IntervalCensored(dist.Exponential(1.0)).log_prob(pairs).tolist())
+        [-2.0, -900.0]
+    """
+
+    pytree_data_fields = ("base",)
+    base: jt.Family | jt.Truncated
+    has_rsample = False
+
+    def __init__(self, base: Any, *, validate_args: bool | None = None) -> None:
+        self.base = _uncensored(base)
+        super().__init__(self.base.batch_shape, (2,), validate_args=validate_args)
+
+    @constraints.dependent_property(event_dim=1)
+    def support(self) -> Any:
+        """Pairs in order."""
+        return OrderedPair(self.base.discrete)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        shape = inputs.as_shape("sample_shape", sample_shape)
+        x = self._fitted(self.base.sample(key, shape), len(shape))
+        return jnp.stack([x, x], -1)
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        known = inputs.concrete(value)
+        pairs = jnp.asarray(value) if known is None else known
+        if pairs.shape[-1:] != (2,):
+            raise ValueError(
+                f"value must have the pair (low, high) on its last axis, got shape {pairs.shape}"
+            )
+        if known is None or not (gaps := (known != known).any(-1)).any():
+            return self.base.log_prob_between(pairs[..., 0], pairs[..., 1])
+        # As for any distribution, NaN gives NaN: such rows may be about to be masked.
+        filled = np.where(gaps[..., None], np.array([-np.inf, np.inf], known.dtype), known)
+        log_prob = self.log_prob(filled)
+        return jnp.where(np.broadcast_to(gaps, log_prob.shape), jnp.nan, log_prob)
