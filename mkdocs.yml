@@ -27,6 +27,7 @@ nav:
   - Quick start: index.md
   - Families: families.md
   - Guides:
+      - Censoring: censoring.md
       - Gradients: gradients.md
       - Quantiles and quasi-random points: quantiles.md
       - Your own density: own-density.md

@@ -21,6 +21,12 @@ def _weibull(loc, shape, t, limit, high):
     return jnp.where(t < limit, u + jnp.log(shape) - jnp.log(t), 0) - jnp.exp(u)
 
 
+def _weibull_in_scale(loc, shape, t, limit, high):
+    scale = jnp.exp(loc)
+    log_hazard = jnp.log(shape / scale) + (shape - 1) * jnp.log(t / scale)
+    return jnp.where(t < limit, log_hazard, 0) - (t / scale) ** shape
+
+
 def censored(count: int, dtype) -> Iterator[Race]:
     rng = np.random.default_rng(1)
     y, limit = np.maximum(rng.normal(0.5, 1.3, ROWS), 0), rng.uniform(0.5, 3, ROWS)
@@ -40,15 +46,16 @@ def censored(count: int, dtype) -> Iterator[Race]:
     def weibull_rows(loc, shape, t, limit, high):
         return jt.Weibull(jnp.exp(loc), shape).log_prob_between(t, high)
 
+    normal = {"the formula by hand": _tobit}
+    # The second needs one exponential a row and no logarithm, as it never forms the scale.
+    weibull = {"the formula by hand": _weibull_in_scale, "the same in log scale": _weibull}
     for work, mine, by_hand, rows, target in (
-        ("Tobit, by `Censored`", normal_law, _tobit, tobit, 1.25),
-        ("Tobit, by `log_prob_between`", normal_rows, _tobit, tobit, 1.25),
-        ("right-censored Weibull, by `Censored`", weibull_law, _weibull, survival, 1.5),
-        ("right-censored Weibull, by `log_prob_between`", weibull_rows, _weibull, survival, 1.5),
+        ("Tobit, by `Censored`", normal_law, normal, tobit, 1.25),
+        ("Tobit, by `log_prob_between`", normal_rows, normal, tobit, 1.25),
+        ("right-censored Weibull, by `Censored`", weibull_law, weibull, survival, 1.5),
+        ("right-censored Weibull, by `log_prob_between`", weibull_rows, weibull, survival, 1.5),
     ):
         rows = tuple(jnp.asarray(x, dtype) for x in rows)
-        ours, theirs = agreeing(
-            regression("ours", mine, rows, dtype),
-            regression("the formula by hand", by_hand, rows, dtype),
-        )
-        yield Race(work, ours, [Rival(theirs, target)])
+        rivals = [regression(name, formula, rows, dtype) for name, formula in by_hand.items()]
+        ours, _ = agreeing(regression("ours", mine, rows, dtype), rivals[0])
+        yield Race(work, ours, [Rival(rival, target) for rival in rivals])

@@ -48,3 +48,12 @@ def assert_follows(draws, cdf):
 def assert_has_pmf(draws, values, weights):
     assert np.isin(draws, values).all()
     assert chi_square(draws, values, np.cumsum(weights) / np.sum(weights)) > FALSE_ALARM
+
+
+def assert_lowers(function, dtype, *arguments):
+    """For CUDA and TPU, with no host callback, no library's kernel and no stray float64."""
+    with jax.enable_x64(True):
+        exported = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments)
+    text = exported.mlir_module()
+    assert "callback" not in text and "custom_call" not in text.replace("custom_call @mhlo.", "")
+    assert ("xf64>" in text) == (dtype == np.float64)

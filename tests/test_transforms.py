@@ -11,7 +11,7 @@ from scipy import stats
 import jaxtrunc as jt
 from tests.references.cases import Batch
 from tests.references.table import CASES
-from tests.support import KEY, assert_follows, each_family
+from tests.support import KEY, assert_follows, assert_lowers, each_family
 
 # Separately compiled programs may fuse a product and a sum differently.
 assert_same = functools.partial(np.testing.assert_allclose, rtol=1e-5, atol=1e-6)
@@ -87,14 +87,5 @@ def test_lowers_for_accelerators(family, dtype):
         draws = dist.sample(KEY, (300,))
         return dist.log_prob(draws).sum()
 
-    # With 64-bit types allowed, so that a stray float64 would show.
-    with jax.enable_x64(True):
-        function = jax.jit(
-            lambda inputs: (
-                total(inputs),
-                jax.grad(total, allow_int=True)(inputs)[batch.is_real.index(True)],
-            )
-        )
-        text = jax.export.export(function, platforms=["cuda", "tpu"])(inputs).mlir_module()
-    assert "callback" not in text and "custom_call" not in text.replace("custom_call @mhlo.", "")
-    assert ("xf64>" in text) == (dtype == np.float64)
+    slope = jax.grad(total, allow_int=True)
+    assert_lowers(lambda x: (total(x), slope(x)[batch.is_real.index(True)]), dtype, inputs)

@@ -228,8 +228,12 @@ def _fill_gaps(value: Any, absent: float, discrete: bool) -> Any:
     if isinstance(value, np.ndarray) and value.dtype != object:
         return value
     items = np.array(value, object)
-    endless = {np.inf: counts.infinity(), -np.inf: -counts.infinity()} if discrete else {}
     filled = [absent if item is None else item for item in items.flat]
+    # Among other floats, the count that stands for inf would be rounded to another one.
+    whole = discrete and not any(
+        isinstance(x, float | np.floating) and np.isfinite(x) for x in filled
+    )
+    endless = {np.inf: counts.infinity(), -np.inf: -counts.infinity()} if whole else {}
     return np.reshape(
         [endless.get(x, x) if isinstance(x, float) else x for x in filled], items.shape
     )

@@ -12,7 +12,7 @@ from jaxtrunc._core.inputs import POSITIVE
 from jaxtrunc._family.base import summary
 from jaxtrunc._family.builtin import OnPositives, grown, log_distance
 from jaxtrunc._special.decay import LogExponential, exponential_tails, log_exponential_piece
-from jaxtrunc._special.elementary import divide, log_quotient
+from jaxtrunc._special.elementary import divide, log_over
 from jaxtrunc._special.kernels import (
     WALL_HEIGHT,
     LogRatio,
@@ -36,18 +36,19 @@ class Weibull(OnPositives):
         super().__init__(scale=scale, concentration=concentration)
 
     def _log_hazard(self, x: Array) -> Array:
-        """log (x / scale)**concentration: the log of a standard exponential."""
-        return self.concentration * log_quotient(x, self.scale, x - self.scale)
+        """log (x / scale)**concentration: the log of a standard exponential. It is 0 at x = 0."""
+        at_zero = jnp.minimum(x, self.scale) <= 0  # as in `log_over`
+        return self.concentration * jnp.where(at_zero, 0, log_over(x, self.scale))
 
     def log_density(self, x: Array) -> Array:
-        inner = jnp.where(x > 0, x, self.scale)
-        u = self._log_hazard(inner)
-        value = u - jnp.exp(u) + jnp.log(self.concentration) - jnp.log(inner)
-        return jnp.where(x > 0, value, self._at_zero(x))
+        u = self._log_hazard(x)
+        value = u - jnp.exp(u) + jnp.log(self.concentration) - jnp.log(jnp.where(x > 0, x, 1))
+        # At x = 0 this is -log(scale), so one logarithm a row serves both cases.
+        return jnp.where(x > 0, value, self._at_zero(x, log_over(x, self.scale)))
 
-    def _at_zero(self, x: Array) -> Array:
+    def _at_zero(self, x: Array, log_rate: Array) -> Array:
         """The limit of the log-density at x = 0, with its derivatives."""
-        return power_at_zero(self.concentration, -jnp.log(self.scale) - divide(x, self.scale))
+        return power_at_zero(self.concentration, log_rate - x * divide(1.0, self.scale))
 
     def peak(self, low: Array, high: Array) -> Array:
         return self.scale
@@ -78,7 +79,7 @@ class Weibull(OnPositives):
         return LogExponential(first, last, self.concentration * log_distance(low, high))
 
     def tails_route(self, x: Array) -> tuple[Array, Array]:
-        u = self._log_hazard(jnp.where(x > 0, x, self.scale))  # as in `log_density`, to be shared
+        u = self._log_hazard(x)
         return exponential_tails(jnp.exp(u), u)
 
     def mass_route(self, low: Array, high: Array) -> Mass:
@@ -88,7 +89,7 @@ class Weibull(OnPositives):
         def log_shape(x: Array) -> Array:
             ends = k * log_distance(low, x), k * log_distance(x, high)
             inside = law.log_shape(self._log_hazard(x), *ends)
-            return jnp.where(x > 0, inside, self._at_zero(x) - log_unit)
+            return jnp.where(x > 0, inside, self._at_zero(x, -jnp.log(self.scale)) - log_unit)
 
         return Mass(
             log_unit, size, log_shape, lambda x: jnp.where(x > 0, jnp.log(x) - jnp.log(k), 0)

@@ -150,6 +150,22 @@ def _log_quotient_jvp(
     return log_quotient(*primals), slope
 
 
+@jax.custom_jvp
+def log_over(x: Array, y: Array) -> Array:
+    """log(x / y) for y > 0, with cheaper derivatives than `log_quotient`. x <= 0 counts as 1."""
+    # `scan` would hoist a test of x alone, once for each call, and the calls could not be merged.
+    x = jnp.where(jnp.minimum(x, y) <= 0, 1, x)
+    return log_quotient(x, y, x - y)
+
+
+log_over.defjvps(
+    lambda dx, value, x, _: jnp.broadcast_to(
+        dx * divide(1.0, jnp.where(x <= 0, jnp.inf, x)), value.shape
+    ),
+    lambda dy, value, _, y: jnp.broadcast_to(-dy * divide(1.0, y), value.shape),
+)
+
+
 def exp_excess_series(x: Array) -> Array:
     """exp(x) - 1 - x for |x| < 1."""
     terms = tuple(1 / math.factorial(i + 2) for i in range(_EXCESS_TERMS[bits(x)]))
