@@ -72,7 +72,7 @@ def _timed(function: Callable, arguments: tuple, repeats: int = 1) -> tuple[floa
     return (time.perf_counter() - start) / repeats, result
 
 
-def _time(contenders: list[Contender], cold: bool) -> list[Figure]:
+def measure(contenders: list[Contender], cold: bool = False) -> list[Figure]:
     """Alternating the contenders lets a noisy machine slow them all alike."""
     calls = [(jax.jit(c.function) if c.jit else c.function, c.arguments) for c in contenders]
     firsts, times = [_timed(*call) for call in calls], [[] for _ in calls]
@@ -108,7 +108,7 @@ def run(race: Race) -> list[Result]:
     """Our figure beside each rival's."""
     if race.memory_target is not None:
         return [_weigh(race)]
-    ours, *others = _time([race.ours, *(rival.contender for rival in race.rivals)], race.cold)
+    ours, *others = measure([race.ours, *(rival.contender for rival in race.rivals)], race.cold)
     return [
         Result(race.work, rival.contender.name, ours, theirs, rival.target)
         for rival, theirs in zip(race.rivals, others, strict=True)

@@ -26,6 +26,7 @@ from jaxtrunc._families.weibull import Weibull
 from jaxtrunc._family.base import Family
 from jaxtrunc._laws.censored import Censored
 from jaxtrunc._laws.drop_in import truncated_normal
+from jaxtrunc._laws.multivariate_normal import TruncatedMultivariateNormal
 from jaxtrunc._laws.truncated import Truncated
 from jaxtrunc._sampling.draws import SampleInfo
 
@@ -60,6 +61,7 @@ __all__ = [
     "SampleInfo",
     "StudentT",
     "Truncated",
+    "TruncatedMultivariateNormal",
     "Weibull",
     "truncated_normal",
 ]

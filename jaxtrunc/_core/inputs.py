@@ -243,6 +243,23 @@ def as_shape(name: str, value: Any) -> tuple[Any, ...]:
     return shape
 
 
+def as_limit(name: str, value: Any, most: int) -> int | None:
+    """A static integer from 1 to `most`, or None."""
+    if value is not None and not (isinstance(value, int | np.integer) and 1 <= value <= most):
+        raise ValueError(f"{name} must be an integer from 1 to {most}, got {value!r}")
+    return None if value is None else int(value)
+
+
+def require_key(key: Any) -> None:
+    """Raises unless this is one typed or raw key."""
+    dtype = getattr(key, "dtype", None)
+    typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    if not typed and (dtype != np.uint32 or key.ndim == 0):
+        raise TypeError(f"key must be a JAX key such as jax.random.key(0), got {key!r}")
+    if key.ndim != (0 if typed else 1):
+        raise ValueError(f"key must be a single key, got shape {key.shape}; use jax.vmap for many")
+
+
 def known_size(shape: tuple[int, ...]) -> int | None:
     """The number of elements, or None if it is symbolic, as under `jax.export`."""
     return None if any(map(jax.export.is_symbolic_dim, shape)) else math.prod(shape)

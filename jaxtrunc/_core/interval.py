@@ -208,10 +208,10 @@ def describe(given: Given, bad: np.ndarray) -> str:
     return ", ".join(f"{name}={x[index]}" for name, x in shown.items()) + place
 
 
-def without_gaps(base: Hooks, name: str, value: Any) -> Any:
+def without_gaps(name: str, value: Any, discrete: bool = False) -> Any:
     """A bound, with infinities for the Nones in a list."""
     if isinstance(value, list | tuple | np.ndarray) and inputs.concrete(value) is not None:
-        return _fill_gaps(value, -np.inf if name in ("low", "above") else np.inf, base.discrete)
+        return _fill_gaps(value, -np.inf if name in ("low", "above") else np.inf, discrete)
     return value
 
 
@@ -219,8 +219,8 @@ def _convert(base: Hooks, name: Any, value: Any) -> Array | None:
     if value is None:
         return None
     if base.discrete:
-        return inputs.as_count(name, without_gaps(base, name, value), name)
-    return inputs.checked(name, without_gaps(base, name, value), inputs.NUMBER)
+        return inputs.as_count(name, without_gaps(name, value, True), name)
+    return inputs.checked(name, without_gaps(name, value), inputs.NUMBER)
 
 
 def _fill_gaps(value: Any, absent: float, discrete: bool) -> Any:

@@ -23,7 +23,7 @@ def rows_of(base: Hooks, inner: Interval | None, given: Given) -> tuple[Interval
     if not base.discrete:
         _require_order(given, np.less_equal(*rows.known_range(base.joint_type(rows))))
         return rows, None
-    raw = [without_gaps(base, name, value) for name, value in given.items()]
+    raw = [without_gaps(name, value, True) for name, value in given.items()]
     low, high = known = [inputs.concrete(x) for x in raw]
     inclusive = given.keys() == {"low", "high"}
     if low is not None and high is not None:

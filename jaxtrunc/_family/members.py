@@ -4,8 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, Literal, get_args
 
-import jax
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -80,13 +78,11 @@ def sample(
     """The draws, and their info or None."""
     _require_choice("method", method, Method)
     _require_choice("on_failure", on_failure, OnFailure)
-    _require_key(key)
+    inputs.require_key(key)
     shape = inputs.as_shape("sample_shape", sample_shape) + interval.batch_shape(family)
     if (inputs.known_size(shape) or 0) > 2**32:
         raise ValueError(f"one call gives at most 2**32 draws, got shape {shape}; split the key")
-    limit = DEFAULT_MAX_PROPOSALS if max_proposals is None else max_proposals
-    if not (isinstance(limit, int | np.integer) and 1 <= limit <= MAX_ROUNDS):
-        raise ValueError(f"max_proposals must be an integer from 1 to {MAX_ROUNDS}, got {limit!r}")
+    limit = inputs.as_limit("max_proposals", max_proposals, MAX_ROUNDS) or DEFAULT_MAX_PROPOSALS
     if origin is not None:
         origin = as_origin(family, origin)
         if inputs.joint_shape({"origin": origin.shape, "the draws": shape}) != shape:
@@ -95,7 +91,7 @@ def sample(
             )
     if method == "auto":
         method = "inverse" if family.supplies("quantile_route") else "tangent"
-    plan = Plan(shape, method, int(limit))
+    plan = Plan(shape, method, limit)
     query = functools.partial(
         queries.sample, plan=plan, impute=on_failure == "mode", with_info=with_info
     )
@@ -118,12 +114,3 @@ def _require_choice(name: str, value: Any, choices: Any) -> None:
         raise ValueError(
             f"{name} must be one of {', '.join(map(repr, get_args(choices)))}, got {value!r}"
         )
-
-
-def _require_key(key: Any) -> None:
-    dtype = getattr(key, "dtype", None)
-    typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
-    if not typed and (dtype != np.uint32 or key.ndim == 0):
-        raise TypeError(f"key must be a JAX key such as jax.random.key(0), got {key!r}")
-    if key.ndim != (0 if typed else 1):
-        raise ValueError(f"key must be a single key, got shape {key.shape}; use jax.vmap for many")

@@ -234,7 +234,7 @@ def decay_integral(rate: Array, length: Array) -> Array:
     return jnp.where(flat, series, divide(share, jnp.where(flat, 1, rate)))
 
 
-def capped(x: Array, limit: float) -> Array:
+def capped(x: Array, limit: ArrayLike) -> Array:
     """min(x, limit), with a derivative of 0 at the limit even if that of x is not finite."""
     return jnp.where(x > limit, limit, x)
 

@@ -1,0 +1,1 @@
+"""The multivariate normal on a box, by minimax tilting (Botev 2017)."""

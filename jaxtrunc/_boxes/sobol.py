@@ -1,0 +1,58 @@
+"""Sobol points under independent nested scramblings, made a chunk at a time.
+
+Words hold a point's binary digits in reverse, so that sums and products carry each digit into the
+later ones only. That makes a hash of them a nested scrambling (Laine and Karras 2011).
+"""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtrunc._sampling.randomness import Words, threefry
+
+# The standard error is that of this many estimates, so it is itself right to about a fifth.
+REPLICATES = 16
+
+
+def _reversed(word: Array) -> Array:
+    for width in (1, 2, 4, 8, 16):
+        mask = np.uint32((2**32 - 1) // (2**width + 1))
+        word = ((word >> np.uint32(width)) & mask) | ((word & mask) << np.uint32(width))
+    return word
+
+
+@functools.cache
+def _directions(dimensions: int, digits: int) -> np.ndarray:
+    """The direction numbers of Joe and Kuo (2008), read off SciPy's points."""
+    from scipy.stats import qmc  # slow to import
+
+    engine, words = qmc.Sobol(dimensions, scramble=False), []
+    for digit in range(digits):
+        # The points come in the order of a Gray code, where this one has a single digit.
+        engine.fast_forward(2 ** (digit + 1) - 1 - engine.num_generated)
+        words.append(engine.random()[0] * 2.0**32)
+    return np.array(words, np.uint32).reshape(digits, dimensions)
+
+
+def points(
+    key: Words, dimensions: int, total: int, size: int, chunk: Array, dtype: np.dtype
+) -> Array:
+    """One chunk of `size` among `total` points for each replicate, as fine uniforms.
+
+    Both numbers are powers of two. The axes are the dimension, the replicate and the point.
+    """
+    directions = _reversed(jnp.asarray(_directions(dimensions, total.bit_length() - 1)))
+    index = chunk.astype(np.uint32) * np.uint32(size) + jnp.arange(size, dtype=np.uint32)
+    word = jnp.zeros((dimensions, 1, size), np.uint32)
+    for digit, direction in enumerate(directions):
+        word ^= direction[:, None, None] * ((index >> np.uint32(digit)) & np.uint32(1))[None, None]
+
+    place = jnp.arange(dimensions * REPLICATES, dtype=np.uint32).reshape(dimensions, -1, 1)
+    for round_ in range(2):
+        first, second = threefry(key, (jnp.full_like(place, round_), place))
+        word ^= word * (first << np.uint32(1))
+        word = word * (_reversed(first) | np.uint32(1)) + second
+    # As a signed integer, the upper half of the unit interval is U - 1.
+    return (_reversed(word).view(np.int32).astype(dtype) + 0.5) * 2.0**-32
