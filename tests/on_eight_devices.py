@@ -123,3 +123,19 @@ def test_an_own_density_made_before_a_mesh_keeps_its_numbers():
     mapped = jax.shard_map(law.log_density, mesh=mesh, in_specs=ROWS, out_specs=ROWS)
     for run in (law.log_density, mapped):
         np.testing.assert_allclose(jax.jit(run)(values), -2 * np.logaddexp(VALUES, 2), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_boxes_on_a_mesh():
+    def run(loc):
+        law = jt.TruncatedMultivariateNormal(loc, (np.eye(3) + 1) / 2, low=0.0)
+        return law.log_mass(), law.sample(KEY)
+
+    locs = VALUES[:192].reshape(64, 3) - 1
+    want = jax.jit(run)(locs)[0]
+    auto, explicit = (NamedSharding(mesh_of(x), ROWS) for x in (AxisType.Auto, AxisType.Explicit))
+    mapped = jax.shard_map(run, mesh=explicit.mesh, in_specs=ROWS, out_specs=ROWS)
+    for function, sharding in (run, auto), (mapped, explicit):
+        value, x = jax.jit(function)(jax.device_put(locs, sharding))
+        np.testing.assert_allclose(value, want, rtol=1e-5)
+        assert (np.asarray(x) >= 0).all()

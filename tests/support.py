@@ -50,10 +50,11 @@ def assert_has_pmf(draws, values, weights):
     assert chi_square(draws, values, np.cumsum(weights) / np.sum(weights)) > FALSE_ALARM
 
 
-def assert_lowers(function, dtype, *arguments):
-    """For CUDA and TPU, with no host callback, no library's kernel and no stray float64."""
+def assert_lowers(function, dtype, *arguments, kernels=False):
+    """For CUDA and TPU, with no host callback, no stray float64 and no library's kernel."""
     with jax.enable_x64(True):
         exported = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments)
     text = exported.mlir_module()
-    assert "callback" not in text and "custom_call" not in text.replace("custom_call @mhlo.", "")
+    assert "callback" not in text
+    assert kernels or "custom_call" not in text.replace("custom_call @mhlo.", "")
     assert ("xf64>" in text) == (dtype == np.float64)

@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrunc._boxes import pair, sobol
+from jaxtrunc._boxes import lattice, pair, sobol
 from jaxtrunc._boxes.batches import lanes
 from jaxtrunc._boxes.sobol import REPLICATES
 from jaxtrunc._boxes.sweep import log_weights, sweep
 from jaxtrunc._boxes.tilt import Tilt
+from jaxtrunc._core.trees import materialized
 from jaxtrunc._sampling.randomness import Words
 
 _POINTS_PER_CONSTRAINT = 512
@@ -58,10 +59,18 @@ def _integrate(
     size = min(points, lanes(count))
 
     def of_chunk(chunk: Array) -> tuple[Array, Any]:
-        shape = count - 1, points // REPLICATES, size // REPLICATES
-        uniforms = sobol.points(key, *shape, chunk, tilt.lean.dtype).reshape(count - 1, size)
-        shifts, values = sweep(tilt, uniforms)
-        return summed(_Cloud(values, 1 / points, log_weights(tilt, shifts), shifts[-1]))
+        shape, dtype = (count - 1, points // REPLICATES, size // REPLICATES), tilt.lean.dtype
+        if shape[1] >= lattice.LEAST_POINTS.get(count - 1, MOST_POINTS):
+            uniforms, weights = materialized(lattice.points(key, *shape, chunk, dtype))
+        else:
+            uniforms, weights = (
+                materialized(sobol.points(key, *shape, chunk, dtype)),
+                jnp.ones(1, dtype),
+            )
+        shifts, values = sweep(tilt, uniforms.reshape(count - 1, size))
+        return summed(
+            _Cloud(values, weights.ravel() / points, log_weights(tilt, shifts), shifts[-1])
+        )
 
     if size == points:
         return of_chunk(jnp.zeros((), int))

@@ -36,6 +36,11 @@ def _directions(dimensions: int, digits: int) -> np.ndarray:
     return np.array(words, np.uint32).reshape(digits, dimensions)
 
 
+def indices(chunk: Array, size: int) -> Array:
+    """The numbers of a chunk's points."""
+    return chunk.astype(np.uint32) * np.uint32(size) + jnp.arange(size, dtype=np.uint32)
+
+
 def points(
     key: Words, dimensions: int, total: int, size: int, chunk: Array, dtype: np.dtype
 ) -> Array:
@@ -44,7 +49,7 @@ def points(
     Both numbers are powers of two. The axes are the dimension, the replicate and the point.
     """
     directions = _reversed(jnp.asarray(_directions(dimensions, total.bit_length() - 1)))
-    index = chunk.astype(np.uint32) * np.uint32(size) + jnp.arange(size, dtype=np.uint32)
+    index = indices(chunk, size)
     word = jnp.zeros((dimensions, 1, size), np.uint32)
     for digit, direction in enumerate(directions):
         word ^= direction[:, None, None] * ((index >> np.uint32(digit)) & np.uint32(1))[None, None]

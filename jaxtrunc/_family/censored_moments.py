@@ -44,7 +44,8 @@ def _parts(base: Hooks, limits: Interval) -> _Parts:
         densest_point(make_cut(*(limits.inner or UNBOUNDED).prepare(base, dtype))), low.ndim
     )
     empty = ~(log_weights[1] > -jnp.inf)
-    between = family, *select(empty, (spare, spare), (first, last)), True
+    first, last = select(empty, (spare, spare), (first, last))
+    between = family, first, last, True
     centre = lax.stop_gradient(jnp.clip(densest_point(make_cut(*between)), low, high))
     if base.discrete:
         gaps = [counts.to_float(counts.add(end, -centre), dtype) for end in (low, high)]

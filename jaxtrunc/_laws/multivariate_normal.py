@@ -13,11 +13,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._boxes import density, queries
+from jaxtrunc._boxes import density, queries, rejection
 from jaxtrunc._boxes.checks import region_of
 from jaxtrunc._boxes.integrals import MOST_POINTS, point_count
 from jaxtrunc._boxes.region import Region
-from jaxtrunc._boxes.rejection import DEFAULT_MAX_PROPOSALS
 from jaxtrunc._core import inputs
 from jaxtrunc._sampling.draws import SampleInfo
 from jaxtrunc._sampling.randomness import MAX_ROUNDS
@@ -144,11 +143,11 @@ class TruncatedMultivariateNormal:
         """The draws of `sample`, and how they went. The info has no axis for the coordinates."""
         limit = inputs.as_limit("max_proposals", max_proposals, MAX_ROUNDS)
         x, info = queries.sample(self._region, key, self._shape(key, sample_shape), limit)
-        used = inputs.concrete(info.proposals) if limit is None else None
-        if used is not None and (used == DEFAULT_MAX_PROPOSALS).any():
+        known, most = [inputs.concrete(part) for part in info], rejection.DEFAULT_MAX_PROPOSALS
+        if limit is None and known[0] is not None and (~known[0] & (known[1] == most)).any():
             warnings.warn(
-                f"a draw was rejected {DEFAULT_MAX_PROPOSALS:,} times, so it and the later ones of "
-                "its box are NaN; use weighted_sample, or raise max_proposals",
+                f"a draw was rejected {most:,} times, so it and the later ones of its box are NaN; "
+                "use weighted_sample, or raise max_proposals",
                 RuntimeWarning,
                 stacklevel=2,
             )

@@ -2,8 +2,9 @@
 
 from jaxtrunc.numpyro import _wrappers
 from jaxtrunc.numpyro._censored import Censored, IntervalCensored
+from jaxtrunc.numpyro._multivariate import TruncatedMultivariateNormal
 from jaxtrunc.numpyro._truncated import Truncated
 
 _wrappers.install()
 
-__all__ = ["Censored", "IntervalCensored", "Truncated"]
+__all__ = ["Censored", "IntervalCensored", "Truncated", "TruncatedMultivariateNormal"]

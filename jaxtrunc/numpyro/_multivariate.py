@@ -1,0 +1,95 @@
+"""`jt.TruncatedMultivariateNormal` as a NumPyro distribution."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import constraints
+
+import jaxtrunc as jt
+from jaxtrunc._core import inputs
+from jaxtrunc.numpyro._adapter import Adapter
+from jaxtrunc.numpyro._support import IndependentRange, Range
+
+
+class TruncatedMultivariateNormal(Adapter):
+    """`jt.TruncatedMultivariateNormal` on a box, as a NumPyro prior or likelihood.
+
+    It takes that class's arguments, except `constraint_matrix`. Its draws have no gradient, so it
+    cannot be part of a guide.
+
+    Args:
+        points: The number of points for the normaliser and the moments.
+        validate_args: Has no effect: concrete arguments are always checked.
+
+    Attributes:
+        truncated: The `jt.TruncatedMultivariateNormal` inside.
+
+    Examples:
+        >>> from jaxtrunc.numpyro import TruncatedMultivariateNormal
+        >>> TruncatedMultivariateNormal(jnp.zeros((5, 3)), jnp.eye(3), low=0.0).shape()
+        (5, 3)
+    """
+
+    pytree_data_fields = ("truncated",)
+    pytree_aux_fields = ("points",)
+    truncated: jt.TruncatedMultivariateNormal
+    has_rsample = False
+
+    def __init__(
+        self,
+        loc: ArrayLike,
+        covariance_matrix: ArrayLike | None = None,
+        low: ArrayLike | None = None,
+        high: ArrayLike | None = None,
+        *,
+        scale_tril: ArrayLike | None = None,
+        precision_matrix: ArrayLike | None = None,
+        points: int | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        self.truncated = law = jt.TruncatedMultivariateNormal(
+            loc,
+            covariance_matrix,
+            low,
+            high,
+            scale_tril=scale_tril,
+            precision_matrix=precision_matrix,
+        )
+        self.points = points
+        super().__init__(law.batch_shape, law.event_shape, validate_args=validate_args)
+
+    @constraints.dependent_property(is_discrete=False, event_dim=1)
+    def support(self) -> Any:
+        """The box."""
+        shape = self.truncated.batch_shape + self.event_shape
+        ends = (self._fitted(jnp.broadcast_to(end, shape)) for end in (self.low, self.high))
+        return IndependentRange(Range(*ends), 1)
+
+    @property
+    def low(self) -> Array:
+        """The lower bounds."""
+        return self.truncated.low
+
+    @property
+    def high(self) -> Array:
+        """The upper bounds."""
+        return self.truncated.high
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        shape = inputs.as_shape("sample_shape", sample_shape)
+        return self._fitted(self.truncated.sample(key, shape), len(shape))
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        return self.truncated.log_prob(value, points=self.points)
+
+    @property
+    def mean(self) -> Array:
+        return self.truncated.mean(points=self.points)
+
+    @property
+    def variance(self) -> Array:
+        return self.truncated.covariance(points=self.points).diagonal(0, -2, -1)
