@@ -149,7 +149,7 @@ def test_the_gradient_is_that_of_the_value(size, dtype):
     for i, slope in enumerate(run(point)[1]):
         step = 1e-6 * rng.normal(size=slope.shape)
         up, down = (run((*point[:i], point[i] + x, *point[i + 1 :]))[0] for x in (step, -step))
-        assert (up - down) / 2 == pytest.approx((slope * step).sum(), rel=1e-6)
+        np.testing.assert_allclose((slope * step).sum(), (up - down) / 2, rtol=1e-6)
 
 
 @slow
@@ -179,7 +179,7 @@ def test_ordered_normals_are_order_statistics(dtype, strict):
     for rank in range(size):
         assert_follows(special.ndtr(x[:, rank]), stats.beta(rank + 1, size - rank).cdf)
     want = stats.norm.logpdf(x).sum(1) + special.gammaln(size + 1)
-    np.testing.assert_allclose(law.log_prob(x), want, atol=1e-4)
+    np.testing.assert_allclose(law.log_prob(x), want, atol=1e-3)  # 6 of the normaliser's errors
     assert law.log_prob(x[0, ::-1]) == -INF
 
 

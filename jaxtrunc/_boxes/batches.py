@@ -37,8 +37,7 @@ def each_box(
 
     Each box gets a key of its own, or with none the same fixed one.
     """
-    shape, (count, size) = boxes.valid.shape, (boxes.low.shape[-1], boxes.loc.shape[-1])
-    shape = jnp.broadcast_shapes(*(x.shape[: len(shape)] for x in jax.tree.leaves(boxes)))
+    shape, count, size = boxes.valid.shape, boxes.low.shape[-1], boxes.loc.shape[-1]
     total = math.prod(shape)
     if key is not None:
         place = jnp.arange(total, dtype=np.uint32).reshape(shape)

@@ -7,7 +7,6 @@ from jax import Array
 
 from jaxtrunc._boxes import integrals
 from jaxtrunc._boxes.batches import each_box
-from jaxtrunc._boxes.frame import Frame
 from jaxtrunc._boxes.queries import compiled
 from jaxtrunc._boxes.region import Box, Region, inverse
 from jaxtrunc._boxes.tilt import Saddle
@@ -34,7 +33,8 @@ def expansion(region: Region, like: Array, points: int) -> Expansion:
     """The costly part, which does not depend on x. `like` has the type of x."""
 
     def one(box: Box, key: Words) -> Expansion:
-        saddle = Saddle.of(frame := Frame.of(box))
+        saddle = Saddle.of(box)
+        frame = saddle.frame
         tilt = saddle.tilt
         pull = divide(tilt.lean + tilt.mean, frame.scale)
         constant = (

@@ -11,7 +11,6 @@ from jax import Array
 
 from jaxtrunc._boxes import integrals, rejection
 from jaxtrunc._boxes.batches import each_box, fixed_key, lanes
-from jaxtrunc._boxes.frame import Frame
 from jaxtrunc._boxes.region import Box, Region
 from jaxtrunc._boxes.slab import Slab
 from jaxtrunc._boxes.sweep import log_weights, sweep
@@ -43,7 +42,7 @@ def _words(key: Array | None) -> Words | None:
 @compiled("points")
 def log_mass(region: Region, key: Array | None, points: int) -> tuple[Array, Array]:
     def one(box: Box, key: Words) -> tuple[Array, Array]:
-        saddle = Saddle.of(Frame.of(box))
+        saddle = Saddle.of(box)
         log_share, error = integrals.log_acceptance(saddle.tilt, key, points)
         value, flat = saddle.log_bound + log_share, (box.low == box.high).any()
         whole = (jnp.isinf(box.low) & jnp.isinf(box.high)).all()
@@ -57,7 +56,8 @@ def log_mass(region: Region, key: Array | None, points: int) -> tuple[Array, Arr
 @compiled("points")
 def moments(region: Region, key: Array | None, points: int) -> tuple[Array, Array]:
     def one(box: Box, key: Words) -> tuple[Array, Array]:
-        saddle = Saddle.of(frame := Frame.of(box))
+        saddle = Saddle.of(box)
+        frame = saddle.frame
         mean, spread = integrals.moments(saddle.tilt, key, points)
         scale = jnp.where(frame.low == frame.high, 0, frame.scale)
         mean = frame.restored(clamp(saddle.origin + scale * mean, frame.low, frame.high))
@@ -103,7 +103,7 @@ def sample(
     width = min(1 << (wanted - 1).bit_length(), lanes(region.low.shape[-1]))
 
     def one(box: Box, key: Words) -> tuple[Array, SampleInfo]:
-        saddle = Saddle.of(Frame.of(box))
+        saddle = Saddle.of(box)
         values, info = rejection.draws(saddle, key, count, limit, width)
         return _placed(box, saddle, values.T, key).T, info
 
@@ -131,7 +131,7 @@ def weighted_sample(
     count = math.prod(shape)
 
     def one(box: Box, key: Words) -> tuple[Array, Array]:
-        saddle = Saddle.of(Frame.of(box))
+        saddle = Saddle.of(box)
         tilt, index = saddle.tilt, jnp.arange(count, dtype=np.uint32)
         fine = rejection.uniforms(key, 0, len(box.low), index, box.loc.dtype)
         shifts, values = sweep(tilt, fine)
