@@ -28,6 +28,7 @@ nav:
   - Families: families.md
   - Guides:
       - Censoring: censoring.md
+      - The multivariate normal: multivariate.md
       - Gradients: gradients.md
       - Quantiles and quasi-random points: quantiles.md
       - Your own density: own-density.md

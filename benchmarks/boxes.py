@@ -14,8 +14,8 @@ from benchmarks.models import is_finite
 from tests.references import boxes as exact
 
 BOXES, DRAWS, KEYS = 1000, 100_000, 40
-# SciPy's absolute error is 1e-5 by default. It also runs at a hundredth of the cost or so.
-TOLERANCES = 1e-5, 1e-3
+# SciPy's default absolute error, and one at which it stops after its first pass.
+DEFAULT, LOOSE = 1e-5, 1e-3
 
 
 def _one_factor(count, size, level):
@@ -64,12 +64,18 @@ def _at_equal_error(work, covariances, highs, masses, tolerance, dtype, target) 
 
 
 def box_masses(count: int, dtype) -> Iterator[Race]:
-    for work, problem, target in (
-        ("one box, d = 10", _one_factor(1, 10, 1.0), 1 / 5),
-        (f"{BOXES:,} boxes, d = 4", _one_factor(BOXES, 4, 0.5), 1 / 20),
+    one, many = _one_factor(1, 10, 1.0), _one_factor(BOXES, 4, 0.5)
+    for work, problem, tolerance, target in (
+        ("one box, d = 10", one, DEFAULT, 1 / 5),
+        ("one box, d = 10", _one_factor(1, 10, 0.0), DEFAULT, 1 / 5),
+        ("one box, d = 10", _one_factor(1, 10, -1.5), DEFAULT, 1 / 5),
+        (f"{BOXES:,} boxes, d = 4", many, DEFAULT, 1 / 20),
+        (f"{BOXES:,} boxes, d = 4", many, LOOSE, 1 / 20),
     ):
-        for tolerance in TOLERANCES:
-            yield _at_equal_error(work, *problem, tolerance, dtype, target)
+        work += f", mass {np.median(problem[2]):.0e}"
+        yield _at_equal_error(work, *problem, tolerance, dtype, target)
+
+    for work, problem in ("one box, d = 10", one), (f"{BOXES:,} boxes, d = 4", many):
 
         def total(covariance, high):
             return _log_mass(covariance, high).sum()
@@ -133,7 +139,7 @@ def growth() -> None:
                     Contender("", law.log_mass, (), 1, is_finite, False),
                 ]
             )
-            times = f"{draw.median / 1e3:.3g} µs | {mass.median / 1e6:.2g} ms"
+            times = f"{draw.median / 1e3:.3g} µs | {mass.median / 1e6:.3g} ms"
             errors = f"{error:.0e} | {abs(value - case.log_mass):.0e}"
             print(f"| {name} | {size} | {rate:.2g} | {times} | {errors} |", flush=True)
 

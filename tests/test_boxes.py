@@ -235,3 +235,15 @@ def test_a_side_of_no_width_conditions_on_it(dtype):
     assert_follows(x[:, 1], exact.cdf)
     np.testing.assert_allclose(law.mean(), [2, exact.mean()], rtol=1e-12)
     np.testing.assert_allclose(law.covariance(), [[0, 0], [0, exact.var()]], rtol=1e-12)
+
+
+@slow
+def test_a_nearly_singular_covariance(dtype):
+    """Smooth processes with a jitter of 1e-10, above 0. Plain rejection gives their masses."""
+    rng, times, count = np.random.default_rng(0), np.linspace(0, 1, 30), 200_000
+    scales = np.linspace(0.1, 0.5, 9)[:, None, None]
+    spread = np.exp(-((times - times[:, None]) ** 2) / (2 * scales**2)) + 1e-10 * np.eye(30)
+    share = (np.linalg.cholesky(spread) @ rng.normal(size=(30, count)) > 0).all(1).mean(1)
+    value, error = Law(0.0, spread, low=0.0).log_mass_with_error()
+    limit = Z_LIMIT * ((1 / share - 1) / count) ** 0.5 + 6 * error
+    assert (np.abs(value - np.log(share)) < limit).all() and (error < 0.05).all()
