@@ -135,7 +135,7 @@ def test_boxes_on_a_mesh():
     want = jax.jit(run)(locs)[0]
     auto, explicit = (NamedSharding(mesh_of(x), ROWS) for x in (AxisType.Auto, AxisType.Explicit))
     mapped = jax.shard_map(run, mesh=explicit.mesh, in_specs=ROWS, out_specs=ROWS)
-    for function, sharding in (run, auto), (mapped, explicit):
+    for function, sharding in (run, auto), (run, explicit), (mapped, explicit):
         value, x = jax.jit(function)(jax.device_put(locs, sharding))
         np.testing.assert_allclose(value, want, rtol=1e-5)
         assert (np.asarray(x) >= 0).all()

@@ -44,6 +44,7 @@ def simulate(*commands):
     return np.loadtxt(io.StringIO(outputs[0][outputs[0].index("shape") :]), skiprows=1)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_result_of_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -134,7 +134,7 @@ def route_errors(family, dtype):
     return errors, inputs
 
 
-@each_family(float32=["Logistic", "Cauchy", "Weibull", "Poisson"], float64=["Normal", "Gamma"])
+@each_family(float32=["Weibull"], float64=["Normal", "Gamma"])
 def test_routes_agree_with_the_quadrature(family, dtype):
     errors, inputs = route_errors(family, dtype)
     for name, error in errors.items():

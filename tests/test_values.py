@@ -24,7 +24,10 @@ def test_every_family_is_listed():
     assert exported - {"Family", "LogConcave"} == set(CASES)
 
 
-@each_family(float32=[*NAMES[:9:2], "Weibull", "Beta", "StudentT"], float64=NAMES[1:9:2])
+@each_family(
+    float32=[*NAMES[:9:2], "Logistic", "Weibull", "Beta", "StudentT", "Cauchy"],
+    float64=["Exponential", "Poisson", "NegativeBinomial"],
+)
 def test_values(family, dtype, strict):
     batch = Batch(family, dtype)
     for name, errors in value_errors(batch).items():
