@@ -237,6 +237,16 @@ def test_a_side_of_no_width_conditions_on_it(dtype):
     np.testing.assert_allclose(law.covariance(), [[0, 0], [0, exact.var()]], rtol=1e-12)
 
 
+@precisions(None)
+def test_a_sliver_has_the_density_times_its_width(dtype):
+    """Given the first coordinate at 0, the others have correlation 1/3, on a quadrant."""
+    width = 2.0**-40
+    law = Law(0.0, (np.eye(3, dtype=dtype) + 1) / 2, 0.0, np.array([width, INF, INF], dtype))
+    want = width * stats.norm.pdf(0) * (1 / 4 + np.arcsin(1 / 3) / (2 * np.pi))
+    np.testing.assert_allclose(law.log_mass(), np.log(want), rtol=1e-6)
+    np.testing.assert_allclose(law.covariance()[0, 0], width**2 / 12, rtol=1e-3)
+
+
 @slow
 def test_a_nearly_singular_covariance(dtype):
     """Smooth processes with a jitter of 1e-10, above 0. Plain rejection gives their masses."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrunc._core.trees import select
+from jaxtrunc._core.trees import materialized, select
 from jaxtrunc._special.elementary import LOG_2PI, bits, capped
 from jaxtrunc._special.legendre import gauss_legendre
 from jaxtrunc._special.mills import Span
@@ -82,3 +82,9 @@ class Slab(NamedTuple):
         end, step = span.quantile(*select(sign < 0, (q, p), (p, q)))
         start = jnp.where(end == 0, self.top, jnp.where(sign * end < 0, self.low, self.high))
         return start + sign * step
+
+    def rough_quantile(self, p: Array, q: Array) -> Array:
+        """The same without the digits of a sliver, which the later coordinates cannot feel."""
+        span, sign = self._span()
+        step = span.rough_quantile(*select(sign < 0, (q, p), (p, q)), store=materialized)
+        return jnp.clip(self.top + sign * step, self.low, self.high)

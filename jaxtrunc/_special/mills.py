@@ -4,6 +4,7 @@ K is a polynomial, so a difference of two values can be divided exactly, and a n
 no digits. JAX's `erfcx` is slower, and has gaps where it returns 0.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -220,6 +221,30 @@ class Span(NamedTuple):
         start = jnp.where(from_end, self.z + jnp.where(onward, self.outward, self.back), self.z)
         return jnp.where(from_end, sign, 0), sign * _step_to_depth(start, depth)
 
+    def rough_quantile(self, p: Array, q: Array, *, store: Callable[[Array], Array]) -> Array:
+        """That point less z, to a few ulp of the tail's scale rather than of its step.
+
+        It takes half the time if `store` ends a kernel, as a CPU overlaps short ones better.
+        """
+        z, start = self.z, store(excess(self.z))
+        past = store(_share_beyond(z, start, self.outward))
+        before = store(_share_beyond(0.0, excess(jnp.zeros((), z.dtype)), self.back))
+        total = (1 - past) + (1 - before)
+        onward, back = past + q * total, before + p * total
+        depth = store(-jnp.log(capped(jnp.minimum(onward, back), 1)))
+        t = store(_first_guess(z, start, depth))
+        for _ in range(_HALLEY_STEPS[bits(z)]):
+            drop = start - store(excess(z + t))
+            growth = store(jnp.log(1 + (t - drop) / (z + start)))
+            t = store(_halley(z, start, t, drop, growth - depth))
+        return jnp.where(onward <= back, t, -t)
+
+
+def _share_beyond(z: Any, start: Array, length: Array) -> Array:
+    """P(Z > z + length given Z > z). `start` is K(z)."""
+    length = capped(length, _ENDLESS)
+    return jnp.exp(-length * (z + length / 2)) * (z + start) / (z + length + excess(z + length))
+
 
 def _split(z: Any, length: Array) -> tuple[tuple[Array, Array], Array, Array]:
     """The shares of the tail beyond z before and after z + length; H(z); and its rise there."""
@@ -252,8 +277,17 @@ _central_shares.defjvp(lambda primals, tangents: _moved_shares(0.0, primals[0], 
 def _step_to_depth(z: Array, depth: Array) -> Array:
     """The t at which log P(Z > z + t) is `depth` below log P(Z > z). z + t must be >= 0."""
     start = _excess_and_drop(z, z)[0]  # not `excess`, so that the steps below share it
-    hazard = z + start
-    ratio = divide(1.0, hazard)
+    ratio = divide(1.0, z + start)
+    t = _first_guess(z, start, depth)
+    for _ in range(_HALLEY_STEPS[bits(z)]):
+        drop = _excess_and_drop(z, t)[1]
+        t = _halley(z, start, t, drop, jnp.log1p((t - drop) * ratio) - depth)
+    return t
+
+
+def _first_guess(z: Array, start: Array, depth: Array) -> Array:
+    """`start` is K(z)."""
+    ratio = divide(1.0, z + start)
     level = 2 * depth * ratio
 
     def divisor(curvature: Array | float) -> Array:
@@ -261,13 +295,14 @@ def _step_to_depth(z: Array, depth: Array) -> Array:
         return 1 + jnp.sqrt(1 + curvature * (level * ratio))
 
     # The curvature goes from H K at z to 1 far beyond. The constants are a minimax fit.
-    bend, share = hazard * start, divide(level, level + (4.11 + 0.641 * z) * divisor(1.0))
-    t = divide(level, divisor(bend + (1 - bend) * share))
-    for _ in range(_HALLEY_STEPS[bits(z)]):
-        drop = _excess_and_drop(z, t)[1]
-        miss = t * (z + t / 2) + jnp.log1p((t - drop) * ratio) - depth
-        t -= divide(miss, hazard + (t - drop) - miss * (start - drop) / 2)
-    return t
+    bend, share = (z + start) * start, divide(level, level + (4.11 + 0.641 * z) * divisor(1.0))
+    return divide(level, divisor(bend + (1 - bend) * share))
+
+
+def _halley(z: Array, start: Array, t: Array, drop: Array, rest: Array) -> Array:
+    """A better t. `drop` is K(z) - K(z + t), and `rest` is log(H(z + t) / H(z)) less the depth."""
+    miss = t * (z + t / 2) + rest
+    return t - divide(miss, (z + start) + (t - drop) - miss * (start - drop) / 2)
 
 
 @_step_to_depth.defjvp
