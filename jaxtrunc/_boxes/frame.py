@@ -43,18 +43,9 @@ class Frame(NamedTuple):
         if box.matrix is not None:
             valid &= jnp.linalg.norm(inverse(factor)) * rank_limit(rows) < 1
         order = jnp.where(valid, order, jnp.arange(len(order), dtype=order.dtype))
-        rows, factor, centre, low, high = select(
-            valid,
-            (
-                rows[order],
-                factor * sizes[order, None],
-                centre[order],
-                box.low[order],
-                box.high[order],
-            ),
-            (identity(rows), identity(factor), 0, -jnp.inf, jnp.inf),
-        )
-        factor = _factor(rows, factor)
+        ordered = [x[order] for x in (rows, centre, box.low, box.high)]
+        rows, centre, low, high = select(valid, ordered, [identity(rows), 0, -jnp.inf, jnp.inf])
+        factor = _factor(rows, jnp.where(valid, factor * sizes[order, None], identity(factor)))
         scale = jnp.diagonal(factor)
         return cls(order, rows, scale, divide(factor, scale[:, None]), centre, low, high, valid)
 
