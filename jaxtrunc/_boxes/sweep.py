@@ -26,7 +26,7 @@ def _in_turn(
 
     def advance(shifts: Array, given: Any) -> tuple[Array, Array]:
         place, column, row = given
-        value, z = step(materialized(shifts[place]), row)
+        value, z = step(shifts[place], row)
         return shifts + jnp.outer(column, z), value
 
     return lax.scan(advance, shifts, (jnp.arange(count), slopes.T[:count], rows))
@@ -41,7 +41,7 @@ def sweep(tilt: Tilt, uniforms: Array, rough: bool = False) -> tuple[Array, Arra
     """
 
     def draw(shift: Array, row: tuple[Tilt, Array]) -> tuple[Array, Array]:
-        slab = row[0].slab(shift)
+        slab = row[0].slab(shift := materialized(shift))
         value = materialized((slab.rough_quantile if rough else slab.quantile)(*shares(row[1])))
         return value, (value - row[0].mean) - shift
 

@@ -42,13 +42,22 @@ def materialized(tree: Tree) -> Tree:
     if NEW_CPU_BACKEND:
         large = jax.tree.map(lax.optimization_barrier, large)
     elif large:
-        # A loop that never runs still needs its operands in memory.
-        _, large = lax.while_loop(
-            lambda state: state[0],
-            lambda state: jax.tree.map(jnp.zeros_like, state),
-            (lax.optimization_barrier(jnp.zeros((), bool)), large),
-        )
+        large = _through_a_loop(large)
     return jax.tree.unflatten(structure, [large.get(i, x) for i, x in enumerate(leaves)])
+
+
+@jax.custom_jvp
+def _through_a_loop(tree: Any) -> Any:
+    """A loop that never runs still needs its operands in memory."""
+    return lax.while_loop(
+        lambda state: state[0],
+        lambda state: jax.tree.map(jnp.zeros_like, state),
+        (lax.optimization_barrier(jnp.zeros((), bool)), tree),
+    )[1]
+
+
+# Reverse mode cannot pass a `while_loop`.
+_through_a_loop.defjvp(lambda primals, tangents: (_through_a_loop(*primals), tangents[0]))
 
 
 def both_directions(like: Array, dtype: DTypeLike) -> Array:
