@@ -20,11 +20,16 @@ from jaxtrunc._families.log_normal import LogNormal
 from jaxtrunc._families.logistic import Logistic
 from jaxtrunc._families.negative_binomial import NegativeBinomial
 from jaxtrunc._families.normal import Normal
+from jaxtrunc._families.pareto import Pareto
 from jaxtrunc._families.poisson import Poisson
+from jaxtrunc._families.power_law import PowerLaw
 from jaxtrunc._families.student_t import StudentT
+from jaxtrunc._families.uniform import Uniform
 from jaxtrunc._families.weibull import Weibull
+from jaxtrunc._families.zipf import Zipf
 from jaxtrunc._family.base import Family
 from jaxtrunc._laws.censored import Censored
+from jaxtrunc._laws.divergence import kl_divergence
 from jaxtrunc._laws.drop_in import truncated_normal
 from jaxtrunc._laws.multivariate_normal import TruncatedMultivariateNormal
 from jaxtrunc._laws.truncated import Truncated
@@ -57,11 +62,16 @@ __all__ = [
     "Mass",
     "NegativeBinomial",
     "Normal",
+    "Pareto",
     "Poisson",
+    "PowerLaw",
     "SampleInfo",
     "StudentT",
     "Truncated",
     "TruncatedMultivariateNormal",
+    "Uniform",
     "Weibull",
+    "Zipf",
+    "kl_divergence",
     "truncated_normal",
 ]

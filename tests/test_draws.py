@@ -50,7 +50,12 @@ def test_tangent(family, dtype, strict):
     assert every.min() >= 0.25
 
 
-@each_family(float32=["Normal", "InverseGaussian"], float64=["Gamma", "Poisson"])
+# Zipf's law has one envelope, whatever the method.
+@each_family(
+    float32=["Normal", "InverseGaussian"],
+    float64=["Gamma", "Poisson"],
+    among=[name for name in CASES if name != "Zipf"],
+)
 def test_devroye(family, dtype, strict):
     batch = Batch(family, dtype)
     rate, _ = draw_and_check(batch, "devroye")

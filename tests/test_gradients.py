@@ -106,7 +106,7 @@ def test_draws_have_finite_forward_derivatives_without_bounds(family, dtype):
     def draws(parameters):
         return jt.Truncated(getattr(jt, family)(*parameters), -np.inf, np.inf).sample(KEY, (100,))
 
-    parameters = jnp.full(len(CASES[family][0]) - 2, 2.5)
+    parameters = 2.5 + jnp.arange(len(CASES[family][0]) - 2)
     assert jnp.isfinite(jax.jit(jax.jacfwd(draws))(parameters)).all()
 
 

@@ -157,7 +157,12 @@ def test_each_base_keeps_its_density(kind, dtype):
         "BetaProportion": (0.3, 4.0),
         "BinomialLogits": (0.3, 5),
         "BinomialProbs": (0.3, 5),
+        "DoublyTruncatedPowerLaw": (-2.5, 0.3, 1.7),
+        "LogUniform": (0.3, 1.7),
+        "LowerTruncatedPowerLaw": (-2.5, 0.3),
         "NegativeBinomialProbs": (2.5, 0.3),
+        "Pareto": (0.3, 1.7),
+        "Uniform": (0.3, 1.7),
         "StudentT": (2.5, 0.3, 1.7),
     }
     single = ("Chi2", "Exponential", "Geometric", "Half", "Poisson")
@@ -171,5 +176,5 @@ def test_each_base_keeps_its_density(kind, dtype):
 
 
 def test_another_base_is_refused():
-    with pytest.raises(TypeError, match="one of NumPyro's Beta, .*got Uniform"):
-        Truncated(dist.Uniform(), low=0.5)
+    with pytest.raises(TypeError, match="one of NumPyro's Beta, .*got VonMises"):
+        Truncated(dist.VonMises(0.0, 1.0), low=0.5)

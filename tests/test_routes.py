@@ -134,7 +134,12 @@ def route_errors(family, dtype):
     return errors, inputs
 
 
-@each_family(float32=["Weibull"], float64=["Normal", "Gamma"])
+# The quadrature is for log-concave counts. `test_power_laws` holds Zipf's sums against mpmath.
+@each_family(
+    float32=["Weibull"],
+    float64=["Normal", "Gamma"],
+    among=[name for name in CASES if name != "Zipf"],
+)
 def test_routes_agree_with_the_quadrature(family, dtype):
     errors, inputs = route_errors(family, dtype)
     for name, error in errors.items():

@@ -43,7 +43,7 @@ class Hooks(Node):
     normalized: ClassVar[bool] = False
     """Whether `log_density` integrates to 1."""
     trusted: ClassVar[bool] = False  # known to be smooth and log-concave, so never inspected
-    log_concave: ClassVar[bool] = True  # false where some elements have a `power_bound`
+    log_concave: ClassVar[bool] = True  # false with a `power_bound` or a `power_tail`
     kinked: ClassVar[bool] = False  # whether the density is not analytic at its peak
     refinement: ClassVar[int] = 1  # a factor on the number of quadrature nodes
 
@@ -137,6 +137,10 @@ class Hooks(Node):
 
         There, pmf(k) / ((k + n)**(n - 1) p**k) must fall with k.
         """
+        return None
+
+    def power_tail(self) -> Array | None:
+        """For counts whose pmf is proportional to k**-s: that s > 1; or None."""
         return None
 
     def log_height(self, anchor: Anchor) -> Array:

@@ -21,6 +21,11 @@ class Coordinate:
     open_ends: ClassVar[bool] = True
     """Whether the ends of the support lie at infinite u."""
 
+    @property
+    def limits(self) -> tuple[Any, Any]:
+        """The x at which u is -inf and +inf."""
+        return -jnp.inf, jnp.inf
+
     def anchor(self, x: Array) -> Anchor:
         """The anchor at x."""
         return x
@@ -101,6 +106,10 @@ class Log(Coordinate):
 
     start: Array | float = 0.0
 
+    @property
+    def limits(self) -> tuple[Any, Any]:
+        return self.start, jnp.inf
+
     def at_infinity(self, x: Array) -> Array:
         return (x <= self.start) | jnp.isinf(x)
 
@@ -143,6 +152,10 @@ class Logit(Coordinate):
 
     start: Array | float = 0.0
     end: Array | float = 1.0
+
+    @property
+    def limits(self) -> tuple[Any, Any]:
+        return self.start, self.end
 
     def anchor(self, x: Array) -> Shares:
         width = self.end - self.start

@@ -55,7 +55,7 @@ class Interval:
         first, last = (_convert(base, name, value) for name, value in given.items())
         strict = ("above" in given and not base.discrete, "below" in given and not base.discrete)
         interval = cls(first, last, strict, inner)
-        inputs.joint_shape(base.shapes() | interval.shapes())
+        interval.batch_shape(base)
         return interval
 
     def levels(self) -> list["Interval"]:
@@ -73,7 +73,9 @@ class Interval:
 
     def batch_shape(self, base: Hooks) -> tuple[int, ...]:
         """The shape to which the bounds and the parameters broadcast."""
-        return inputs.joint_shape(base.shapes() | self.shapes())
+        own = self.shapes()
+        theirs = {"the family's " * (k in own) + k: shape for k, shape in base.shapes().items()}
+        return inputs.joint_shape(theirs | own)
 
     def prepare(
         self, base: Hooks, dtype: Any
@@ -153,9 +155,9 @@ class Interval:
         else:
             start, end = np.asarray(start, kind), np.asarray(end, kind)
             outside = (first > end) | (last < start) | (first == np.inf) | (last == -np.inf)
-            touches = (first == end) | (last == start)
-            if touches.any() and _has_open_ends(base):
-                outside = outside | touches
+            if np.any((first == end) | (last == start)):
+                no_start, no_end = _open_ends(base, start, end)
+                outside = outside | ((first == end) & no_end) | ((last == start) & no_start)
         if np.any(first > last):
             raise ValueError(f"the interval {describe(given, first > last)} is empty")
         for lowest, highest in within:
@@ -239,11 +241,23 @@ def _fill_gaps(value: Any, absent: float, discrete: bool) -> Any:
     )
 
 
-def _has_open_ends(base: Hooks) -> bool:
-    """Asks the coordinate while tracing, so that nothing is computed."""
+def _open_ends(base: Hooks, start: np.ndarray, end: np.ndarray) -> tuple[Any, Any]:
+    """Where the support's ends lie at infinite u. It asks while tracing, so nothing is computed."""
     answer = []
-    jax.eval_shape(lambda family: answer.append(family.cast().coordinate().open_ends), base)
-    return answer[0]
+
+    def ask(family: Hooks) -> None:
+        coordinate = family.cast().coordinate()
+        # A support may stop short of the coordinate's ends. Those that are parameters are its own.
+        first, last = coordinate.limits
+        answer.append(coordinate.open_ends and start <= _or(first, np.inf))
+        answer.append(coordinate.open_ends and end >= _or(last, -np.inf))
+
+    jax.eval_shape(ask, base)
+    return answer[0], answer[1]
+
+
+def _or(value: Any, otherwise: float) -> Any:
+    return otherwise if (known := inputs.concrete(value)) is None else known
 
 
 def _known(bound: Array | None, absent: float, kind: Any) -> Any:

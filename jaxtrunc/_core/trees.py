@@ -13,7 +13,7 @@ from jaxtrunc._core.versions import NEW_CPU_BACKEND
 Tree = TypeVar("Tree")
 
 
-def select(condition: Array, chosen: Any, other: Any) -> Any:
+def select(condition: Array | bool, chosen: Any, other: Any) -> Any:
     """`jnp.where` on every leaf."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 

@@ -147,6 +147,18 @@ class Family(Hooks):
         """
         return members.log_prob_between(self, None, named(low, high, above, below))
 
+    def expect(self, f: Callable[[Array], ArrayLike]) -> Array:
+        """E f(X). It is differentiable in the law, and in whatever f closes over.
+
+        f maps one float to one number, for counts too, and must be smooth. The result is inf
+        or NaN where the expectation does not exist, and NaN where the integral cannot be trusted.
+
+        Examples:
+            >>> print(f"{jt.Pareto(1.0, 0.6).expect(jnp.sqrt):.3f}", jt.Cauchy().expect(jnp.abs))
+            6.000 inf
+        """
+        return members.expect(self, UNBOUNDED, f)
+
     @summary
     def mode(self) -> Array:
         """The most likely x."""

@@ -1,10 +1,14 @@
 """What groups of built-in families have in common."""
 
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtrunc._core import inputs
 from jaxtrunc._core.coordinates import Coordinate, Linear, Log
 from jaxtrunc._core.inputs import POSITIVE, REAL
 from jaxtrunc._family.base import Family, summary
@@ -16,6 +20,35 @@ class BuiltIn(Family):
 
     normalized = True
     trusted = True
+
+
+class Tie(NamedTuple):
+    """A rule for the first of several parameters. As in a `Constraint`, it uses operators alone."""
+
+    names: tuple[str, ...]
+    rule: str
+    holds: Callable[..., Any]
+
+
+class Tied(BuiltIn):
+    """A family whose parameters must also fit each other."""
+
+    ties: ClassVar[tuple[Tie, ...]] = ()
+
+    def __init__(self, **parameters: Any) -> None:
+        super().__init__(**parameters)
+        for names, rule, holds in self.ties:
+            known = [inputs.concrete(getattr(self, name)) for name in names]
+            values = [x.astype(self.dtype) for x in known if x is not None]
+            if len(values) == len(names):
+                with np.errstate(over="ignore"):
+                    inputs.require(names[0], values[0], holds(*values), rule)
+
+    def is_valid(self) -> Array:
+        valid = super().is_valid()
+        for names, _, holds in self.ties:
+            valid &= holds(*(getattr(self, name) for name in names))
+        return valid
 
 
 class LocationScale(BuiltIn):

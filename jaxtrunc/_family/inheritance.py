@@ -5,13 +5,14 @@ _ROUTES = ("mass_route", "tails_route", "quantile_route", "mean_route", "singula
 _OF_THE_LOG_RATIO = ("reach", "integral", "trusted")
 _OF_THE_DENSITY = (
     *_OF_THE_LOG_RATIO,
-    *("log_ratio", "peak", "power_bound", "log_height", "normalized"),
+    *("log_ratio", "peak", "power_bound", "power_tail", "log_height", "normalized"),
     *("mode", "mode_within", "mean", "variance"),
 )
 # Members that no route relies on.
 _HARMLESS = {
     *("constraints", "support", "reach", "normalized", *_ROUTES),
-    *("sample", "icdf", "log_cdf", "log_sf", "log_prob_between", "mode", "mean", "variance"),
+    *("sample", "icdf", "log_cdf", "log_sf", "log_prob_between"),
+    *("mode", "mean", "variance", "expect"),
 }
 
 

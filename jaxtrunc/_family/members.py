@@ -11,7 +11,7 @@ from jaxtrunc._core import inputs
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.interval import UNBOUNDED, Given, Interval
 from jaxtrunc._core.rows import rows_of
-from jaxtrunc._family import censoring, queries
+from jaxtrunc._family import censoring, expectations, queries
 from jaxtrunc._measure.inspection import COMPLAINTS, Fault
 from jaxtrunc._sampling.batching import Plan
 from jaxtrunc._sampling.draws import SampleInfo
@@ -55,6 +55,12 @@ def icdf(family: Hooks, interval: Interval, p: ArrayLike) -> Array:
     p = inputs.as_real("p", p)
     inputs.joint_shape({"p": p.shape, "the batch": interval.batch_shape(family)})
     return ask(queries.icdf, family, interval, p)
+
+
+def expect(family: Hooks, interval: Interval, f: Callable[[Array], Any]) -> Array:
+    """The expectation of a user's function."""
+    closure = expectations.as_closure(f, family.joint_type(interval))
+    return ask(expectations.expect, family, interval, closure)
 
 
 def as_origin(family: Hooks, origin: Any) -> Array:

@@ -47,8 +47,8 @@ def trace(
     closed, result = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*example)
     if getattr(result, "shape", None) != ():
         raise ValueError(
-            f"{name} must return one number for scalar x and params, got {result}; "
-            "pass data that should not broadcast in args"
+            f"{name} must return one number for scalar arguments, got {result}; give it other "
+            "data through the args of jt.LogConcave, or map over the data with jax.vmap"
         )
     old, variables, floats = closed.jaxpr, [], []
 

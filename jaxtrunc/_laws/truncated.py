@@ -207,6 +207,15 @@ class Truncated(Bounded, Tails):
         """-E[log_prob(X)], in nats."""
         return self._ask(queries.entropy)
 
+    def expect(self, f: Callable[[Array], ArrayLike]) -> Array:
+        """E f(X), as from `Family.expect`.
+
+        Examples:
+            >>> print(f"{jt.Truncated(jt.Cauchy(), low=1e10).expect(jnp.log):.4f}")
+            24.0259
+        """
+        return members.expect(self._family, self._bounds, f)
+
     def _ask(self, query: Callable[..., Any], *arguments: Any) -> Any:
         return members.ask(query, self._family, self._bounds, *arguments)
 
@@ -214,13 +223,14 @@ class Truncated(Bounded, Tails):
         return members.at(query, self._family, self._bounds, x)
 
 
-def unwrapped(base: Any) -> tuple[Family, Interval | None]:
+def unwrapped(base: Any, name: str = "base") -> tuple[Family, Interval | None]:
     """The family within a base, and the bounds that it is cut to."""
     if isinstance(base, Truncated):
         return base._family, base._bounds
     if not isinstance(base, Family):
         raise TypeError(
-            f"base must be a jaxtrunc family such as jt.Normal(0, 1), got {base!r}; "
+            f"{name} must be a jaxtrunc family such as jt.Normal(0, 1), or a jt.Truncated, "
+            f"got {base!r}; "
             "the classes in jaxtrunc.numpyro take NumPyro's distributions"
         )
     return base, None

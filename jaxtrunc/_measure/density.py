@@ -52,7 +52,7 @@ def log_prob(cut: Cut, x: Array, fractional: Array) -> Array:
         value = jnp.where(cut.is_point, 0, value)
     else:
         inside &= jnp.isfinite(x)
-        value = _log_shape(cut, x, inside) - total_mass(cut)[1]
+        value = log_shape(cut, x, inside) - total_mass(cut)[1]
         # Where even the slope overflows, so does the fall to any other float.
         vanished = ~(value < jnp.inf) & (family.log_height(cut.anchor) == -jnp.inf)
         inside &= ~vanished | (x == family.coordinate().position(cut.anchor))
@@ -78,7 +78,7 @@ def whole_log_prob(
     return jnp.where(family.is_valid() & ~counts.is_nan(x), value, jnp.nan)
 
 
-def _log_shape(cut: Cut, x: Array, inside: Array) -> Array:
+def log_shape(cut: Cut, x: Array, inside: Array) -> Array:
     """log of the density at x over the coordinate's density at the anchor."""
     family, coordinate = cut.family, cut.family.coordinate()
     harmless = lax.stop_gradient(coordinate.position(cut.anchor))

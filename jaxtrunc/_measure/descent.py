@@ -45,9 +45,15 @@ def with_slope(function: Callable[[Array], Array]) -> Profile:
 
 
 def bisect(
-    function: Callable[[Array], Array], depth: float, limit: Array, digits: int = 0
+    function: Callable[[Array], Array],
+    depth: float,
+    limit: Array,
+    digits: int = 0,
+    short: bool = False,
 ) -> Array:
     """A distance just past where a function falls to -depth, or `limit` if that comes first.
+
+    With `short`, it is just before that point.
 
     It settles the bits of the float from the top, so it needs neither a guess nor a slope, and
     compiles to far less than `descend`. The function must be sound at any distance.
@@ -62,9 +68,10 @@ def bisect(
 
     rounds = jnp.where((limit > 0).any(), steps, 0).astype(kind)
     word = lax.fori_loop(jnp.zeros((), kind), rounds, step, jnp.zeros_like(limit, kind))
-    return jnp.minimum(
-        lax.bitcast_convert_type(word + (1 << (bits(limit) - 1 - steps)), limit.dtype), limit
-    )
+    past = lax.bitcast_convert_type(word + (1 << (bits(limit) - 1 - steps)), limit.dtype)
+    if short:
+        return jnp.where(past < limit, lax.bitcast_convert_type(word, limit.dtype), limit)
+    return jnp.minimum(past, limit)
 
 
 def descend(

@@ -25,9 +25,11 @@ from jaxtrunc._special.elementary import bits, eps
 _MOMENT_REFINEMENT = 3
 
 
-def _range(profile: Callable[[Array], Array], length: Array, trusted: bool) -> tuple[Array, Array]:
+def extent(
+    profile: Callable[[Array], Array], length: Array, trusted: bool, depth: float = 0.0
+) -> tuple[Array, Array]:
     """How much of `length` matters, and whether the integrand dies out or ends."""
-    depth, fixed = DEPTH[bits(length)], lax.stop_gradient(length)
+    depth, fixed = depth or DEPTH[bits(length)], lax.stop_gradient(length)
     if trusted:
         end = bisect(profile, depth, fixed)
     else:
@@ -54,7 +56,7 @@ def integrate(
             return log_density
         return log_density + weights.order * frozen[0].coordinate().growth(frozen[1], t)
 
-    span, converges = _range(
+    span, converges = extent(
         profile, filled(length, family.dtype, anchor, start, direction), family.trusted
     )
     if weights.order:
@@ -111,7 +113,7 @@ def add_up(
 
         stop = counts.to_float(length, dtype) - (joint - 1)
         full = jnp.where(long & needed, jnp.log1p((stop - joint) / joint), 0)
-        span, _ = _range(
+        span, _ = extent(
             lambda v: frozen(at(v)) - last + (weights.order + 1) * v, full, family.trusted
         )
         rule = integrate_smooth if family.trusted else integrate_adaptive

@@ -1,9 +1,14 @@
 """The mean, variance and entropy of a cut."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxtrunc._measure.cut import Cut
+from jaxtrunc._measure.expectation import expectation
 from jaxtrunc._measure.integrands import Weights
 from jaxtrunc._measure.pieces import expect, total_mass
 from jaxtrunc._special import counts
@@ -17,7 +22,15 @@ def _averages(cut: Cut, weights: Weights) -> tuple[Array, ...]:
     return mass, *(divide(total, mass) for total in totals)
 
 
+def _under_power_tail(cut: Cut, function: Callable[..., Array], *given: Any) -> Array:
+    """E function(*given, t). A sum that runs past the floats needs the general route."""
+    return expectation(cut, Partial(lambda given, t, _: function(*given, t), given), needs_x=False)
+
+
 def _count_offset(cut: Cut) -> Array:
+    if cut.family.supplies("power_tail"):
+        return _under_power_tail(cut, lambda t: t)
+
     def terms(t: Array, log_density: Array) -> tuple[Array, ...]:
         return jnp.exp(log_density), t.astype(cut.dtype) * jnp.exp(log_density)
 
@@ -76,6 +89,9 @@ def scaled_variance(cut: Cut) -> tuple[Array, Array]:
     frozen = lax.stop_gradient(cut)
     if cut.family.discrete:
         scale, centre = jnp.ones((), cut.dtype), _count_offset(frozen)
+        if cut.family.supplies("power_tail"):
+            centre = jnp.where(jnp.isfinite(centre), centre, 0)
+            return scale, _under_power_tail(cut, lambda mean, t: (t - mean) ** 2, centre[None])
 
         def deviation(t: Array, log_weight: Array) -> Array:
             return (t.astype(cut.dtype) - centre) * jnp.exp(log_weight)
@@ -105,6 +121,10 @@ def scaled_variance(cut: Cut) -> tuple[Array, Array]:
 def entropy(cut: Cut) -> Array:
     """-E[log density], in nats."""
     discrete = cut.family.discrete
+    if cut.family.supplies("power_tail"):
+        wide = cut.with_rank(cut.valid.ndim + 1)
+        fall = _under_power_tail(cut, lambda cut, t: -cut.family.log_ratio(cut.anchor)(t), wide)
+        return total_mass(cut)[1] + fall
 
     def terms(t: Array, log_density: Array) -> tuple[Array, ...]:
         density = jnp.exp(log_density)

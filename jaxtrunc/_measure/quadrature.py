@@ -5,7 +5,7 @@ No array of nodes by batch is formed, and reverse mode recomputes each node inst
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,15 @@ _HALF_WIDTH = {32: 2.6, 64: 3.2}
 _PANELS = {32: 32, 64: 64}
 _PANEL_ORDER = {32: 16, 64: 32}
 _PANEL_TOLERANCE = {32: 2e-6, 64: 1e-12}
+
+
+class Panels(NamedTuple):
+    """The parts of [0, 1] along a leading axis, with their estimates. Spare ones are empty."""
+
+    starts: Array
+    widths: Array
+    sizes: Array
+    errors: Array
 
 
 def accumulate(
@@ -90,8 +99,20 @@ def integrate_adaptive(
 ) -> tuple[Array, ...]:
     """Clenshaw-Curtis panels, halved where they disagree, for integrands that may have kinks."""
     fixed = lax.stop_gradient(length)
-    starts, widths = _place_panels(lambda t: lax.stop_gradient(integrand(t)), fixed)
-    rule = _clenshaw_curtis(_PANEL_ORDER[bits(length)])
+
+    def judged(share: Array) -> tuple[Array, Array]:
+        value: Any = sum(jnp.abs(part) for part in lax.stop_gradient(integrand(share * fixed)))
+        return value, value
+
+    panels = place_panels(judged, filled(0, length.dtype, fixed), _PANELS[bits(length)])
+    return over_panels(integrand, panels, length, zeros)
+
+
+def over_panels(
+    integrand: Integrand, panels: Panels, length: Array, zeros: tuple[Array, ...]
+) -> tuple[Array, ...]:
+    """The integrals over panels that were placed on [0, 1], and are stretched to `length`."""
+    fixed, rule = lax.stop_gradient(length), _clenshaw_curtis(_PANEL_ORDER[bits(length)])
 
     def panel(node: tuple[Array, Array]) -> tuple[Array, ...]:
         start, width = node
@@ -102,30 +123,31 @@ def integrate_adaptive(
             lambda: zeros,
         )
 
-    return accumulate(panel, (starts, widths), zeros)
+    return accumulate(panel, (panels.starts, panels.widths), zeros)
 
 
-def _place_panels(integrand: Integrand, length: Array) -> tuple[Array, Array]:
-    """The panels' starts and widths as shares of `length`, along a leading axis."""
-    slots, order, dtype = _PANELS[bits(length)], _PANEL_ORDER[bits(length)], length.dtype
+def place_panels(
+    judged: Callable[[Array], tuple[Array, Array]], zero: Array, slots: int, widest: float = 1.0
+) -> Panels:
+    """Panels on [0, 1] for a function that gives a value, and a size to hold its error to."""
+    order, dtype = _PANEL_ORDER[bits(zero)], zero.dtype
     places, fine = _clenshaw_curtis(order)
     coarse = np.zeros_like(fine)
     coarse[::2] = _clenshaw_curtis(order // 2)[1]
     table = jnp.asarray(np.column_stack([places, fine, fine - coarse]), dtype)
-    zero = filled(0, dtype, length)
-    slot = jnp.arange(slots).reshape((slots,) + (1,) * length.ndim)
+    slot = jnp.arange(slots).reshape((slots,) + (1,) * zero.ndim)
 
     def judge(start: Array, width: Array) -> tuple[Array, Array]:
         def term(node: Array) -> tuple[Array, ...]:
-            value = sum(jnp.abs(part) for part in integrand((start + width * node[0]) * length))
-            return width * node[1] * value, width * node[2] * value
+            value, size = judged(start + width * node[0])
+            return width * node[1] * size, width * node[2] * value
 
         size, error = accumulate(term, table, (zero, zero))
-        return size, jnp.abs(error)
+        return size, jnp.where(width > widest, jnp.inf, jnp.abs(error))
 
     def pending(state: tuple[Array, ...]) -> Array:
         *_, sizes, errors = state
-        return errors.sum(0) > _PANEL_TOLERANCE[bits(length)] * sizes.sum(0)
+        return errors.sum(0) > _PANEL_TOLERANCE[bits(zero)] * sizes.sum(0)
 
     def split(carry: tuple[Array, tuple[Array, ...]]) -> tuple[Array, tuple[Array, ...]]:
         used, state = carry
@@ -145,4 +167,4 @@ def _place_panels(integrand: Integrand, length: Array) -> tuple[Array, Array]:
     _, state = lax.while_loop(
         lambda carry: (carry[0] < slots) & pending(carry[1]).any(), split, (jnp.array(1), state)
     )
-    return state[0], state[1]
+    return Panels(*state)

@@ -116,7 +116,10 @@ def _count_by_inversion(cut: Cut, key: Words, index: Array, origin: Array) -> Ar
     t = cut.family.quantile_route(cut.low, cut.high, p, q, cut.anchor)
     t = counts.add(count_quantile(cut, p, q), -cut.anchor) if t is None else t
     # A float cdf cannot tell close neighbours of a wide law apart, so integer bits do.
-    grain = counts.grain(jnp.maximum(jnp.abs(t).astype(cut.dtype), total_mass(cut)[0]))
+    spread = total_mass(cut)[0]
+    if not cut.family.log_concave:  # a power of k changes within k counts, however wide the law
+        spread = jnp.minimum(spread, cut.anchor.astype(cut.dtype) + 1)
+    grain = counts.grain(jnp.maximum(jnp.abs(t).astype(cut.dtype), spread))
     last_digits = grain.astype(t.dtype) - 1
     whole_block = (
         (t & ~last_digits >= -cut.left) & (t | last_digits <= cut.right) & ~counts.is_infinite(t)

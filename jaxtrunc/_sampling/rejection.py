@@ -15,6 +15,7 @@ from jaxtrunc._sampling.devroye import Algorithm1, Algorithm2
 from jaxtrunc._sampling.power_law import PowerLaw
 from jaxtrunc._sampling.randomness import Randomness, Words
 from jaxtrunc._sampling.tangent import CountTangent, Tangent
+from jaxtrunc._sampling.zeta import Zeta
 from jaxtrunc._special import counts
 
 # No envelope accepts under 1/5 of proposals, and 0.8**200 < 1e-18.
@@ -36,6 +37,8 @@ class Envelope(NamedTuple):
 
     @classmethod
     def over(cls, cut: Cut, method: str) -> "Envelope":
+        if (power := cut.family.power_tail()) is not None:
+            return cls(Zeta.over(cut, power), None)
         bound = cut.family.power_bound()
         main = _ENVELOPES[method, cut.family.discrete].over(cut)
         return cls(main, None if bound is None else PowerLaw.over(cut, *bound))

@@ -8,14 +8,21 @@ from jax import Array
 
 from jaxtrunc._special.elementary import (
     ENDLESS_FALL,
+    bits,
     capped,
+    decay_integral,
     divide,
     eps,
     huge,
     log_quotient,
+    log_vast,
     lost_share,
+    polynomial,
 )
 from jaxtrunc._special.pointwise import pointwise
+
+# Terms of atanh(z) / z that leave under half an ulp on |z| <= 1/7.
+_ATANH_TERMS = {32: 5, 64: 10}
 
 
 def mean_height(fall: Array) -> Array:
@@ -29,6 +36,24 @@ def decay_quantile(fall: Array, p: Array, q: Array) -> tuple[Array, Array]:
     lost, kept = lost_share(fall), jnp.exp(-fall)
     rest = q + p * kept
     return log_quotient(jnp.ones_like(rest), rest, p * lost), jnp.log1p(divide(q * lost, kept))
+
+
+def decay_step(rate: Array, length: Array, p: Array, q: Array) -> tuple[Array, Array]:
+    """Under exp(-rate t) on [0, length], for the point with p below it: whether `length` is its
+    nearer end, and its distance from that end. It is smooth through a rate of 0.
+    """
+    fall = jnp.where(length == jnp.inf, jnp.inf, rate * length)
+    root = jnp.exp(-capped(fall / 2, ENDLESS_FALL))
+    far = q < p * root
+    # The distance if the density were level, and the share by which it changes over the true one.
+    level = jnp.where(far, divide(divide(q, root), root), p) * decay_integral(rate, length)
+    change = rate * jnp.where(far, -level, level)
+    shrink = divide(1.0, 2 - change)
+    terms = tuple(1 / (2 * i + 1) for i in range(_ATANH_TERMS[bits(p)]))
+    series = 2 * level * shrink * polynomial(terms, (change * shrink) ** 2)
+    log_rest = log_vast(jnp.where(far, 1 - change, q + p * root * root))
+    steep = divide(jnp.where(far, log_rest, -log_rest), rate)
+    return far, jnp.where(jnp.abs(change) < 0.25, series, steep)
 
 
 class LogExponential(NamedTuple):

@@ -1,5 +1,6 @@
 """NumPyro's distributions as jaxtrunc's families."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -26,6 +27,7 @@ FAMILIES: dict[type, Callable[[Any], jt.Family]] = {
     dist.BinomialProbs: _same(jt.Binomial, "total_count", "probs"),
     dist.Cauchy: _same(jt.Cauchy, "loc", "scale"),
     dist.Chi2: _same(jt.Gamma, "concentration", "rate"),
+    dist.DoublyTruncatedPowerLaw: _same(jt.PowerLaw, "alpha", "low", "high"),
     dist.Exponential: _same(jt.Exponential, "rate"),
     dist.Gamma: _same(jt.Gamma, "concentration", "rate"),
     dist.GammaPoisson: _gamma_poisson,
@@ -37,13 +39,17 @@ FAMILIES: dict[type, Callable[[Any], jt.Family]] = {
     dist.InverseGamma: _same(jt.InverseGamma, "concentration", "rate"),
     dist.Laplace: _same(jt.Laplace, "loc", "scale"),
     dist.LogNormal: _same(jt.LogNormal, "loc", "scale"),
+    dist.LogUniform: lambda base: jt.PowerLaw(-1.0, base.low, base.high),
     dist.Logistic: _same(jt.Logistic, "loc", "scale"),
+    dist.LowerTruncatedPowerLaw: lambda base: jt.PowerLaw(base.alpha, base.low, math.inf),
     dist.NegativeBinomial2: _gamma_poisson,
     dist.NegativeBinomialLogits: _same(jt.NegativeBinomial, "total_count", "logits"),
     dist.NegativeBinomialProbs: _same(jt.NegativeBinomial, "total_count", "probs"),
     dist.Normal: _same(jt.Normal, "loc", "scale"),
+    dist.Pareto: _same(jt.Pareto, "scale", "alpha"),
     dist.Poisson: _same(jt.Poisson, "rate"),
     dist.StudentT: _same(jt.StudentT, "df", "loc", "scale"),
+    dist.Uniform: _same(jt.Uniform, "low", "high"),
     dist.Weibull: _same(jt.Weibull, "scale", "concentration"),
 }
 

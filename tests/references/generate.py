@@ -57,8 +57,8 @@ def atoms(law, low, high, order=2):
         return []
     peak = min(max(law.peak, low), high)
     if law.chart is None:
-        return count_atoms(law, peak, low) + (
-            count_atoms(law, peak + 1, high) if peak < high else []
+        return count_atoms(law, peak, low, order) + (
+            count_atoms(law, peak + 1, high, order) if peak < high else []
         )
     u_of, x_of, slope = law.chart
 
@@ -78,7 +78,7 @@ def atoms(law, low, high, order=2):
     return [(x_of(u), w * slope(u) * mp.exp(f), f) for (u, w), f in zip(nodes, logs, strict=True)]
 
 
-def count_atoms(law, start, stop):
+def count_atoms(law, start, stop, order):
     """Both ends term by term, and between them an integral with Euler-Maclaurin corrections."""
     sign, length, f = (1 if stop >= start else -1), abs(stop - start), law.log_density
     nodes = [(j, 1) for j in range(int(min(length + 1, END_TERMS)))]
@@ -91,7 +91,7 @@ def count_atoms(law, start, stop):
                 lambda v: f(start + sign * mp.exp(v)) + v,
                 mp.log(first),
                 mp.log(last),
-                lambda v: 2 * v,
+                lambda v: order * v,
             )
             nodes += [(mp.exp(v), w * mp.exp(v)) for v, w in middle] + correction(first, 1)
             if length < inf:
@@ -193,10 +193,10 @@ def survey(family, numbers):
 def natural_size(family, numbers, index, xs, spread):
     """A change of an input over which the values are smooth."""
     number = numbers[index]
-    if index >= len(numbers) - 2:
+    if index >= len(numbers) - 2 or family == "Uniform":
         # A tail probability has a pole where a bound meets its x.
         return min(abs(number) or spread, spread, *(1e3 * abs(x - number) for x in xs))
-    if family in COUNTS[1:] and index == len(numbers) - 3:
+    if family in COUNTS[1:4] and index == len(numbers) - 3:
         return min(number, 1 - number)
     return abs(number) or numbers[index + 1]  # only a location is 0, and its scale follows
 
@@ -214,7 +214,10 @@ def solve(family, case):
     support = getattr(laws, family)(*numbers[:-2]).support
     first, second = [], []
     for i, number in enumerate(numbers):
-        if exact[i] or mp.isinf(number) or (i >= len(case) - 2 and number in support):
+        is_end = number in support and (
+            i >= len(case) - 2 or (family, i, number) == ("PowerLaw", 1, 0)
+        )
+        if exact[i] or mp.isinf(number) or is_end:
             first.append(None), second.append(None)
             continue
         h = natural_size(family, numbers, i, xs, spread) * mpf(1e-10)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from mpmath import asinh, cosh, exp, floor, inf, log, loggamma, mpf, pi, sinh, sqrt
+from mpmath import asinh, cosh, exp, floor, inf, log, loggamma, mpf, pi, sinh, sqrt, zeta
 
 
 class Chart(NamedTuple):
@@ -139,3 +139,24 @@ def StudentT(df, loc, scale):
 
 def Cauchy(loc, scale):
     return StudentT(mpf(1), loc, scale)
+
+
+def Uniform(low, high):
+    return Law(lambda x: -log(high - low), low, (low, high), LINE)
+
+
+def PowerLaw(alpha, low, high):
+    s = alpha + 1
+    constant = -log((high**s - low**s) / s if s else log(high / low))
+    return Law(
+        lambda x: constant + alpha * log(x), high if s > 0 else low, (low, high), LOG, moments=-s
+    )
+
+
+def Pareto(scale, alpha):
+    return PowerLaw(-alpha - 1, scale, inf)
+
+
+def Zipf(power):
+    constant = -log(zeta(power))
+    return Law(lambda k: constant - power * log(k), mpf(1), (1, inf), moments=power - 1)

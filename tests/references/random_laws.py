@@ -26,6 +26,10 @@ def parameters(family, rng, count):
         "LogNormal": [loc / 30, wide(-3, 1)],
         "Beta": [shape, wide(-3, 6)],
         "StudentT": [shape, loc, scale],
+        "Uniform": [loc, loc + scale],
+        "Pareto": [scale, shape**0.5],
+        "PowerLaw": [np.sign(loc) * shape / 1e4 - 1, scale, scale * (1 + shape)],
+        "Zipf": [1 + shape**0.5],
     }.get(family, [loc, scale])
 
 
@@ -38,6 +42,9 @@ def random_law(family, rng, dtype, count=200):
     start, end, mode = (np.asarray(x, float) for x in (whole.low, whole.high, base.mode()))
     if family in COUNTS:
         end, unit = np.minimum(end, 2e9), np.sqrt(np.asarray(base.variance(), float)) + 1
+        unit = np.where(unit < np.inf, unit, 1e4)
+    elif family in ("Uniform", "PowerLaw"):
+        unit = (end - start) / 100
     else:
         unit = np.asarray(vars(base).get("scale", np.where(mode > 0, mode, 1)), float)
     ends = mode + unit * rng.choice([-1, 1], (2, count)) * 10 ** rng.uniform(

@@ -1,0 +1,60 @@
+"""The Pareto law."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtrunc._core.inputs import POSITIVE
+from jaxtrunc._family.base import summary
+from jaxtrunc._family.powers import Power
+from jaxtrunc._special.decay import exponential_tails
+from jaxtrunc._special.elementary import log_over
+
+
+class Pareto(Power):
+    """The Pareto law on x >= `scale`, with sf (x / scale)**-alpha.
+
+    Examples:
+        >>> print(f"{jt.Truncated(jt.Pareto(1.0, 3.0), low=1e20).mean():.2e}")
+        1.50e+20
+    """
+
+    constraints = {"scale": POSITIVE, "alpha": POSITIVE}
+
+    def __init__(self, scale: ArrayLike, alpha: ArrayLike) -> None:
+        super().__init__(scale=scale, alpha=alpha)
+
+    @property
+    def support(self) -> tuple[Array, float]:
+        return self.scale, np.inf
+
+    @property
+    def widest_support(self) -> tuple[float, float]:
+        return 0.0, np.inf
+
+    def slope(self) -> Array:
+        return -self.alpha
+
+    def rises(self) -> bool:
+        return False
+
+    def tails_route(self, x: Array) -> tuple[Array, Array]:
+        fall = self.alpha * log_over(x, self.scale)
+        return exponential_tails(fall, jnp.log(fall))
+
+    @summary
+    def mode(self) -> Array:
+        return self.scale
+
+    @summary
+    def mean(self) -> Array:
+        exists = self.alpha > 1
+        value = self.scale * (self.alpha / jnp.where(exists, self.alpha - 1, 1))
+        return jnp.where(exists, value, jnp.inf)
+
+    @summary
+    def variance(self) -> Array:
+        alpha = jnp.where(self.alpha > 2, self.alpha, 3)
+        value = (self.scale / (alpha - 1)) ** 2 * (alpha / (alpha - 2))
+        return jnp.where(self.alpha > 2, value, jnp.inf)

@@ -1,0 +1,83 @@
+"""The uniform law."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtrunc._core.contract import Mass
+from jaxtrunc._core.inputs import REAL
+from jaxtrunc._family.base import summary
+from jaxtrunc._family.builtin import Tie, Tied
+from jaxtrunc._special.elementary import log_quotient, log_vast, tails_of_odds
+from jaxtrunc._special.kernels import LogRatio
+
+
+class Uniform(Tied):
+    """The uniform law between `low` and `high`, which must be above it.
+
+    Examples:
+        >>> print(jt.Truncated(jt.Uniform(0.0, 8.0), low=6.0).mean())
+        7.0
+    """
+
+    constraints = {"low": REAL, "high": REAL}
+    ties = (
+        Tie(
+            ("high", "low"),
+            "above low, by a finite width",
+            lambda high, low: (high > low) & (high - low < np.inf),
+        ),
+    )
+
+    def __init__(self, low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> None:
+        super().__init__(low=low, high=high)
+
+    @property
+    def support(self) -> tuple[Array, Array]:
+        return self.low, self.high
+
+    def log_density(self, x: Array) -> Array:
+        return jnp.zeros_like(x) - log_vast(self.high - self.low)
+
+    def peak(self, low: Array, high: Array) -> Array:
+        return jnp.full_like(self.low, -jnp.inf)  # so that the anchor follows the lower bound
+
+    def log_ratio(self, anchor: Array) -> LogRatio:
+        return lambda t: jnp.zeros_like(t + anchor)
+
+    def reach(self, anchor: Array, direction: Array) -> Array:
+        return self.high - self.low
+
+    def integral(self, anchor: Array, start: Array, direction: Array, length: Array) -> Array:
+        return length
+
+    def singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
+        return ()
+
+    def tails_route(self, x: Array) -> tuple[Array, Array]:
+        below, above = x - self.low, self.high - x
+        return tails_of_odds(log_quotient(below, above, below - above))
+
+    def mass_route(self, low: Array, high: Array) -> Mass:
+        return Mass(self.log_density(low), high - low, jnp.zeros_like)
+
+    def quantile_route(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
+        return (jnp.where(p < q, low, high) - origin) + (high - low) * jnp.where(p < q, p, -q)
+
+    def mean_route(self, low: Array, high: Array, origin: Array) -> Array:
+        return (low - origin) + (high - low) / 2
+
+    @summary
+    def mode(self) -> Array:
+        return self.low / 2 + self.high / 2
+
+    @summary
+    def mean(self) -> Array:
+        return self.mode()
+
+    @summary
+    def variance(self) -> Array:
+        return (self.high - self.low) * ((self.high - self.low) / 12)
