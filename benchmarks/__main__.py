@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from tqdm import tqdm
 
-from benchmarks import boxes, censoring, densities, models, sampling
+from benchmarks import boxes, censoring, densities, mixtures, models, sampling
 from benchmarks.harness import Figure, Result, run
 
 GROUPS = {
@@ -21,6 +21,7 @@ GROUPS = {
         models.queries,
         models.fits,
         censoring.censored,
+        mixtures.mixtures,
         boxes.box_masses,
         boxes.box_draws,
         sampling.normal,

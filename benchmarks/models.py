@@ -28,7 +28,7 @@ def _design(dtype):
     return jnp.asarray(np.column_stack([np.ones(ROWS), covariates]), dtype)
 
 
-def _rows(family, dtype, far=False):
+def rows_for(family, dtype, far=False):
     """Both bounds and the response. With `far`, one row lies 40 sigma out."""
     rng, discrete = np.random.default_rng(1), getattr(jt, family).discrete
     low = rng.integers(2, 5, ROWS) if discrete else rng.uniform(0.2, 1.5, ROWS).astype(dtype)
@@ -72,7 +72,7 @@ def _steps(name, log_prob, family, dtype, chains=1) -> Contender:
         return log_prob(family, MODELS[family].parameters(predictor, scale), *rows)
 
     # The beta's cdf has no gradient in its shapes, so there is no rival with one.
-    return regression(name, of_family, _rows(family, dtype), dtype, chains, family != "Beta")
+    return regression(name, of_family, rows_for(family, dtype), dtype, chains, family != "Beta")
 
 
 def is_finite(result) -> bool:
@@ -112,10 +112,11 @@ def tails(count: int, dtype) -> Iterator[Race]:
 
 
 def far_row(count: int, dtype) -> Iterator[Race]:
-    for family in [name for name in MODELS if name not in ("Beta", "Binomial")]:
+    bounded_or_heavy = "Beta", "Binomial", "Uniform", "Pareto", "PowerLaw", "Zipf"
+    for family in [name for name in MODELS if name not in bounded_or_heavy]:
         mild = _steps("the same without it", _ours, family, dtype)
         # The same function, so that it compiles once.
-        far = mild._replace(arguments=(mild.arguments[0], _rows(family, dtype, far=True)))
+        far = mild._replace(arguments=(mild.arguments[0], rows_for(family, dtype, far=True)))
         yield Race(f"{family} likelihood, one row 40 σ out", far, [Rival(mild, 2)])
 
 
@@ -180,7 +181,7 @@ def queries(count: int, dtype) -> Iterator[Race]:
 
 def fits(count: int, dtype) -> Iterator[Race]:
     """A whole run of NUTS, with its compilation."""
-    design, (low, high, _) = _design(dtype), _rows("Normal", dtype)
+    design, (low, high, _) = _design(dtype), rows_for("Normal", dtype)
     for family in ("Normal", "Logistic"):
         truth = getattr(jt, family)(
             design @ TRUTH[:5].astype(dtype), np.exp(TRUTH[5]).astype(dtype)

@@ -53,6 +53,21 @@ def _negative_binomial(n, p):
     return Formulas(law.log_prob, lambda k: jnp.exp(law.log_prob(jnp.arange(3)[:, None])).sum(0))
 
 
+def _power_law(alpha, low, high):
+    size = high ** (alpha + 1) - low ** (alpha + 1)
+    return Formulas(
+        lambda x: alpha * jnp.log(x) + jnp.log((alpha + 1) / size),
+        lambda x: (x ** (alpha + 1) - low ** (alpha + 1)) / size,
+    )
+
+
+def _zipf(power):
+    return Formulas(
+        lambda k: -power * jnp.log(k) - jnp.log(special.zeta(power, 1)),
+        lambda k: 1 - special.zeta(power, k + 1) / special.zeta(power, 1),
+    )
+
+
 class Model(NamedTuple):
     """`parameters` come from a linear predictor and a positive number. `target` is the limit."""
 
@@ -85,6 +100,10 @@ MODELS = {
     "Binomial": Model(lambda eta, s: (20, special.expit(eta - 1.5)), 2, _binomial),
     "NegativeBinomial": Model(lambda eta, s: (2 * s, special.expit(eta)), 1.5, _negative_binomial),
     "Geometric": Model(lambda eta, s: (special.expit(-eta - 1),), 2, _geometric),
+    "Uniform": Model(lambda eta, s: (-jnp.exp(eta), 6 * s), 2),
+    "Pareto": Model(lambda eta, s: (s / 10, jnp.exp(eta)), 2),
+    "PowerLaw": Model(lambda eta, s: (-1 - jnp.exp(eta), s / 10, 10.0), 2, _power_law),
+    "Zipf": Model(lambda eta, s: (1 + jnp.exp(eta),), 2, _zipf),
 }
 
 

@@ -4,12 +4,24 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 import jaxtrunc as jt
 
 CHECKED = 2**15  # draws; their Kolmogorov-Smirnov test finds a cdf that is off by 0.015
 FALSE_ALARM = 1e-6
+
+
+class _Zipf(type(stats.zipf)):
+    """SciPy's own tails add up every term."""
+
+    def _sf(self, k, power):
+        return special.zeta(power, k + 1) / special.zeta(power)
+
+    def _isf(self, tail, power):
+        """Near enough for a bound."""
+        return np.ceil((tail * (power - 1) * special.zeta(power)) ** (1 / (1 - power)))
+
 
 # For each family: the ranges of its parameters, and the same law in SciPy.
 FAMILIES: dict[str, tuple[list[tuple[float, float]], Any]] = {
@@ -34,6 +46,13 @@ FAMILIES: dict[str, tuple[list[tuple[float, float]], Any]] = {
     "Beta": ([(0.5, 20), (2, 20)], stats.beta),
     "StudentT": ([(1, 20), (-1, 1), (0.5, 2)], stats.t),
     "Cauchy": ([(-1, 1), (0.5, 2)], stats.cauchy),
+    "Uniform": ([(-2, -1), (1, 2)], lambda low, high: stats.uniform(low, high - low)),
+    "Pareto": ([(0.5, 2), (0.5, 5)], lambda scale, alpha: stats.pareto(alpha, scale=scale)),
+    "PowerLaw": (
+        [(-4, -1.1), (0.5, 2), (10, 100)],
+        lambda alpha, low, high: stats.truncpareto(-alpha - 1, high / low, scale=low),
+    ),
+    "Zipf": ([(1.8, 4)], lambda power: _Zipf(a=1, name="zipf")(power)),
 }
 
 

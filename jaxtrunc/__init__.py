@@ -31,11 +31,12 @@ from jaxtrunc._family.base import Family
 from jaxtrunc._laws.censored import Censored
 from jaxtrunc._laws.divergence import kl_divergence
 from jaxtrunc._laws.drop_in import truncated_normal
+from jaxtrunc._laws.mixture import TruncatedMixture
 from jaxtrunc._laws.multivariate_normal import TruncatedMultivariateNormal
 from jaxtrunc._laws.truncated import Truncated
 from jaxtrunc._sampling.draws import SampleInfo
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Asinh",
@@ -68,6 +69,7 @@ __all__ = [
     "SampleInfo",
     "StudentT",
     "Truncated",
+    "TruncatedMixture",
     "TruncatedMultivariateNormal",
     "Uniform",
     "Weibull",

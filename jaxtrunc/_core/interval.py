@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -57,6 +57,11 @@ class Interval:
         interval = cls(first, last, strict, inner)
         interval.batch_shape(base)
         return interval
+
+    def given(self) -> Given:
+        """This level's bounds, under the names that they are given by."""
+        low, high = "above" if self.strict[0] else "low", "below" if self.strict[1] else "high"
+        return {low: self.low, high: self.high}
 
     def levels(self) -> list["Interval"]:
         """This interval, and those of the bases within."""
@@ -138,36 +143,42 @@ class Interval:
             all(np.all(inputs.concrete(x) == np.inf) for x in highs),
         )
 
+    def broadcast(self, shape: tuple[int, ...], discrete: bool) -> "Interval":
+        """The same bounds for a larger batch. The lower one carries it, and may be infinite."""
+        low = self.low
+        if low is None:
+            low = inputs.on_device(-counts.infinity() if discrete else -np.inf)
+        with jax.ensure_compile_time_eval():
+            return replace(self, low=jnp.broadcast_to(low, shape))
+
+    def known_misses(self, base: Hooks) -> tuple[Any, Any, Any]:
+        """Where concrete parts show it to be empty, outside its base's, and off the support."""
+        kind = counts.count_type() if base.discrete else base.joint_type(self)
+        start, end = _known_support(base)
+        (first, last), *within = (level.known_range(kind) for level in self.levels())
+        endless = counts.infinity() if base.discrete else np.inf
+        if not base.discrete:
+            start, end = np.asarray(start, kind), np.asarray(end, kind)
+        outside = (first > end) | (last < start) | (first == endless) | (last == -endless)
+        if not base.discrete and np.any((first == end) | (last == start)):
+            no_start, no_end = _open_ends(base, start, end)
+            outside = outside | ((first == end) & no_end) | ((last == start) & no_start)
+        apart = ((first > highest) | (last < lowest) for lowest, highest in within)
+        return first > last, functools.reduce(operator.or_, apart, np.False_), outside
+
     def _check(self, base: Hooks, given: Given) -> None:
         """Raises if the concrete parts alone leave nothing of the support."""
         if self.inner is None and not base.discrete and _plainly_wide(base, *given.values()):
             return
-        kind = counts.count_type() if base.discrete else base.joint_type(self)
-        start, end = _known_support(base)
-        (first, last), *within = (level.known_range(kind) for level in self.levels())
-        if base.discrete:
-            outside = (
-                (first > end)
-                | (last < start)
-                | (first == counts.infinity())
-                | (last == -counts.infinity())
-            )
-        else:
-            start, end = np.asarray(start, kind), np.asarray(end, kind)
-            outside = (first > end) | (last < start) | (first == np.inf) | (last == -np.inf)
-            if np.any((first == end) | (last == start)):
-                no_start, no_end = _open_ends(base, start, end)
-                outside = outside | ((first == end) & no_end) | ((last == start) & no_start)
-        if np.any(first > last):
-            raise ValueError(f"the interval {describe(given, first > last)} is empty")
-        for lowest, highest in within:
-            if np.any(apart := (first > highest) | (last < lowest)):
-                raise ValueError(
-                    f"the interval {describe(given, apart)} lies outside that of its base"
-                )
+        empty, apart, outside = self.known_misses(base)
+        if np.any(empty):
+            raise ValueError(f"the interval {describe(given, empty)} is empty")
+        if np.any(apart):
+            raise ValueError(f"the interval {describe(given, apart)} lies outside that of its base")
         if np.any(outside):
             index, _ = inputs.first_index(outside)
-            start, end = (np.broadcast_to(x, np.shape(outside))[index] for x in (start, end))
+            support = _known_support(base)
+            start, end = (np.broadcast_to(x, np.shape(outside))[index] for x in support)
             end = np.inf if base.discrete and end == counts.infinity() else end
             raise ValueError(
                 f"the interval {describe(given, outside)} lies outside the support of "

@@ -12,7 +12,6 @@ from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.interval import Interval
 from jaxtrunc._core.trees import filled, with_rank
 from jaxtrunc._family.closure import Closure
-from jaxtrunc._family.routing import Part
 from jaxtrunc._measure.cut import Cut, make_cut
 from jaxtrunc._measure.divergence import divergence
 from jaxtrunc._measure.expectation import expectation
@@ -27,25 +26,32 @@ def _at_each(f: Closure, _: Array, x: Array) -> Array:
     return jnp.vectorize(lambda x: f(x.dtype, x))(x)
 
 
-def of_part(part: Part, f: Closure) -> Array:
-    """E f(X) under a prepared family and interval."""
-    return expectation(make_cut(*part), Partial(_at_each, f))
+def _at_each_or(f: Closure, used: Array, spare: Array, t: Array, x: Array) -> Array:
+    return _at_each(f, t, jnp.where(used, x, spare))
 
 
 @jax.jit
 def expect(base: Hooks, interval: Interval, f: Closure) -> Array:
-    return of_part(interval.prepare(base, base.joint_type(interval)), f)
+    cut = make_cut(*interval.prepare(base, base.joint_type(interval)))
+    return expectation(cut, Partial(_at_each, f))
+
+
+def where_used(base: Hooks, interval: Interval, f: Closure, used: Array, spare: Array) -> Array:
+    """`expect` in a larger batch. Where it is not `used`, f is read at `spare` alone."""
+    shape = jnp.broadcast_shapes(used.shape, spare.shape)
+    cut = _in_shape(base, interval, spare.dtype, shape)
+    return expectation(cut, Partial(_at_each_or, f, used[None], spare[None]))
+
+
+def _in_shape(base: Hooks, interval: Interval, dtype: Any, shape: tuple[int, ...]) -> Cut:
+    family, low, high, usable = interval.prepare(base, dtype)
+    low, high, usable = with_rank((low, high, usable), len(shape))
+    everywhere = filled(usable, bool, jnp.zeros(shape, bool))
+    return make_cut(family.with_rank(len(shape)), low, high, everywhere)
 
 
 @jax.jit
 def kl_divergence(p: tuple[Hooks, Interval], q: tuple[Hooks, Interval]) -> Array:
     dtype = p[0].joint_type(p[1], q)
     shape = jnp.broadcast_shapes(*(interval.batch_shape(base) for base, interval in (p, q)))
-
-    def cut(base: Hooks, interval: Interval) -> Cut:
-        family, low, high, usable = interval.prepare(base, dtype)
-        low, high, usable = with_rank((low, high, usable), len(shape))
-        everywhere = filled(usable, bool, jnp.zeros(shape, bool))
-        return make_cut(family.with_rank(len(shape)), low, high, everywhere)
-
-    return divergence(cut(*p), cut(*q))
+    return divergence(_in_shape(*p, dtype, shape), _in_shape(*q, dtype, shape))

@@ -70,6 +70,23 @@ def as_origin(family: Hooks, origin: Any) -> Array:
     return inputs.checked("origin", origin, inputs.REAL)
 
 
+def as_mean_origin(discrete: bool, origin: Any, batch_shape: tuple[int, ...]) -> Array:
+    """The `origin` of a mean."""
+    origin = 0 if origin is None else origin
+    whole = discrete and inputs.is_whole(origin)
+    origin = (
+        inputs.as_count("origin", origin, "exact") if whole else inputs.as_real("origin", origin)
+    )
+    inputs.joint_shape({"origin": origin.shape, "the batch": batch_shape})
+    return origin
+
+
+def require_fit(origin: Array, shape: tuple[int, ...]) -> None:
+    """Raises unless the `origin` of draws fits their shape."""
+    if inputs.joint_shape({"origin": origin.shape, "the draws": shape}) != shape:
+        raise ValueError(f"origin must broadcast to the draws' shape {shape}, got {origin.shape}")
+
+
 def sample(
     family: Hooks,
     interval: Interval,
@@ -80,6 +97,7 @@ def sample(
     max_proposals: Any,
     on_failure: str,
     with_info: bool = False,
+    ceiling: Array | None = None,
 ) -> tuple[Array, SampleInfo]:
     """The draws, and their info or None."""
     _require_choice("method", method, Method)
@@ -91,17 +109,14 @@ def sample(
     limit = inputs.as_limit("max_proposals", max_proposals, MAX_ROUNDS) or DEFAULT_MAX_PROPOSALS
     if origin is not None:
         origin = as_origin(family, origin)
-        if inputs.joint_shape({"origin": origin.shape, "the draws": shape}) != shape:
-            raise ValueError(
-                f"origin must broadcast to the draws' shape {shape}, got {origin.shape}"
-            )
+        require_fit(origin, shape)
     if method == "auto":
         method = "inverse" if family.supplies("quantile_route") else "tangent"
     plan = Plan(shape, method, limit)
     query = functools.partial(
         queries.sample, plan=plan, impute=on_failure == "mode", with_info=with_info
     )
-    x, info, breach = ask(query, family, interval, key, origin)
+    x, info, breach = ask(query, family, interval, key, origin, ceiling)
     if breach is not None:
         _complain(family, breach)
     return x, info

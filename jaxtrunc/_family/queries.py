@@ -53,6 +53,7 @@ def sample(
     interval: Interval,
     key: Array,
     origin: Array | None,
+    ceiling: Array | None,
     plan: Plan,
     impute: bool,
     with_info: bool,
@@ -62,7 +63,7 @@ def sample(
     rank = len(plan.shape)
     origin = None if origin is None else with_rank(origin.astype(low.dtype), rank)
     strict = with_rank(interval.strictness(recipe.family, low, high), rank)
-    x, info, breach = draw(recipe, key, plan, origin, strict, impute)
+    x, info, breach = draw(recipe, key, plan, origin, strict, impute, with_rank(ceiling, rank))
     return x, info if with_info else None, breach
 
 
@@ -157,14 +158,18 @@ def mean(base: Hooks, interval: Interval, origin: Array) -> Array:
 
 
 @smooth(careful=True)
-def _scaled_variance(base: Hooks, interval: Interval) -> tuple[Array, Array]:
+def scaled_variance(base: Hooks, interval: Interval) -> tuple[Array, Array]:
     return moments.scaled_variance(cut_of(base, interval))
 
 
 @jax.jit
 def spread(base: Hooks, interval: Interval) -> tuple[Array, Array]:
     """The variance and the standard deviation."""
-    scale, variance = _scaled_variance(base, interval)
+    return in_both_forms(*scaled_variance(base, interval))
+
+
+def in_both_forms(scale: Array, variance: Array) -> tuple[Array, Array]:
+    """The same from a scale, and the variance over its square."""
     scale = jax.lax.stop_gradient(scale)
     root = jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
     return scale * (scale * variance), scale * root

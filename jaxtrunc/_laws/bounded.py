@@ -62,8 +62,7 @@ class Bounded(Stackable):
         return self._from_parts(None, parts)
 
     def __repr__(self) -> str:
-        low, high, strict = self._interval.low, self._interval.high, self._interval.strict
-        bounds = {"above" if strict[0] else "low": low, "below" if strict[1] else "high": high}
+        bounds = self._interval.given()
         listed = "".join(f", {name}={value}" for name, value in bounds.items() if value is not None)
         return f"{type(self).__name__}({self._base!r}{listed})"
 

@@ -6,6 +6,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -17,7 +18,7 @@ from jaxtrunc._family.base import Family
 from jaxtrunc._family.members import Method, OnFailure
 from jaxtrunc._laws.bounded import Bounded
 from jaxtrunc._laws.tails import Tails
-from jaxtrunc._laws.truncated import Truncated, draws_within, unwrapped
+from jaxtrunc._laws.truncated import Truncated, unwrapped
 
 
 class Censored(Bounded, Tails):
@@ -77,8 +78,20 @@ class Censored(Bounded, Tails):
         """Exact draws of shape `sample_shape + batch_shape`, with the options of `Truncated`."""
         if origin is not None:
             origin = members.as_origin(self._family, origin)
-        options = {"method": method, "max_proposals": max_proposals, "on_failure": on_failure}
-        x = draws_within(self, self._base, key, sample_shape, origin=origin, **options)
+        options: Any = {"method": method, "max_proposals": max_proposals, "on_failure": on_failure}
+        # One draw for each element of the censored law, and in its type.
+        law, batch = self._base, self.batch_shape
+        extra = len(batch) - len(law.batch_shape)
+        if batch[extra:] != law.batch_shape or not (self.discrete or law.dtype == self.dtype):
+            kind = float if self.discrete else self.dtype
+            law = Truncated(law, np.full(batch[extra:], -np.inf, kind))
+        shape = inputs.as_shape("sample_shape", sample_shape) + batch[:extra]
+        if self.discrete and self._interval.high is not None:
+            family, bounds = unwrapped(law)
+            given = family, bounds or UNBOUNDED, key, shape
+            x = members.sample(*given, origin=origin, ceiling=self._interval.high, **options)[0]
+        else:
+            x = law.sample(key, shape, origin=origin, **options)
         return censoring.clip(self._family, self._bounds, x, origin)
 
     def log_prob(self, x: ArrayLike) -> Array:

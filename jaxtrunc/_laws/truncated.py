@@ -6,13 +6,9 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._core import inputs
 from jaxtrunc._core.interval import Interval, named
 from jaxtrunc._family import members, queries
 from jaxtrunc._family.base import Family
@@ -60,17 +56,8 @@ class Truncated(Bounded, Tails):
         self._interval = dataclasses.replace(bounds, inner=None)
 
     def _broadcast(self, shape: tuple[int, ...]) -> Self:
-        """The same law with a larger batch. The lower bound carries it, and may be infinite."""
-        low = self._interval.low
-        if low is None:
-            low = (
-                inputs.as_count("low", -np.inf, "low")
-                if self.discrete
-                else inputs.as_real("low", -np.inf)
-            )
-        with jax.ensure_compile_time_eval():
-            interval = dataclasses.replace(self._interval, low=jnp.broadcast_to(low, shape))
-        return self._from_parts(None, (self._base, interval))
+        """The same law with a larger batch."""
+        return self._from_parts(None, (self._base, self._interval.broadcast(shape, self.discrete)))
 
     @property
     def base(self) -> Family | Truncated:
@@ -177,14 +164,7 @@ class Truncated(Bounded, Tails):
 
     def mean(self, origin: ArrayLike | None = None) -> Array:
         """E[X] - origin, formed before the mean is rounded. inf or NaN if there is no mean."""
-        origin = 0 if origin is None else origin
-        whole = self.discrete and inputs.is_whole(origin)
-        origin = (
-            inputs.as_count("origin", origin, "exact")
-            if whole
-            else inputs.as_real("origin", origin)
-        )
-        inputs.joint_shape({"origin": origin.shape, "the batch": self.batch_shape})
+        origin = members.as_mean_origin(self.discrete, origin, self.batch_shape)
         return self._ask(queries.mean, origin)
 
     def variance(self) -> Array:
@@ -234,16 +214,3 @@ def unwrapped(base: Any, name: str = "base") -> tuple[Family, Interval | None]:
             "the classes in jaxtrunc.numpyro take NumPyro's distributions"
         )
     return base, None
-
-
-def draws_within(
-    whole: Any, law: Family | Truncated, key: Array, sample_shape: Any, **options: Any
-) -> Array:
-    """Draws of a law that is part of `whole`: in its type, and one for each of its elements."""
-    batch, own = whole.batch_shape, law.batch_shape
-    extra = len(batch) - len(own)
-    if batch[extra:] != own or not (law.discrete or law.dtype == whole.dtype):
-        law = Truncated(
-            law, np.full(batch[extra:], -np.inf, float if law.discrete else whole.dtype)
-        )
-    return law.sample(key, inputs.as_shape("sample_shape", sample_shape) + batch[:extra], **options)

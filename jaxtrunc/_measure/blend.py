@@ -20,7 +20,7 @@ def normalized(log_weights: Array) -> Array:
     return shifted - jnp.log(_total(jnp.exp(shifted)))[None]
 
 
-def _weighted(log_weight: Array, x: Array) -> Array:
+def weighted(log_weight: Array, x: Array) -> Array:
     """x exp(log_weight). An infinite x stays so, even if the weight underflows."""
     x = jnp.where(log_weight == -jnp.inf, 0, x)
     finite = jnp.isfinite(x)
@@ -30,14 +30,14 @@ def _weighted(log_weight: Array, x: Array) -> Array:
 
 def mean(log_weights: Array, means: Array) -> Array:
     """The mean, for normalised weights."""
-    return _total(_weighted(log_weights, means))
+    return _total(weighted(log_weights, means))
 
 
 def variance(log_weights: Array, means: Array, scales: Array, variances: Array) -> Array:
     """The variance, where a part's is its entry of `variances` times the square of its scale."""
     centre = mean(log_weights, means)
-    apart = _weighted(log_weights / 2, means - jnp.where(jnp.isfinite(centre), centre, 0)[None])
-    scales = _weighted(log_weights / 2, lax.stop_gradient(scales))
+    apart = weighted(log_weights / 2, means - jnp.where(jnp.isfinite(centre), centre, 0)[None])
+    scales = weighted(log_weights / 2, lax.stop_gradient(scales))
     variances = jnp.where(log_weights == -jnp.inf, 0, variances)
     within = jnp.where(variances == jnp.inf, jnp.inf, scales * (scales * variances))
     return jnp.where(jnp.isnan(centre), jnp.nan, _total(apart * apart + within))

@@ -88,7 +88,7 @@ def scaled_variance(cut: Cut) -> tuple[Array, Array]:
     """A scale, and the variance over its square, from a second pass about the mean."""
     frozen = lax.stop_gradient(cut)
     if cut.family.discrete:
-        scale, centre = jnp.ones((), cut.dtype), _count_offset(frozen)
+        scale, centre = jnp.ones_like(cut.valid, cut.dtype), _count_offset(frozen)
         if cut.family.supplies("power_tail"):
             centre = jnp.where(jnp.isfinite(centre), centre, 0)
             return scale, _under_power_tail(cut, lambda mean, t: (t - mean) ** 2, centre[None])

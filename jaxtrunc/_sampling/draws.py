@@ -48,8 +48,12 @@ def draw(
     origin: Array | None,
     strict: tuple[Any, Any],
     impute: bool,
+    ceiling: Array | None,
 ) -> tuple[Array, SampleInfo, Fault | None]:
-    """The draws, their info, and where a user's density breached the envelope."""
+    """The draws, their info, and where a user's density breached the envelope.
+
+    Counts above a `ceiling` become it, so that one that overflows need not fail.
+    """
     family, rank, words = recipe.family, len(plan.shape), key_words(key)
     discrete = family.discrete
     closed = plan.method == "inverse" and family.supplies("quantile_route") and not discrete
@@ -80,6 +84,7 @@ def draw(
             sound &= ~breached.reshape(wide.valid.shape)
 
     if discrete:
+        x = x if ceiling is None else jnp.minimum(x, counts.add(ceiling, -shift))
         found &= ~counts.is_infinite(x)
     if impute:
         mode = wide.family.mode_within(wide.low, wide.high)

@@ -2,9 +2,16 @@
 
 from jaxtrunc.numpyro import _wrappers
 from jaxtrunc.numpyro._censored import Censored, IntervalCensored
+from jaxtrunc.numpyro._mixture import TruncatedMixture
 from jaxtrunc.numpyro._multivariate import TruncatedMultivariateNormal
 from jaxtrunc.numpyro._truncated import Truncated
 
 _wrappers.install()
 
-__all__ = ["Censored", "IntervalCensored", "Truncated", "TruncatedMultivariateNormal"]
+__all__ = [
+    "Censored",
+    "IntervalCensored",
+    "Truncated",
+    "TruncatedMixture",
+    "TruncatedMultivariateNormal",
+]

@@ -4,11 +4,13 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 
 import jaxtrunc as jt
 from jaxtrunc._core import inputs
+from jaxtrunc._laws.truncated import unwrapped
 
 
 def _same(family: Callable[..., jt.Family], *names: str) -> Callable[[Any], jt.Family]:
@@ -66,6 +68,40 @@ def convert(base: Any) -> jt.Family | jt.Truncated:
             "and use jt.LogConcave for another density"
         )
     return FAMILIES[type(base)](base)
+
+
+def as_mixture(
+    base: Any, component: Callable[[Any], Any], bounds: dict[str, Any]
+) -> jt.TruncatedMixture | None:
+    """A base that is a mixture, cut to the bounds; or None. `component` converts its parts."""
+    if isinstance(base, jt.TruncatedMixture):
+        if all(bound is None for bound in bounds.values()):
+            return base
+        if base._is_union or jax.tree.leaves(base._intervals):
+            raise ValueError("the mixture has bounds already; give them in one place")
+        return jt.TruncatedMixture(base.components, base._weights, logits=base._logits, **bounds)
+    if type(base) is dist.MixtureGeneral:
+        laws = list(map(component, base.component_distributions))
+    elif type(base) is dist.MixtureSameFamily:
+        laws = _unstacked(component(base.component_distribution), base.mixture_size)
+    else:
+        return None
+    mixing = base.mixing_distribution
+    if isinstance(mixing, dist.CategoricalLogits):
+        return jt.TruncatedMixture(laws, logits=mixing.logits, **bounds)
+    return jt.TruncatedMixture(laws, mixing.probs, **bounds)
+
+
+def _unstacked(law: Any, count: int) -> list[Any]:
+    """The laws along the last axis of a batch."""
+    if unwrapped(law, "the component")[0].shared_fields:
+        raise TypeError("give components with a density of your own one by one, in a sequence")
+
+    def at(index: int) -> Any:
+        with jax.ensure_compile_time_eval():
+            return jax.tree.map(lambda x: x[..., index % x.shape[-1]] if x.ndim else x, law)
+
+    return list(map(at, range(count)))
 
 
 def fold(low: Any, above: Any) -> tuple[Any, Any]:

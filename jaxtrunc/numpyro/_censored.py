@@ -15,15 +15,7 @@ from jaxtrunc._core import inputs
 from jaxtrunc._family import censoring
 from jaxtrunc.numpyro._adapter import Adapter
 from jaxtrunc.numpyro._support import CensoredRange, CountRange, OrderedPair
-from jaxtrunc.numpyro._truncated import Truncated
-
-
-def _uncensored(base: Any) -> jt.Family | jt.Truncated:
-    """The law that a base stands for. A plain family stays plain, as its tails are the fastest."""
-    if isinstance(base, jt.Family | jt.Truncated):
-        return base
-    law = (base if isinstance(base, Truncated) else Truncated(base)).truncated
-    return law.base if law._interval.low is None and law._interval.high is None else law
+from jaxtrunc.numpyro._truncated import plain
 
 
 class Censored(Adapter):
@@ -57,7 +49,7 @@ class Censored(Adapter):
         *,
         validate_args: bool | None = None,
     ) -> None:
-        self.censored = jt.Censored(_uncensored(base), low, high)
+        self.censored = jt.Censored(plain(base), low, high)
         super().__init__(self.censored.batch_shape, validate_args=validate_args)
 
     @constraints.dependent_property(event_dim=0)
@@ -121,11 +113,11 @@ class IntervalCensored(Adapter):
     """
 
     pytree_data_fields = ("base",)
-    base: jt.Family | jt.Truncated
+    base: jt.Family | jt.Truncated | jt.TruncatedMixture
     has_rsample = False
 
     def __init__(self, base: Any, *, validate_args: bool | None = None) -> None:
-        self.base = _uncensored(base)
+        self.base = plain(base)
         super().__init__(self.base.batch_shape, (2,), validate_args=validate_args)
 
     @constraints.dependent_property(event_dim=1)

@@ -19,7 +19,7 @@ from jaxtrunc._core import inputs
 from jaxtrunc._family.builtin import LocationScale
 from jaxtrunc._special import counts
 from jaxtrunc.numpyro._adapter import Adapter
-from jaxtrunc.numpyro._bases import convert, fold
+from jaxtrunc.numpyro._bases import as_mixture, convert, fold
 from jaxtrunc.numpyro._support import CountRange, Range, RangeAbove, RangeBelow, with_zero
 
 
@@ -27,7 +27,8 @@ class Truncated(Adapter):
     """`jt.Truncated` as a NumPyro distribution: a prior, a likelihood or part of a guide.
 
     Args:
-        base: A jaxtrunc family, the NumPyro distribution that matches one, or a truncated law.
+        base: A jaxtrunc family, the NumPyro distribution that matches one, or a truncated law. It
+            may also be a mixture of those.
         low: An inclusive lower bound.
         high: An inclusive upper bound.
         above: A strict lower bound, in place of `low`.
@@ -36,7 +37,7 @@ class Truncated(Adapter):
             parameters and bounds are always checked.
 
     Attributes:
-        truncated: The `jt.Truncated` inside.
+        truncated: The `jt.Truncated` or `jt.TruncatedMixture` inside.
 
     Examples:
         >>> import numpyro.distributions as dist
@@ -46,7 +47,7 @@ class Truncated(Adapter):
     """
 
     pytree_data_fields = ("truncated",)
-    truncated: jt.Truncated
+    truncated: Any
 
     def __init__(
         self,
@@ -63,24 +64,32 @@ class Truncated(Adapter):
             base, shape = base.base_dist, base.batch_shape
         if type(base) in (dist.HalfNormal, dist.HalfCauchy):
             low, above = fold(low, above)
-        law = base.truncated if isinstance(base, Truncated) else convert(base)
-        law = jt.Truncated(law, low, high, above=above, below=below)
+        law = base.truncated if isinstance(base, Truncated) else base
+        bounds = {"low": low, "high": high, "above": above, "below": below}
+        law = as_mixture(law, plain, bounds) or jt.Truncated(convert(law), **bounds)
         shape = inputs.joint_shape({"the base": shape, "the bounds": law.batch_shape})
         self.truncated = law if shape == law.batch_shape else law._broadcast(shape)
         super().__init__(shape, validate_args=validate_args)
 
+    def _cuts(self) -> list[tuple[Any, Any]]:
+        """Each family within the law, with all its bounds."""
+        law = self.truncated
+        is_mixture = isinstance(law, jt.TruncatedMixture)
+        return law._mixture.cuts() if is_mixture else [(law._family, law._bounds)]
+
     @constraints.dependent_property(event_dim=0)
     def support(self) -> Any:
         """The interval, within the family's own support."""
-        family, bounds = self.truncated._family, self.truncated._bounds
+        cuts = self._cuts()
         low, high = (self._fitted(end) for end in (self.low, self.high))
-        if family.discrete:
+        if self.truncated.discrete:
             return CountRange(low, high)
-        no_low, no_high = bounds.endless_sides(family)
+        sides = (bounds.endless_sides(family) for family, bounds in cuts)
+        no_low, no_high = map(any, zip(*sides, strict=True))
         if no_low and no_high:
             return constraints.real
         support = (RangeBelow if no_low else RangeAbove if no_high else Range)(low, high)
-        if isinstance(family, LocationScale):
+        if len(cuts) == 1 and isinstance(family := cuts[0][0], LocationScale):
             loc, scale = map(inputs.concrete, (family.loc, family.scale))
             support.bulk = None if loc is None or scale is None else (loc, scale)
         return support
@@ -108,8 +117,11 @@ class Truncated(Adapter):
 
     @property
     def has_rsample(self) -> bool:
-        """Whether draws have pathwise gradients: those of continuous laws do."""
-        return not self.truncated.discrete
+        """Whether draws have pathwise gradients: not counts, nor those that jump a union's gaps."""
+        law = self.truncated
+        return not (
+            law.discrete or isinstance(law, jt.TruncatedMixture) and len(law._intervals) > 1
+        )
 
     @property
     def has_enumerate_support(self) -> bool:
@@ -119,9 +131,9 @@ class Truncated(Adapter):
     def _largest_count(self) -> int | None:
         if not self.truncated.discrete:
             return None
-        lowest, highest = self.truncated._bounds.known_ends(self.truncated._family)
-        known = np.min(lowest) >= 0 and np.max(highest) < counts.infinity()
-        return int(np.max(highest)) if known else None
+        ends = [bounds.known_ends(family) for family, bounds in self._cuts()]
+        lowest, highest = min(np.min(x) for x, _ in ends), max(np.max(x) for _, x in ends)
+        return int(highest) if lowest >= 0 and highest < counts.infinity() else None
 
     def enumerate_support(self, expand: bool = True) -> Array:
         """The counts from 0, as NumPyro requires. Those below `low` have probability 0."""
@@ -147,7 +159,7 @@ class Truncated(Adapter):
         return self.truncated.icdf(q)
 
     def entropy(self) -> Array:
-        return self.truncated.entropy()
+        return self._single("entropy").entropy()
 
     @property
     def mean(self) -> Array:
@@ -159,4 +171,18 @@ class Truncated(Adapter):
 
     @property
     def mode(self) -> Array:
-        return self.truncated.mode()
+        return self._single("mode").mode()
+
+    def _single(self, member: str) -> jt.Truncated:
+        if isinstance(self.truncated, jt.TruncatedMixture):
+            raise NotImplementedError(f"a mixture has no {member}")
+        return self.truncated
+
+
+def plain(base: Any) -> Any:
+    """The law that a base stands for. A whole family stays so, as its tails are the fastest."""
+    if isinstance(base, jt.Family | jt.Truncated | jt.TruncatedMixture):
+        return base
+    law = (base if isinstance(base, Truncated) else Truncated(base)).truncated
+    whole = isinstance(law, jt.Truncated) and not jax.tree.leaves(law._interval)
+    return law.base if whole else law

@@ -1,0 +1,1 @@
+"""Mixtures cut to an interval, and laws cut to a union of intervals."""

@@ -1,0 +1,114 @@
+"""Derivatives of a point at which a mixture's cdf has a given value.
+
+With F the sum of the weights times the pieces' cdfs, dx = (dp - dF) / f. So the point moves as it
+would in each piece, in proportion to their densities there, and with the weights besides. Pieces
+see it as an offset, so all this holds where x itself rounds to a bound.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtrunc._core.trees import with_rank
+from jaxtrunc._measure.cut import Cut
+from jaxtrunc._measure.implicit import implicit_offset
+from jaxtrunc._measure.pieces import piece_mass, total_mass
+from jaxtrunc._mixtures.pieces import Mixture
+from jaxtrunc._mixtures.shares import Shares, normalized
+from jaxtrunc._special.elementary import clamp, huge, tiny
+from jaxtrunc._special.pointwise import moving
+
+# The log-density that stands for that of a point mass.
+_ATOM = 1e4
+
+
+class _Site(NamedTuple):
+    """The point as one piece sees it."""
+
+    live: Array  # whether the piece has any density there
+    t: Array
+    log_density: Array
+    past: Array  # whether it lies above the piece's anchor
+    tail: Array  # the probability beyond it, away from the anchor
+
+    @classmethod
+    def of(cls, cut: Cut, present: Array, y: Array, origin: Array) -> "_Site":
+        coordinate, log_ratio = cut.family.coordinate(), cut.family.log_ratio(cut.anchor)
+        inside = present & cut.valid & (y >= cut.low - origin) & (y <= cut.high - origin)
+        x, zero = origin + y, jnp.zeros_like(y)
+        lacking = lax.stop_gradient((origin - x) + y)
+
+        def offset(used: Array) -> Array:
+            near = jnp.where(used, x, lax.stop_gradient(coordinate.position(cut.anchor)))
+            t = coordinate.offset(cut.anchor, near)
+            stretch = lax.stop_gradient(coordinate.log_jacobian(cut.anchor, t))
+            t += jnp.where(used & (lacking != 0), lacking * jnp.exp(-stretch), 0)
+            return jnp.where(used, clamp(t, -cut.left, cut.right), 0)
+
+        trial = lax.stop_gradient(offset(inside))
+        live = inside & jnp.isfinite(trial) & (log_ratio(trial) > 1.5 * math.log(tiny(y)))
+        past = jnp.where(
+            inside, (trial > 0) | ((trial == 0) & (cut.right > 0)), y > cut.high - origin
+        )
+        t, direction = offset(live), jnp.where(past, 1, zero - 1)
+        log_height = log_ratio(t) - total_mass(cut)[1]
+        length = jnp.where(live, cut.length(direction) - direction * t, 0)
+        tail = jnp.exp(log_height) * piece_mass(cut.family, cut.anchor, direction, length, t)
+        log_density = log_height - coordinate.log_jacobian(cut.anchor, t)
+        log_density = jnp.where(live, jnp.where(cut.is_point, _ATOM, log_density), -jnp.inf)
+        return cls(live, t, log_density, past, jnp.where(live, tail, 0))
+
+
+@jax.custom_jvp
+def implicit(y: Array, mixture: Mixture, origin: Array, p: Array) -> Array:
+    """y = x - origin, moving so that the cdf at x moves as p does. All have the type of y."""
+    return y
+
+
+@functools.partial(implicit.defjvp, symbolic_zeros=True)
+def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    y, (_, mixture, origin, _) = implicit(*primals), primals
+    shares, zero = Shares.of(mixture, y), jnp.zeros((), y.dtype)
+    units, origin = shares.pieces.units, with_rank(origin, y.ndim)
+    sites = [
+        _Site.of(piece.cut(), log > -jnp.inf, y, origin)
+        for piece, log in zip(shares.pieces.each, shares.logs, strict=True)
+    ]
+    logs = [log + site.log_density for log, site in zip(shares.logs, sites, strict=True)]
+    log_parts, log_density = normalized(units, logs)
+    known = ~jnp.isnan(log_density)
+    log_step = jnp.minimum(-jnp.where(known, log_density, 0), math.log(huge(y)) - 1)
+    step = jnp.where(known, jnp.exp(log_step), 0)
+    # The weights add up to 1, so either tail will do. The smaller one does not cancel.
+    below = sum(jnp.where(site.past, w, 0) for site, w in zip(sites, shares.weights(), strict=True))
+    upper = jnp.greater(below, 0.5)
+
+    leaves, structure = jax.tree.flatten(primals[1:])
+    slopes = jax.tree.leaves(tangents[1:])
+    places = moving(slopes)
+
+    def motion(*values: Array) -> Array:
+        """A function with the derivative that is wanted. Its value means nothing."""
+        current = dict(zip(places, values, strict=True))
+        mixture, origin, p = jax.tree.unflatten(
+            structure, [current.get(i, leaf) for i, leaf in enumerate(leaves)]
+        )
+        moved, (origin, p) = Shares.of(mixture, y), with_rank((origin, p), y.ndim)
+        total = step * p
+        for piece, weight, site, unit, log_part in zip(
+            moved.pieces.each, moved.weights(), sites, units, log_parts, strict=True
+        ):
+            cut = piece.cut()
+            t = implicit_offset(site.t, cut, zero, zero)
+            own = cut.family.coordinate().displace(cut.anchor, t, origin)
+            level = site.past.astype(y.dtype) - upper.astype(y.dtype)
+            level -= jnp.where(site.past, site.tail, -site.tail)
+            total += unit * jnp.exp(log_part) * jnp.where(site.live, own, 0)
+            total -= (step * level) * weight
+        return total
+
+    return y, jax.jvp(motion, [leaves[i] for i in places], [slopes[i] for i in places])[1]

@@ -1,0 +1,202 @@
+"""A mixture as its pieces: each component, cut to what it has of the interval."""
+
+import dataclasses
+import functools
+import itertools
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtrunc._core import inputs
+from jaxtrunc._core.contract import Hooks
+from jaxtrunc._core.interval import UNBOUNDED, Interval
+from jaxtrunc._core.trees import with_rank
+from jaxtrunc._family.censoring import endless
+from jaxtrunc._measure.cut import Cut, make_cut, within_support
+from jaxtrunc._special import counts
+
+# A family, and the bounds that it was cut to before it became a component.
+Law = tuple[Hooks, Interval | None]
+
+
+def any_of(masks: Iterable[Any]) -> Array:
+    """Where at least one mask holds."""
+    return functools.reduce(operator.or_, masks)
+
+
+def all_of(masks: Iterable[Any]) -> Array:
+    """Where every mask holds."""
+    return functools.reduce(operator.and_, masks)
+
+
+class Mixture(NamedTuple):
+    """Several laws and one interval, or one law and several. Weights are on the last axis."""
+
+    laws: tuple[Law, ...]
+    intervals: tuple[Interval, ...]
+    weights: Array | None = None
+    logits: Array | None = None
+
+    @property
+    def discrete(self) -> bool:
+        """Whether the laws are on the integers."""
+        return self.laws[0][0].discrete
+
+    def cuts(self) -> list[tuple[Hooks, Interval]]:
+        """Each family with all its bounds, which may leave nothing of it."""
+        return [
+            (family, dataclasses.replace(interval, inner=own))
+            for (family, own), interval in itertools.product(self.laws, self.intervals)
+        ]
+
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape to which components, weights and bounds broadcast."""
+        shapes = {
+            f"components[{i}]": (own or UNBOUNDED).batch_shape(family)
+            for i, (family, own) in enumerate(self.laws)
+        }
+        for i, interval in enumerate(self.intervals):
+            prefix = f"intervals[{i}]." * (len(self.intervals) > 1)
+            shapes |= {prefix + name: shape for name, shape in interval.shapes().items()}
+        for name, given in (("weights", self.weights), ("logits", self.logits)):
+            if given is not None:
+                shapes[f"{name}[..., 0]"] = given.shape[:-1]
+        return inputs.joint_shape(shapes)
+
+    def joint_type(self, *others: Any) -> np.dtype:
+        """The float type of a computation on the mixture and `others`."""
+        rest = self.intervals, self.weights, self.logits, others
+        each = [family.joint_type(own, rest) for family, own in self.laws]
+        if len(set(each)) == 1:
+            return each[0]
+        # Plain numbers give way to float32. A law that stays wider beside it does not.
+        single = np.zeros((), np.float32)
+        return max(family.joint_type(own, rest, single) for family, own in self.laws)
+
+
+class Piece(NamedTuple):
+    """One component on one interval. If that misses it, the whole component stands in."""
+
+    family: Hooks
+    interval: Interval
+    low: Array
+    high: Array
+    touched: Array  # whether anything is left of the component
+    solid: Array  # whether that has a probability, unlike a single point of a density
+    sound: Array
+
+    @classmethod
+    def of(cls, family: Hooks, interval: Interval) -> "Piece":
+        """From a family and bounds of one type and rank."""
+        low, high, touched = _extent(family, interval)
+        start, end, sound = _extent(family, interval.inner or UNBOUNDED)
+        solid = touched if family.discrete else touched & ((low < high) | (start == end))
+        # An absent bound stays absent, as it costs nothing.
+        first, last = (
+            None if bound is None else jnp.where(touched, bound, sign * endless(bound))
+            for bound, sign in ((interval.low, -1), (interval.high, 1))
+        )
+        safe = dataclasses.replace(interval, low=first, high=last)
+        return cls(family, safe, low, high, touched, solid, sound & family.is_valid())
+
+    def ask(self, query: Callable[..., Any], *arguments: Any) -> Any:
+        """One of the compiled queries of a truncated law."""
+        return query(self.family, self.interval, *arguments)
+
+    def cut(self) -> Cut:
+        """The piece, seen from its highest point."""
+        return make_cut(*self.interval.prepare(self.family, self.family.dtype))
+
+
+def _extent(family: Hooks, interval: Interval) -> tuple[Array, Array, Array]:
+    """The interval's ends within the support, and whether a value of the law lies between."""
+    _, low, high, usable = interval.prepare(family, family.dtype)
+    low, high = within_support(family, low, high)
+    if family.discrete:
+        void = counts.is_nan(low) | (counts.is_infinite(low) & (low == high))
+    else:
+        void = family.coordinate().at_infinity(low) & (low == high)
+    return low, high, usable & (low <= high) & ~void
+
+
+class Pieces(NamedTuple):
+    """Before the cut, a piece has the weight unit * exp(logit). Only one of the two is given."""
+
+    each: list[Piece]
+    units: list[Array]
+    logits: list[Array]
+    valid: Array
+    hull: Interval | None  # for a union: the one interval around it, of which pieces are shares
+
+    @classmethod
+    def of(cls, mixture: Mixture, dtype: Any, rank: int) -> "Pieces":
+        """The pieces in one float type, and at least this rank."""
+        rank = max(rank, len(mixture.batch_shape()))
+        kind = counts.count_type() if mixture.discrete else dtype
+
+        def typed(tree: Any) -> Any:
+            return with_rank(jax.tree.map(lambda x: jnp.asarray(x).astype(kind), tree), rank)
+
+        laws = [(family.cast(dtype).with_rank(rank), typed(own)) for family, own in mixture.laws]
+        intervals, hull = typed(mixture.intervals), None
+        units, logits, valid = _weights(mixture, dtype, rank)
+        if len(intervals) > 1:
+            hull = dataclasses.replace(_hull(intervals), inner=laws[0][1])
+            laws, valid = [(laws[0][0], hull)], valid & _are_disjoint(intervals, kind)
+        each = [Piece.of(*cut) for cut in Mixture(tuple(laws), intervals).cuts()]
+        pieces = cls(each, units, logits, valid & all_of(piece.sound for piece in each), hull)
+        return pieces._replace(valid=pieces.valid & any_of(pieces.present()))
+
+    def _weighted(self, masks: Iterable[Array]) -> list[Array]:
+        weights = zip(masks, self.units, self.logits, strict=True)
+        return [mask & (unit > 0) & (logit > -jnp.inf) for mask, unit, logit in weights]
+
+    def has_mass(self) -> Array:
+        """Where the mixture is cut to more than single points of its density."""
+        return any_of(self._weighted(piece.solid for piece in self.each))
+
+    def present(self) -> list[Array]:
+        """Where each piece has a weight after the cut, however small."""
+        has_mass = self.has_mass()
+        return self._weighted(piece.solid | (piece.touched & ~has_mass) for piece in self.each)
+
+
+def _weights(mixture: Mixture, dtype: Any, rank: int) -> tuple[list[Array], list[Array], Array]:
+    """The units, the logits, and where both are valid."""
+    count = len(mixture.laws) * len(mixture.intervals)
+    units, logits = [jnp.ones((), dtype)] * count, [jnp.zeros((), dtype)] * count
+    if mixture.weights is not None:
+        units = with_rank(list(jnp.unstack(mixture.weights.astype(dtype), axis=-1)), rank)
+    if mixture.logits is not None:
+        logits = with_rank(list(jnp.unstack(mixture.logits.astype(dtype), axis=-1)), rank)
+    valid = all_of(
+        inputs.NON_NEGATIVE.holds(unit) & (logit < jnp.inf)
+        for unit, logit in zip(units, logits, strict=True)
+    )
+    return units, logits, valid
+
+
+def _hull(intervals: tuple[Interval, ...]) -> Interval:
+    """Far out, shares of it keep digits that the intervals' own log-masses have lost."""
+
+    def outermost(pick: Callable[..., Array], ends: list[Any]) -> Array | None:
+        absent = any(end is None for end in ends)
+        return None if absent else lax.stop_gradient(functools.reduce(pick, ends))
+
+    low = outermost(jnp.minimum, [interval.low for interval in intervals])
+    return Interval(low, outermost(jnp.maximum, [x.high for x in intervals]), (False, False))
+
+
+def _are_disjoint(intervals: tuple[Interval, ...], kind: Any) -> Array:
+    """Where no interval is empty, and no two share a point."""
+    top = jnp.asarray(endless(jnp.zeros((), kind)), kind)
+    ends = [
+        (-top if x.low is None else x.low, top if x.high is None else x.high) for x in intervals
+    ]
+    apart = ((a[1] < b[0]) | (b[1] < a[0]) for a, b in itertools.combinations(ends, 2))
+    return all_of([*apart, *((low <= high) & ~counts.is_nan(low) for low, high in ends)])

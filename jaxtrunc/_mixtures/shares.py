@@ -1,0 +1,121 @@
+"""The weights after the cut, and sums over them.
+
+A weight is kept as unit * exp(log). A unit of 0 then still has its derivative.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtrunc._core.interval import UNBOUNDED
+from jaxtrunc._core.trees import filled
+from jaxtrunc._family import queries
+from jaxtrunc._measure import blend
+from jaxtrunc._mixtures.pieces import Mixture, Piece, Pieces
+from jaxtrunc._special import counts
+from jaxtrunc._special.elementary import capped, huge, log_vast
+from jaxtrunc._special.pointwise import pointwise
+
+
+def _relative(units: list[Array], logs: list[Array]) -> tuple[Array, list[Array], Array]:
+    """The highest log that has a unit, all the logs less that, and the log of what then adds up."""
+    counted = (jnp.where(unit > 0, log, -jnp.inf) for unit, log in zip(units, logs, strict=True))
+    top = functools.reduce(lambda a, b: jnp.where(b > a, b, a), counted)
+    logs = [capped(log - top, math.log(huge(top)) / 2) for log in logs]
+    total = functools.reduce(jnp.add, map(lambda unit, log: unit * jnp.exp(log), units, logs))
+    return top, logs, log_vast(total)
+
+
+@pointwise
+def log_sum(units: list[Array], logs: list[Array]) -> Array:
+    """log of the sum of unit * exp(log). A NaN log may go unseen where the result is infinite."""
+    top, _, log_total = _relative(units, logs)
+    return jnp.where(jnp.isinf(top), lax.stop_gradient(top), top + log_total)
+
+
+@pointwise
+def normalized(units: list[Array], logs: list[Array]) -> tuple[list[Array], Array]:
+    """Logs with which the weights add up to 1, and the log of their sum before."""
+    top, relative, log_total = _relative(units, logs)
+    known = jnp.isfinite(top) & jnp.isfinite(log_total)
+    logs = [jnp.where(known & (log > -jnp.inf), log - log_total, -jnp.inf) for log in relative]
+    return logs, jnp.where(known, top + log_total, jnp.nan)
+
+
+class Shares(NamedTuple):
+    """The pieces with their weights after the cut."""
+
+    pieces: Pieces
+    logs: list[Array]
+    log_total: Array  # of the weights before they were normalised
+    valid: Array
+
+    @classmethod
+    def of(cls, mixture: Mixture, *arguments: Any) -> "Shares":
+        """In the joint precision and rank with the arguments."""
+        rank = max((jnp.ndim(x) for x in arguments), default=0)
+        return cls.among(Pieces.of(mixture, mixture.joint_type(arguments), rank))
+
+    @classmethod
+    def among(cls, pieces: Pieces, weigh_points: bool = True) -> "Shares":
+        """If nothing but points is left, they are weighed by their density, or else equally."""
+        has_mass, logs = pieces.has_mass(), []
+        for piece, logit in zip(pieces.each, pieces.logits, strict=True):
+            log_mass = jnp.where(piece.touched, piece.ask(queries.log_mass), -jnp.inf)
+            if not piece.family.discrete:
+                point = piece.touched & ~has_mass
+                height = _log_height(piece, point) if weigh_points else 0
+                log_mass = jnp.where(point, height, log_mass)
+            logs.append(log_mass + logit)
+        logs, log_total = normalized(pieces.units, logs)
+        return cls(pieces, logs, log_total, pieces.valid & ~jnp.isnan(log_total))
+
+    @property
+    def dtype(self) -> Any:
+        """The float type of the computation."""
+        return self.log_total.dtype
+
+    def or_nan(self, value: Array) -> Array:
+        """`value` with NaN, or the count that stands for it, in the invalid elements."""
+        return counts.or_nan(self.valid, value)
+
+    def weights(self) -> list[Array]:
+        """The weights themselves, which may underflow."""
+        return [unit * jnp.exp(log) for unit, log in zip(self.pieces.units, self.logs, strict=True)]
+
+    def log_mean(self, logs: list[Array]) -> Array:
+        """log of the mean of the pieces' exp(log)."""
+        terms = [
+            jnp.where(own == -jnp.inf, -jnp.inf, own + log)
+            for own, log in zip(self.logs, logs, strict=True)
+        ]
+        known = self.valid & ~functools.reduce(jnp.logical_or, map(jnp.isnan, logs))
+        return counts.or_nan(known, log_sum(self.pieces.units, terms))
+
+    def mean(self, values: list[Array]) -> Array:
+        """The mean of the pieces' values. One without weight may be infinite or NaN."""
+        terms = (
+            unit * blend.weighted(log, jnp.where((unit > 0) | jnp.isfinite(value), value, 0))
+            for unit, log, value in zip(self.pieces.units, self.logs, values, strict=True)
+        )
+        return self.or_nan(functools.reduce(jnp.add, terms))
+
+    def of_heaviest(self, values: list[Array]) -> Array:
+        """The value of the piece with the most weight."""
+        weights = lax.stop_gradient(self.weights())
+        best, most = filled(values[0], values[0].dtype, weights), weights[0]
+        for value, weight in zip(values[1:], weights[1:], strict=True):
+            best, most = jnp.where(weight > most, value, best), jnp.maximum(weight, most)
+        return best
+
+
+def _log_height(piece: Piece, point: Array) -> Array:
+    """The component's own log-density at the piece, where that is a `point`."""
+    family, own = piece.family, piece.interval.inner
+    x = jnp.where(point, piece.low, family.coordinate().inner_point(piece.low))
+    if own is None and family.normalized:
+        return queries.whole_log_prob(family, x, None)
+    return queries.log_prob(family, own or UNBOUNDED, x, None)

@@ -1,0 +1,61 @@
+"""`jt.TruncatedMixture` as a NumPyro distribution."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from jax import Array
+from jax.typing import ArrayLike
+
+import jaxtrunc as jt
+from jaxtrunc.numpyro._truncated import Truncated, plain
+
+
+class TruncatedMixture(Truncated):
+    """`jt.TruncatedMixture` as a NumPyro distribution, with the choice of component summed out.
+
+    It takes that class's arguments. A component may also be the NumPyro distribution that matches
+    a family.
+
+    Attributes:
+        truncated: The `jt.TruncatedMixture` inside.
+
+    Examples:
+        >>> import numpyro.distributions as dist
+        >>> from jaxtrunc.numpyro import TruncatedMixture
+        >>> law = TruncatedMixture([dist.Exponential(1.0), dist.Uniform(0.0, 1.0)], low=900.0)
+        >>> print(f"{law.log_prob(902.0):.2f}")
+        -2.00
+    """
+
+    def __init__(
+        self,
+        components: Sequence[Any],
+        weights: ArrayLike | None = None,
+        low: ArrayLike | None = None,
+        high: ArrayLike | None = None,
+        *,
+        logits: ArrayLike | None = None,
+        above: ArrayLike | None = None,
+        below: ArrayLike | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        laws = list(map(plain, components))
+        law = jt.TruncatedMixture(laws, weights, low, high, logits=logits, above=above, below=below)
+        super().__init__(law, validate_args=validate_args)
+
+    @classmethod
+    def union(
+        cls, base: Any, intervals: Sequence[tuple[Any, Any]], *, validate_args: bool | None = None
+    ) -> TruncatedMixture:
+        """`jt.TruncatedMixture.union`. Use it as a likelihood: NUTS rarely crosses a gap."""
+        law = object.__new__(cls)
+        union = jt.TruncatedMixture.union(plain(base), intervals)
+        Truncated.__init__(law, union, validate_args=validate_args)
+        return law
+
+    @property
+    def weights(self) -> Array:
+        """The weights after the cut, on the last axis."""
+        return self.truncated.weights
