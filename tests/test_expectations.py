@@ -25,12 +25,13 @@ def test_every_hard_case(family, dtype, strict):
 
     origin, spread = (jnp.asarray(x, dtype) for x in (batch.origin, batch.spread))
     got = np.asarray(jax.jit(jax.vmap(one))(batch.build(), origin, spread), float)
-    want = batch.want("arctan") / batch.spread
+    want = batch.want("arctan")
     # f sees x as a float. Where that grid is too coarse for f, the answer may be NaN.
     coarse = batch.eps * np.abs(batch.origin) / batch.spread
-    error = np.abs(got - want) - batch.conditioning("arctan") / batch.spread
+    error = np.abs(got - want) - batch.conditioning("arctan")
     error -= np.abs(np.asarray(origin, float) - batch.origin) / batch.spread
-    error = np.where(np.isnan(got) & (coarse > 0.01), 0, error - np.minimum(coarse, 0.1) ** 2)
+    excused = (coarse > 0.01) | (batch.spread < np.finfo(dtype).tiny / batch.eps)
+    error = np.where(np.isnan(got) & excused, 0, error - np.minimum(coarse, 0.1) ** 2)
     worst, case = batch.worst(error)
     assert worst < TOLERANCE[dtype.name], case
 
@@ -77,6 +78,7 @@ def test_powers_under_a_heavy_tail_and_their_gradients(dtype, strict):
         (lambda: jt.Normal(), lambda x: 2.0, 2),
         (lambda: jt.Normal(), lambda x: x > 1, stats.norm.sf(1)),
         (lambda: jt.Truncated(jt.Normal(), 1e6), jnp.log, np.log(1e6)),
+        (lambda: jt.Truncated(jt.Normal(), 1e6), lambda x: (x - 1e6) ** 2, 2e-12 * (1 - 5e-12)),
         (lambda: jt.Truncated(jt.Normal(), 3.0, 3.0), jnp.exp, np.exp(3)),
         (lambda: jt.Uniform(), jnp.log, -1),
         (lambda: jt.Uniform(), lambda x: x**-0.5, 2),

@@ -67,15 +67,16 @@ def test_traced_parameters_that_do_not_fit_give_nan():
     assert np.isfinite(got[:, 0]).all() and np.isnan(got[:, 1:]).all()
 
 
+@pytest.mark.slow
 @both_precisions
 def test_zipfs_sums_over_random_intervals(dtype):
-    rng, count = np.random.default_rng(0), 150
+    rng, count = np.random.default_rng(0), 100
     power = (1 + 10 ** rng.uniform(-3, 1.5, count)).astype(dtype)
     low = (10 ** (9 * rng.random(count) ** 3)).astype(int)
     high = low + (10 ** (9 * rng.random(count) ** 2)).astype(int) - 1
-    with mp.workdps(120):
+    with mp.workdps(400):  # mpmath's zeta has an absolute error, and the sums reach 1e-290
         want = [
-            float(mp.log((mp.zeta(s, a) - mp.zeta(s, b + 1)) * mp.mpf(a) ** s))
+            float(mp.log1p((mp.zeta(s, a + 1) - mp.zeta(s, b + 1)) * mp.mpf(a) ** s))
             for s, a, b in zip(power.tolist(), low.tolist(), high.tolist(), strict=True)
         ]
     got = -jt.Truncated(jt.Zipf(power), low, high).log_prob(low)

@@ -159,8 +159,8 @@ class TruncatedMixture(Stackable, Tails):
         Each draw picks a component, to which the options of `Truncated.sample` then apply. Its
         gradient is that of the mixture's own quantile, so it reaches the weights.
         """
-        options = {"method": method, "max_proposals": max_proposals, "on_failure": on_failure}
-        return draws.sample(self._mixture, key, sample_shape, origin, **options)[0]
+        options: Any = {"method": method, "max_proposals": max_proposals, "on_failure": on_failure}
+        return self._ask(draws.sample, key, sample_shape, origin, **options)[0]
 
     def sample_with_info(
         self,
@@ -173,8 +173,8 @@ class TruncatedMixture(Stackable, Tails):
         on_failure: OnFailure = "nan",
     ) -> tuple[Array, SampleInfo]:
         """The draws of `sample`, and how they went."""
-        options = {"method": method, "max_proposals": max_proposals, "on_failure": on_failure}
-        return draws.sample(self._mixture, key, sample_shape, origin, with_info=True, **options)
+        options: Any = {"method": method, "max_proposals": max_proposals, "on_failure": on_failure}
+        return self._ask(draws.sample, key, sample_shape, origin, with_info=True, **options)
 
     def log_prob(self, x: ArrayLike) -> Array:
         """The log-density, or for counts the log-probability. It is -inf outside the interval."""
@@ -240,11 +240,11 @@ class TruncatedMixture(Stackable, Tails):
         laws = tuple(map(unwrapped, self._laws))
         return Mixture(laws, self._intervals, self._weights, self._logits)
 
-    def _ask(self, query: Callable[..., Any], *arguments: Any, route: str = "") -> Any:
+    def _ask(self, query: Callable[..., Any], *arguments: Any, route: str = "", **rest: Any) -> Any:
         mixture = self._mixture
-        for cut in mixture.cuts():
-            members.vet(*cut, route)
-        return query(mixture, *arguments)
+        for family, own in mixture.laws:
+            members.vet(family, own or UNBOUNDED, route)
+        return query(mixture, *arguments, **rest)
 
     def _at(self, query: Callable[..., Any], x: ArrayLike) -> Any:
         x, fractional = inputs.as_point(x, self.discrete)

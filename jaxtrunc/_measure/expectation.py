@@ -106,7 +106,9 @@ def _integral(sides: _Sides, span: Array, centre: Array, spare: Place, floor: Ar
     zero = lax.stop_gradient(filled(0, span.dtype, span, centre))
     panels = place_panels(judged, zero, _PANELS[bits(zero)], _WIDEST_PANEL)
     totals = Terms(*over_panels(lambda v: node(given, v), panels, zero + 1, _zeros(zero)))
-    return totals._replace(doubt=totals.doubt + panels.errors.sum(0))
+    # The nodes of a panel this narrow coincide, so it would see no error even at a pole.
+    blind = jnp.where(panels.widths < 32 * eps(zero), panels.sizes, 0)
+    return totals._replace(doubt=totals.doubt + (panels.errors + blind).sum(0))
 
 
 def _zeros(zero: Array) -> tuple[Array, ...]:

@@ -52,6 +52,7 @@ def beyond(
     arguments = values, logs, step, length
     integral, diverges, rate, unknown, rounding = _fit(*arguments, 0)
     other, also, other_rate, *_ = _fit(*arguments, 1)
+    other = jnp.where(jnp.isfinite(other), other, 0)  # a density may be level until a wall
     doubt = jnp.maximum(jnp.abs(integral - other) - rounding, 0) + unknown
     doubt = jnp.where(diverges | also, jnp.abs(integral) / eps(step), doubt)
     # Only a straight tail is known to go on as it does. One that bends may yet win.

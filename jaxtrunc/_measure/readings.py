@@ -100,6 +100,18 @@ class Reader(NamedTuple):
         )
         return value, first, second / 2
 
+    def _unseen(self, place: Place, first: Array, second: Array) -> Array:
+        """What the series may leave out, judged by the slope at the next float."""
+        if self.first is None or self.last is None:
+            return jnp.zeros_like(first)
+        function, (t, x, residual) = lax.stop_gradient((self.function, place))
+        other = jnp.where(residual < 0, -next_up(-x), next_up(x))
+        other = jnp.clip(other, self.first, self.last)
+        there = _with_slope(function, t, other, residual)[1]
+        miss = jnp.abs(there - first - 2 * (second / residual) * (other - x))
+        miss = jnp.maximum(miss - 8 * eps(x) * (jnp.abs(there) + jnp.abs(first)), 0)
+        return jnp.where((other - x != 0) & jnp.isfinite(miss), miss, jnp.abs(second))
+
     def terms(
         self, place: Place, log_density: Array, width: Array, centre: Array, spare: Place
     ) -> Terms:
@@ -116,7 +128,7 @@ class Reader(NamedTuple):
         value_, first_ = _with_slope(self.function, *select(live, place, spare))
         value_ = jnp.where(live, value_, jnp.where(finite, value, centre)) - centre
         value_ += jnp.where(live & smooth, first_ + second, 0)
-        doubt = jnp.where(finite, jnp.where(smooth, jnp.abs(second), 0), huge(mass))
+        doubt = jnp.where(finite, jnp.where(smooth, self._unseen(place, first, second), 0), huge(mass))
         part = weighted(value_)
         others = (
             jnp.abs(part),

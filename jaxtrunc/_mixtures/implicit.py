@@ -1,8 +1,8 @@
 """Derivatives of a point at which a mixture's cdf has a given value.
 
-With F the sum of the weights times the pieces' cdfs, dx = (dp - dF) / f. So the point moves as it
-would in each piece, in proportion to their densities there, and with the weights besides. Pieces
-see it as an offset, so all this holds where x itself rounds to a bound.
+With F the sum of the weights times the pieces' cdfs, dx = (dp - dF) / f. Each piece sees the
+point as an offset from its anchor. So dF is taken at fixed offsets, and the motion of those is
+added in proportion to the pieces' densities. That holds even where x itself rounds to a bound.
 """
 
 import functools
@@ -15,7 +15,6 @@ from jax import Array, lax
 
 from jaxtrunc._core.trees import with_rank
 from jaxtrunc._measure.cut import Cut
-from jaxtrunc._measure.implicit import implicit_offset
 from jaxtrunc._measure.pieces import piece_mass, total_mass
 from jaxtrunc._mixtures.pieces import Mixture
 from jaxtrunc._mixtures.shares import Shares, normalized
@@ -33,7 +32,6 @@ class _Site(NamedTuple):
     t: Array
     log_density: Array
     past: Array  # whether it lies above the piece's anchor
-    tail: Array  # the probability beyond it, away from the anchor
 
     @classmethod
     def of(cls, cut: Cut, present: Array, y: Array, origin: Array) -> "_Site":
@@ -54,13 +52,24 @@ class _Site(NamedTuple):
         past = jnp.where(
             inside, (trial > 0) | ((trial == 0) & (cut.right > 0)), y > cut.high - origin
         )
-        t, direction = offset(live), jnp.where(past, 1, zero - 1)
-        log_height = log_ratio(t) - total_mass(cut)[1]
-        length = jnp.where(live, cut.length(direction) - direction * t, 0)
-        tail = jnp.exp(log_height) * piece_mass(cut.family, cut.anchor, direction, length, t)
-        log_density = log_height - coordinate.log_jacobian(cut.anchor, t)
+        t = offset(live)
+        log_density = log_ratio(t) - total_mass(cut)[1] - coordinate.log_jacobian(cut.anchor, t)
         log_density = jnp.where(live, jnp.where(cut.is_point, _ATOM, log_density), -jnp.inf)
-        return cls(live, t, log_density, past, jnp.where(live, tail, 0))
+        return cls(live, t, log_density, past)
+
+    def place(self, cut: Cut, origin: Array) -> Array:
+        """x - origin at this offset from the anchor of a cut that has moved."""
+        y = cut.family.coordinate().displace(cut.anchor, self.t, origin)
+        return jnp.where(self.live, jnp.where(cut.is_point, cut.low - origin, y), 0)
+
+    def level(self, cut: Cut, upper: Array) -> Array:
+        """That cut's cdf there, less 1 where `upper`."""
+        direction = jnp.where(self.past, 1, -jnp.ones_like(self.t))
+        length = jnp.where(self.live, cut.length(direction) - direction * self.t, 0)
+        height = jnp.exp(cut.family.log_ratio(cut.anchor)(self.t) - total_mass(cut)[1])
+        tail = height * piece_mass(cut.family, cut.anchor, direction, length, self.t)
+        whole = self.past.astype(tail.dtype) - upper.astype(tail.dtype)
+        return whole - jnp.where(self.live, direction * tail, 0)
 
 
 @jax.custom_jvp
@@ -72,7 +81,7 @@ def implicit(y: Array, mixture: Mixture, origin: Array, p: Array) -> Array:
 @functools.partial(implicit.defjvp, symbolic_zeros=True)
 def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     y, (_, mixture, origin, _) = implicit(*primals), primals
-    shares, zero = Shares.of(mixture, y), jnp.zeros((), y.dtype)
+    shares = Shares.of(mixture, y)
     units, origin = shares.pieces.units, with_rank(origin, y.ndim)
     sites = [
         _Site.of(piece.cut(), log > -jnp.inf, y, origin)
@@ -103,12 +112,8 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
             moved.pieces.each, moved.weights(), sites, units, log_parts, strict=True
         ):
             cut = piece.cut()
-            t = implicit_offset(site.t, cut, zero, zero)
-            own = cut.family.coordinate().displace(cut.anchor, t, origin)
-            level = site.past.astype(y.dtype) - upper.astype(y.dtype)
-            level -= jnp.where(site.past, site.tail, -site.tail)
-            total += unit * jnp.exp(log_part) * jnp.where(site.live, own, 0)
-            total -= (step * level) * weight
+            total += unit * jnp.exp(log_part) * site.place(cut, origin)
+            total -= step * (weight * site.level(cut, upper))
         return total
 
     return y, jax.jvp(motion, [leaves[i] for i in places], [slopes[i] for i in places])[1]
