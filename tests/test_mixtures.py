@@ -9,6 +9,7 @@ from scipy import integrate, stats
 
 import jaxtrunc as jt
 from tests.references.mixtures import Normals, gradient
+from tests.references.table import CASES, COUNTS
 from tests.support import (
     FALSE_ALARM,
     KEY,
@@ -347,3 +348,43 @@ def test_lowers_for_accelerators(dtype):
 
     with jax.enable_x64(True):
         assert_lowers(jax.grad(total), np.dtype(dtype), jnp.asarray(TWO[0], dtype))
+
+
+@pytest.mark.slow
+@both_precisions
+def test_every_family_as_a_component_that_misses_or_is_far(dtype):
+    """It must leave the other component's log-density as it is, with all its derivatives."""
+    laws = [
+        getattr(jt, name)(*cases[0][:-2]) for name, cases in CASES.items() if name not in COUNTS
+    ]
+    far = [law for law in laws if not isinstance(law, jt.StudentT | jt.Cauchy)]
+
+    def log_prob(far, loc, low, x):
+        return jt.TruncatedMixture([jt.Normal(loc), *far], low=low, high=-990.0).log_prob(x)
+
+    point = -1000.0, -1001.0, -999.5
+    value, (others, *slopes) = jax.jit(jax.value_and_grad(log_prob, (0, 1, 2, 3)))(far, *point)
+    hazard = stats.norm.pdf(1) / stats.norm.cdf(1)
+    np.testing.assert_allclose(value, stats.norm.logpdf(0.5) - stats.norm.logcdf(1), rtol=1e-5)
+    np.testing.assert_allclose(slopes, [0.5 - hazard, hazard, -0.5], rtol=1e-5)
+    np.testing.assert_array_equal(jax.tree.leaves(others), 0)
+
+
+@pytest.mark.slow
+def test_the_hessian_where_components_coincide(dtype):
+    def exact(v):
+        return gradient(lambda v: mp.log(exact_two(v).pdf(0.25)), v)
+
+    point, h = np.array([0.5, 0.5, 1, 1, 2, 2, -1, 3]), 2.0**-20
+    want = [(exact(point + step) - exact(point - step)) / (2 * h) for step in h * np.eye(8)]
+    got = jax.jit(jax.hessian(lambda v: two(v).log_prob(0.25)))(point)
+    np.testing.assert_allclose(got, want, atol=1e-8)
+
+
+@pytest.mark.slow
+@both_precisions
+def test_counts_without_their_zeros(dtype):
+    k, rates = np.arange(1, 40)[:, None], np.array([2.0**-20, 2.0, 30.0])
+    law = jt.TruncatedMixture([jt.Poisson(rates.astype(dtype)), jt.Geometric(0.5)], low=1)
+    want = (stats.poisson.pmf(k, rates) + 0.5 ** (k + 1)) / (0.5 - np.expm1(-rates))
+    np.testing.assert_allclose(law.prob(k), want, rtol=200 * np.finfo(dtype).eps)

@@ -19,7 +19,7 @@ from jaxtrunc._family.base import Family
 from jaxtrunc._family.members import Method, OnFailure
 from jaxtrunc._laws.tails import Tails
 from jaxtrunc._laws.truncated import Truncated, unwrapped
-from jaxtrunc._mixtures import checks, draws, moments, quantiles, queries
+from jaxtrunc._mixtures import checks, draws, likelihood, moments, quantiles, queries
 from jaxtrunc._mixtures.pieces import Mixture
 from jaxtrunc._sampling.draws import SampleInfo
 from jaxtrunc._special import counts
@@ -178,7 +178,7 @@ class TruncatedMixture(Stackable, Tails):
 
     def log_prob(self, x: ArrayLike) -> Array:
         """The log-density, or for counts the log-probability. It is -inf outside the interval."""
-        return self._at(queries.log_prob, x)
+        return self._at(likelihood.log_prob, x)
 
     def log_prob_between(
         self,

@@ -1,6 +1,7 @@
 """The mass of an interval and the density within it."""
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -16,20 +17,40 @@ from jaxtrunc._special.elementary import log1mexp, tiny
 _FEW, _LOG_MOST_DROPPED = 16, math.log(0.75)
 
 
-def log_weight(cut: Cut) -> Array:
+class Normalizer(NamedTuple):
+    """The one integral or sum behind a cut's mass and density."""
+
+    log_total: Array  # over the density at the anchor
+    by_complement: Array | None  # where `log_kept` serves instead
+    log_kept: Array
+
+    @classmethod
+    def of(cls, cut: Cut) -> "Normalizer":
+        rest, by_complement, log_kept = _complement(cut)
+        return cls(total_mass(rest)[1], by_complement, log_kept)
+
+    def plain(self, cut: Cut) -> "Normalizer":
+        """The same in `log_total` alone. That is cheaper where the anchor's density is known."""
+        if self.by_complement is None:
+            return self
+        kept = self.log_kept - cut.family.log_height(cut.anchor)
+        return Normalizer(jnp.where(self.by_complement, kept, self.log_total), None, self.log_kept)
+
+
+def log_weight(cut: Cut, known: Normalizer | None = None) -> Array:
     """log of the integral of the family's `log_density` over the interval."""
-    rest, by_complement, log_kept = _complement(cut)
+    log_total, by_complement, log_kept = known or Normalizer.of(cut)
     height = cut.family.log_height(cut.anchor)
     # Where the height overflows, so may the slope, and then the normaliser is NaN.
-    value = jnp.where(height == -jnp.inf, -jnp.inf, height + total_mass(rest)[1])
+    value = jnp.where(height == -jnp.inf, -jnp.inf, height + log_total)
     return cut.or_nan(value if by_complement is None else jnp.where(by_complement, log_kept, value))
 
 
-def log_mass(cut: Cut) -> Array:
+def log_mass(cut: Cut, known: Normalizer | None = None) -> Array:
     """log of the base law's probability of the interval."""
     family = cut.family
     start, end = family.ends()
-    value = log_weight(cut)
+    value = log_weight(cut, known)
     if not family.normalized:
         value -= log_weight(make_cut(family))
     # Rounding must not show in the whole support's 0. A bound on its end keeps its derivative.
@@ -38,21 +59,20 @@ def log_mass(cut: Cut) -> Array:
     return cut.or_nan(value if family.discrete else jnp.where(cut.is_point, -jnp.inf, value))
 
 
-def log_prob(cut: Cut, x: Array, fractional: Array) -> Array:
+def log_prob(cut: Cut, x: Array, fractional: Array, known: Normalizer | None = None) -> Array:
     """The truncated log-density at x, or between the counts x and x + 1 if `fractional`."""
-    family = cut.family
+    family, (log_total, by_complement, log_kept) = cut.family, known or Normalizer.of(cut)
     inside = (x >= cut.low) & (x <= cut.high)
     if family.discrete:
         inside &= ~counts.is_infinite(x) & ~fractional
         k = jnp.where(inside, x, jnp.where(cut.valid, cut.anchor, 0))
-        rest, by_complement, log_kept = _complement(cut)
-        value = family.log_ratio(cut.anchor)(k - cut.anchor) - total_mass(rest)[1]
+        value = family.log_ratio(cut.anchor)(k - cut.anchor) - log_total
         if by_complement is not None:
             value = jnp.where(by_complement, family.log_density(k) - log_kept, value)
         value = jnp.where(cut.is_point, 0, value)
     else:
         inside &= jnp.isfinite(x)
-        value = log_shape(cut, x, inside) - total_mass(cut)[1]
+        value = log_shape(cut, x, inside) - log_total
         # Where even the slope overflows, so does the fall to any other float.
         vanished = ~(value < jnp.inf) & (family.log_height(cut.anchor) == -jnp.inf)
         inside &= ~vanished | (x == family.coordinate().position(cut.anchor))

@@ -128,7 +128,9 @@ class Reader(NamedTuple):
         value_, first_ = _with_slope(self.function, *select(live, place, spare))
         value_ = jnp.where(live, value_, jnp.where(finite, value, centre)) - centre
         value_ += jnp.where(live & smooth, first_ + second, 0)
-        doubt = jnp.where(finite, jnp.where(smooth, self._unseen(place, first, second), 0), huge(mass))
+        doubt = jnp.where(
+            finite, jnp.where(smooth, self._unseen(place, first, second), 0), huge(mass)
+        )
         part = weighted(value_)
         others = (
             jnp.abs(part),

@@ -52,6 +52,11 @@ class Stretch(NamedTuple):
         """`value` with NaN in the invalid elements."""
         return counts.or_nan(self.valid, value)
 
+    def excludes(self, x: Array, fractional: Array) -> Array:
+        """Where x is no value of the interval."""
+        endless = counts.is_infinite(x) | fractional if self.family.discrete else jnp.isinf(x)
+        return (x < self.low) | (x > self.high) | endless
+
     def mass(self) -> Mass:
         """The family's closed form."""
         return _mass(self.family, self.low, self.high)
@@ -90,8 +95,7 @@ def log_prob(stretch: Stretch, x: Array, fractional: Array) -> Array:
         value -= mass.log_stretch(x)
     value = jnp.where(shape == -jnp.inf, -jnp.inf, value)
     value = jnp.where(stretch.is_point, 0 if discrete else jnp.inf, value)
-    endless = counts.is_infinite(x) | fractional if discrete else jnp.isinf(x)
-    outside = (x < stretch.low) | (x > stretch.high) | endless
+    outside = stretch.excludes(x, fractional)
     return counts.or_nan(stretch.valid & ~counts.is_nan(x), jnp.where(outside, -jnp.inf, value))
 
 

@@ -37,7 +37,7 @@ class _Site(NamedTuple):
     def of(cls, cut: Cut, present: Array, y: Array, origin: Array) -> "_Site":
         coordinate, log_ratio = cut.family.coordinate(), cut.family.log_ratio(cut.anchor)
         inside = present & cut.valid & (y >= cut.low - origin) & (y <= cut.high - origin)
-        x, zero = origin + y, jnp.zeros_like(y)
+        x = origin + y
         lacking = lax.stop_gradient((origin - x) + y)
 
         def offset(used: Array) -> Array:

@@ -60,15 +60,6 @@ def log_mass(mixture: Mixture) -> Array:
     return shares.or_nan(jnp.where(pieces.has_mass(), _at_most_zero(value), -jnp.inf))
 
 
-@jax.jit
-def log_prob(mixture: Mixture, x: Array, fractional: Array | None) -> Array:
-    pieces = Pieces.of(mixture, mixture.joint_type(None if mixture.discrete else x), x.ndim)
-    x = x if mixture.discrete else x.astype(pieces.units[0].dtype)
-    # The density of a point is infinite, whatever its weight.
-    shares = Shares.among(pieces, weigh_points=False)
-    return shares.log_mean([piece.ask(queries.log_prob, x, fractional) for piece in pieces.each])
-
-
 def tails_of(shares: Shares, x: Array, fractional: Array | None = None) -> tuple[Array, Array]:
     """log P(X <= x) and log P(X > x). The smaller gives the other all its digits."""
     each = [piece.ask(queries.log_tails, x, fractional) for piece in shares.pieces.each]
