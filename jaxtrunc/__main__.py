@@ -4,6 +4,7 @@ import argparse
 import math
 import sys
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ import jaxtrunc as jt
 
 _DRAWS = 100_000
 _Z_LIMIT = 5.0  # a right sampler trips a row about once in 50,000 runs
+_LOG_TOLERANCE = 1e-5
 
 
 class Row(NamedTuple):
@@ -52,32 +54,97 @@ ROWS = [
     Row("Beta", (10, 100), 0.5, 0.00541282971),
     Row("StudentT", (7, 0, 1), 1e06, 166666.667),
     Row("Cauchy", (0, 1), 1e9, 386294361, high=2e9),
+    Row("Uniform", (0, 2e6), 1e6, 0.25, high=1000000.5),
+    Row("Pareto", (1, 6), 1e15, 2e14),
+    Row("PowerLaw", (-1, 1, 1e9), 1e6, 143620062),
+    Row("Zipf", (1.5,), 1_000, 30614.8788, high=1_000_000),
 ]
 
 
-def _law(row: Row) -> jt.Truncated:
-    return jt.Truncated(getattr(jt, row.family)(*row.parameters), row.low, row.high)
+class Case(NamedTuple):
+    """A law with its E[X - low], and maybe a log-probability. Cases of one `kind` share code."""
+
+    kind: str
+    title: str
+    law: Callable[[], Any]
+    low: float
+    excess: float
+    log: Callable[[Any], jax.Array] | None = None
+    exact_log: float = 0.0
 
 
-@jax.jit
-def _draw(dist: jt.Truncated, key: jax.Array) -> tuple[jax.Array, jt.SampleInfo]:
-    return dist.sample_with_info(key, (_DRAWS,), origin=dist.low)
+OTHERS = [
+    Case(
+        "censored",
+        "Normal >= 40, censored at 40.03125",
+        lambda: jt.Censored(jt.Truncated(jt.Normal(), 40.0), high=40.03125),
+        40.0,
+        0.0178297832,
+        lambda law: law.log_prob(40.03125),
+        -1.25126825,
+    ),
+    Case(
+        "box",
+        "first of 3 correlated normals >= 9",
+        lambda: jt.TruncatedMultivariateNormal(0.0, (np.eye(3) + 1) / 2, low=9.0),
+        9.0,
+        0.205071606,
+        jt.TruncatedMultivariateNormal.log_mass,
+        -67.8024655,
+    ),
+    Case(
+        "mixture",
+        "mixture of 2 normals >= 40",
+        lambda: jt.TruncatedMixture([jt.Normal(), jt.Normal(0.05)], [0.9, 0.1], low=40.0),
+        40.0,
+        0.0249829013,
+        jt.TruncatedMixture.log_mass,
+        -804.114414,
+    ),
+]
 
 
-def _check(row: Row, compiled: Any, key: jax.Array) -> tuple[bool, str]:
-    dist = _law(row)
-    jax.block_until_ready(compiled(dist, key))
+def _as_case(row: Row) -> Case:
+    title = f"{row.family}({', '.join(f'{x:g}' for x in row.parameters)}) >= {row.low:g}"
+    title += "" if row.high is None else f", <= {row.high:g}"
+    base = getattr(jt, row.family)(*row.parameters)
+    return Case(
+        row.family, title, lambda: jt.Truncated(base, row.low, row.high), row.low, row.excess
+    )
+
+
+def _draw(law: Any, low: Any, key: jax.Array) -> tuple[jax.Array, jt.SampleInfo | None]:
+    if isinstance(law, jt.Censored):
+        return law.sample(key, _DRAWS, origin=low), None
+    if isinstance(law, jt.TruncatedMultivariateNormal):
+        x, info = law.sample_with_info(key, (_DRAWS,))
+        return x[:, 0] - low, info
+    return law.sample_with_info(key, _DRAWS, origin=low)
+
+
+def _arguments(case: Case, key: jax.Array) -> tuple[Any, ...]:
+    law = case.law()
+    return law, int(case.low) if getattr(law, "discrete", False) else float(case.low), key
+
+
+def _check_draws(case: Case, compiled: Any, key: jax.Array) -> tuple[bool, str]:
+    arguments = _arguments(case, key)
+    jax.block_until_ready(compiled(*arguments))
     start = time.perf_counter()
-    draws, info = jax.block_until_ready(compiled(dist, key))
+    draws, info = jax.device_get(compiled(*arguments))
     speed = _DRAWS / (time.perf_counter() - start)
-    excess, accepted = np.asarray(draws, float), np.asarray(info.accepted)
-    z = (excess.mean() - row.excess) / excess.std() * math.sqrt(_DRAWS)
-    right = bool(abs(z) < _Z_LIMIT and accepted.all() and excess.min() >= 0)
-    name = f"{row.family}({', '.join(f'{x:g}' for x in row.parameters)}) >= {row.low:g}"
-    name += "" if row.high is None else f", <= {row.high:g}"
-    rate = accepted.sum() / np.asarray(info.proposals).sum()
-    figures = f"{excess.mean():12.5g}{row.excess:12.5g}{z:6.1f}{rate:9.1%}{speed:10.1e}"
-    return right, f"{name:38}{figures}  {'ok' if right else 'OFF'}"
+    excess = np.asarray(draws, float)
+    z = (excess.mean() - case.excess) / excess.std() * math.sqrt(_DRAWS)
+    right = abs(z) < _Z_LIMIT and excess.min() >= 0 and (info is None or info.accepted.all())
+    rate = "" if info is None else f"{info.accepted.sum() / info.proposals.sum():.1%}"
+    figures = f"{excess.mean():12.5g}{case.excess:12.5g}{z:6.1f}{rate:>9}{speed:10.1e}"
+    return bool(right), f"{case.title:38}{figures}"
+
+
+def _check_log(case: Case, compiled: Any) -> tuple[bool, str]:
+    value = float(compiled(case.law()))
+    right = abs(value - case.exact_log) <= _LOG_TOLERANCE * max(abs(case.exact_log), 1)
+    return right, f"{'  and its log-probability':38}{value:12.7g}{case.exact_log:12.7g}{'':25}"
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -98,18 +165,21 @@ def main(arguments: list[str] | None = None) -> int:
     )
 
     # Compiling takes nearly all the time, so it is shared out, and ends before any timing.
-    examples = {row.family: row for row in ROWS}
+    cases, draws, logs = [*map(_as_case, ROWS), *OTHERS], {}, {}
     with ThreadPoolExecutor() as pool:
-        jobs = {
-            name: pool.submit(_draw.lower(_law(row), key).compile) for name, row in examples.items()
-        }
-    off = 0
-    for number, row in enumerate(ROWS):
-        right, line = _check(row, jobs[row.family].result(), jax.random.fold_in(key, number))
-        off += not right
-        print(line, flush=True)
-    print(f"\n{len(ROWS) - off} of {len(ROWS)} rows are right")
-    return int(off > 0)
+        for kind, case in {case.kind: case for case in cases}.items():
+            draws[kind] = pool.submit(jax.jit(_draw).lower(*_arguments(case, key)).compile)
+            if case.log is not None:
+                logs[kind] = pool.submit(jax.jit(case.log).lower(case.law()).compile)
+    verdicts = []
+    for number, case in enumerate(cases):
+        rows = [_check_draws(case, draws[case.kind].result(), jax.random.fold_in(key, number))]
+        rows += [_check_log(case, logs[case.kind].result())] if case.log else []
+        for right, line in rows:
+            verdicts.append(right)
+            print(f"{line}  {'ok' if right else 'OFF'}", flush=True)
+    print(f"\n{sum(verdicts)} of {len(verdicts)} rows are right")
+    return int(not all(verdicts))
 
 
 if __name__ == "__main__":

@@ -1,0 +1,132 @@
+"""A mixture's log-density, which models evaluate at every step.
+
+It is the log of one quotient of two sums. Each piece is integrated once, and no weight is formed.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrunc._core import inputs
+from jaxtrunc._core.trees import select, with_rank
+from jaxtrunc._family import queries, routing
+from jaxtrunc._measure import density
+from jaxtrunc._measure.routes import Stretch
+from jaxtrunc._mixtures.pieces import Mixture, Piece, Pieces
+from jaxtrunc._mixtures.shares import Shares
+from jaxtrunc._special import counts
+from jaxtrunc._special.elementary import capped, divide, huge, with_value
+from jaxtrunc._special.pointwise import moving, pointwise
+
+
+class _Term(NamedTuple):
+    """A piece has the mass size * exp(log_unit), and at x the density exp(log_unit + log_shape)."""
+
+    log_unit: Array
+    size: Array
+    log_shape: Array
+
+
+def _term(piece: Piece, x: Array, fractional: Array) -> _Term:
+    family = piece.family
+    cut = routing.routed(*piece.interval.prepare(family, family.dtype), "mass_route")
+    if piece.interval.inner is not None or not family.normalized:
+        logs = piece.ask(queries.log_mass), piece.ask(queries.log_prob, x, fractional)
+    elif isinstance(cut, Stretch):
+        return _closed_term(cut, x, fractional)
+    else:
+        known = density.Normalizer.of(cut)
+        logs = density.log_mass(cut, known), density.log_prob(cut, x, fractional, known.plain(cut))
+    return _Term(logs[0], jnp.ones_like(logs[0]), logs[1])
+
+
+def _closed_term(stretch: Stretch, x: Array, fractional: Array) -> _Term:
+    log_unit, size, shape, log_stretch = stretch.mass()
+    log_shape, size = shape(x), jnp.where(log_unit == -jnp.inf, 1, size)
+    if log_stretch is not None:
+        log_shape = jnp.where(log_shape == -jnp.inf, -jnp.inf, log_shape - log_stretch(x))
+    if not stretch.family.discrete:
+        size, log_shape = select(stretch.is_point, (1, jnp.inf), (size, log_shape))
+    return _Term(log_unit, size, jnp.where(stretch.excludes(x, fractional), -jnp.inf, log_shape))
+
+
+def _scaled(units: list[Array], logs: list[Array]) -> tuple[Array, list[Array], list[Array]]:
+    """The highest log that has a unit, the logs less that, and their exponentials."""
+    counted = (jnp.where(unit > 0, log, -jnp.inf) for unit, log in zip(units, logs, strict=True))
+    top = functools.reduce(jnp.maximum, counted)
+    logs = [log - top for log in logs]
+    return top, logs, [jnp.exp(capped(log, math.log(huge(top)) / 2)) for log in logs]
+
+
+def _dot(units: list[Array], values: list[Array]) -> Array:
+    return functools.reduce(jnp.add, map(jnp.multiply, units, values))
+
+
+def _sums(units: list[Array], terms: list[_Term]) -> tuple[Array, list[Array], list[Array]]:
+    """The log-density; and the pieces' factors in its denominator and its numerator."""
+    _, logs, scales = _scaled(units, [term.log_unit for term in terms])
+    shapes = [
+        jnp.where(log == -jnp.inf, -jnp.inf, log + term.log_shape)
+        for log, term in zip(logs, terms, strict=True)
+    ]
+    top, _, heights = _scaled(units, shapes)
+    mass = _dot(units, [scale * term.size for scale, term in zip(scales, terms, strict=True)])
+    value = jnp.where(jnp.isinf(top), top, top + jnp.log(divide(_dot(units, heights), mass)))
+    return jnp.where((mass > 0) & (mass < jnp.inf), value, jnp.nan), scales, heights
+
+
+@jax.custom_jvp
+def _combined(units: list[Array], terms: list[_Term]) -> Array:
+    return _sums(units, terms)[0]
+
+
+@functools.partial(_combined.defjvp, symbolic_zeros=True)
+def _combined_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Each piece moves it by its share of the density less its share of the mass."""
+    (units, terms), (value, scales, heights) = primals, _sums(*primals)
+    masses = [scale * term.size for scale, term in zip(scales, terms, strict=True)]
+    height, mass = _dot(units, heights), _dot(units, masses)
+    by_height, by_mass, total = divide(1.0, height), divide(1.0, mass), jnp.zeros_like(value)
+    for i, unit in enumerate(units):
+        # A piece that has everything must get exactly 0, as its log-mass may move very fast.
+        gain = heights[i] * by_height - masses[i] * by_mass
+        alone = (unit * heights[i] == height) & (unit * masses[i] == mass)
+        gain = with_value(gain, jnp.where(alone, 0, gain))
+        slopes = gain, unit * gain, -unit * scales[i] * by_mass, unit * heights[i] * by_height
+        # Where it adds nothing, its own derivatives may be NaN.
+        counts_in = (heights[i] > 0) | (masses[i] > 0)
+        used, steps = (
+            (True, counts_in, masses[i] > 0, heights[i] > 0),
+            (tangents[0][i], *tangents[1][i]),
+        )
+        for j in moving(steps):
+            total += jnp.where(used[j], slopes[j] * steps[j], 0)
+    return value, jnp.where(jnp.isfinite(value), total, 0)
+
+
+@pointwise
+def _by_terms(pieces: Pieces, x: Array, fractional: Array) -> Array:
+    has_mass, terms = pieces.has_mass(), []
+    for piece, logit in zip(pieces.each, pieces.logits, strict=True):
+        term = _term(piece, x, fractional)
+        # If only points are left, their density is infinite whatever their weight.
+        log_unit = jnp.where(piece.touched & ~has_mass, 0, jnp.full_like(term.log_unit, -jnp.inf))
+        terms.append(
+            term._replace(log_unit=jnp.where(piece.solid, term.log_unit, log_unit) + logit)
+        )
+    return counts.or_nan(pieces.valid & ~counts.is_nan(x), _combined(pieces.units, terms))
+
+
+@jax.jit
+def log_prob(mixture: Mixture, x: Array, fractional: Array | None) -> Array:
+    dtype = mixture.joint_type(None if mixture.discrete else x)
+    pieces, rank = Pieces.of(mixture, dtype, x.ndim), max(x.ndim, len(mixture.batch_shape()))
+    point = with_rank(inputs.cast_point(x, fractional, mixture.discrete, dtype), rank)
+    if all(routing.is_pointwise(piece.family, "mass_route") for piece in pieces.each):
+        return _by_terms(pieces, *point)
+    logs = [piece.ask(queries.log_prob, *point) for piece in pieces.each]
+    return Shares.among(pieces, weigh_points=False).log_mean(logs)
