@@ -54,7 +54,7 @@ ROWS = [
     Row("Beta", (10, 100), 0.5, 0.00541282971),
     Row("StudentT", (7, 0, 1), 1e06, 166666.667),
     Row("Cauchy", (0, 1), 1e9, 386294361, high=2e9),
-    Row("Uniform", (0, 2e6), 1e6, 0.25, high=1000000.5),
+    Row("Uniform", (-1e15, 1e15), 1e-10, 1e-10, high=3e-10),
     Row("Pareto", (1, 6), 1e15, 2e14),
     Row("PowerLaw", (-1, 1, 1e9), 1e6, 143620062),
     Row("Zipf", (1.5,), 1_000, 30614.8788, high=1_000_000),
@@ -95,7 +95,7 @@ OTHERS = [
     Case(
         "mixture",
         "mixture of 2 normals >= 40",
-        lambda: jt.TruncatedMixture([jt.Normal(), jt.Normal(0.05)], [0.9, 0.1], low=40.0),
+        lambda: jt.TruncatedMixture([jt.Normal(), jt.Normal(0.05)], np.array([9, 1]), low=40.0),
         40.0,
         0.0249829013,
         jt.TruncatedMixture.log_mass,
