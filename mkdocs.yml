@@ -29,6 +29,8 @@ nav:
   - Guides:
       - Censoring: censoring.md
       - The multivariate normal: multivariate.md
+      - Mixtures and unions: mixtures.md
+      - Expectations and divergences: expectations.md
       - Gradients: gradients.md
       - Quantiles and quasi-random points: quantiles.md
       - Your own density: own-density.md

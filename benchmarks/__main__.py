@@ -50,8 +50,9 @@ def cell(figure: Figure) -> str:
     return f"{figure.median:,.0f} {figure.unit}{spread}" + ("" if figure.right else " **wrong**")
 
 
-def share(ratio: float) -> str:
-    return f"{ratio:.3g}" if ratio > 0.5 else f"1/{float(f'{1 / ratio:.3g}'):g}"
+def share(ratio: float, digits: int = 3) -> str:
+    rounded = float(f"{ratio if ratio > 0.5 else 1 / ratio:.{digits}g}")
+    return f"{rounded:g}" if ratio > 0.5 else f"1/{rounded:g}"
 
 
 def line(dtype: str, result: Result) -> str:

@@ -128,3 +128,18 @@ def test_base_and_repr():
     assert repr(law).endswith("scale=2.0)], weights=[1. 3.], above=1.0)")
     base = jt.Normal()
     assert union(base, [(None, 0), (1, 2)]).base is base
+
+
+@pytest.mark.slow
+def test_a_second_eager_call_compiles_nothing(caplog):
+    def run(value):
+        law, other = Mixture([jt.Normal(value), jt.Normal()], [value, 1], value), jt.Gamma(value)
+        power = other.expect(lambda x: x**value)
+        return law.sample(KEY), law.log_prob(value), power, jt.kl_divergence(other, other)
+
+    with jax.log_compiles():
+        run(1.5)
+        assert "Compiling" in caplog.text
+        caplog.clear()
+        run(2.5)
+    assert "Compiling" not in caplog.text
