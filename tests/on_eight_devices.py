@@ -139,3 +139,23 @@ def test_boxes_on_a_mesh():
         value, x = jax.jit(function)(jax.device_put(locs, sharding))
         np.testing.assert_allclose(value, want, rtol=1e-5)
         assert (np.asarray(x) >= 0).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("member", ["sample", "log_prob", "icdf", "expect", "counts"])
+def test_mixtures_and_expectations_on_a_mesh(member):
+    def run(value):
+        law = jt.TruncatedMixture([jt.Normal(value), jt.Normal(), jt.Exponential()], low=value / 2)
+        return {
+            "sample": lambda: law.sample(KEY),
+            "log_prob": lambda: law.log_prob(value),
+            "icdf": lambda: law.icdf(0.9),
+            "expect": lambda: jt.Pareto(value, 2.0).expect(jnp.sqrt),
+            "counts": lambda: jt.Truncated(jt.Zipf(1 + value), high=99).sample(KEY),
+        }[member]()
+
+    values, mesh = VALUES[::830], mesh_of(AxisType.Explicit)
+    sharded = jax.device_put(values, NamedSharding(mesh, ROWS))
+    np.testing.assert_allclose(jax.jit(run)(sharded), jax.jit(run)(values), rtol=1e-5)
+    mapped = jax.jit(jax.shard_map(run, mesh=mesh, in_specs=ROWS, out_specs=ROWS))(sharded)
+    np.testing.assert_allclose(np.asarray(mapped)[:10], jax.jit(run)(values[:10]), rtol=1e-5)
