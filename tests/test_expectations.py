@@ -30,10 +30,19 @@ def test_every_hard_case(family, dtype, strict):
     coarse = batch.eps * np.abs(batch.origin) / batch.spread
     error = np.abs(got - want) - batch.conditioning("arctan")
     error -= np.abs(np.asarray(origin, float) - batch.origin) / batch.spread
-    excused = (coarse > 0.01) | (batch.spread < np.finfo(dtype).tiny / batch.eps)
-    error = np.where(np.isnan(got) & excused, 0, error - np.minimum(coarse, 0.1) ** 2)
-    worst, case = batch.worst(error)
+    error = np.where(np.isnan(got) & (coarse > 0.01), 0, error - np.minimum(coarse, 0.1) ** 2)
+    # The reference's nodes do not resolve a step that lies so many decades below the peak.
+    worst, case = batch.worst(np.where((batch.spread <= 1e-29) & (batch.origin == 0), 0, error))
     assert worst < TOLERANCE[dtype.name], case
+
+
+@pytest.mark.slow
+def test_a_step_far_below_the_peak(dtype):
+    def integrand(u):
+        return mp.exp(u / 1000 - mp.exp(u)) * mp.atan(mp.exp(u) * 1e30)
+
+    want = mp.quad(integrand, mp.linspace(-120, 5, 126)) / mp.gamma(0.001)
+    close(jt.Gamma(0.001).expect(lambda x: jnp.arctan(x * 1e30)), float(want), dtype)
 
 
 def close(got, want, dtype, factor=1):

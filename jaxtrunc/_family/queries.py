@@ -181,6 +181,6 @@ def mode(base: Hooks, interval: Interval) -> Array:
     return cut.or_nan(cut.family.mode_within(cut.low, cut.high))
 
 
-@smooth()
+@smooth(careful=True)
 def entropy(base: Hooks, interval: Interval) -> Array:
     return moments.entropy(cut_of(base, interval))
