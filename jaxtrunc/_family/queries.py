@@ -172,7 +172,9 @@ def in_both_forms(scale: Array, variance: Array) -> tuple[Array, Array]:
     """The same from a scale, and the variance over its square."""
     scale = jax.lax.stop_gradient(scale)
     root = jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
-    return scale * (scale * variance), scale * root
+    whole = scale * (scale * variance)
+    # An overflowed variance has no derivatives: in reverse mode even those that are 0 would be NaN.
+    return jnp.where(whole == jnp.inf, jnp.inf, whole), scale * root
 
 
 @jax.jit
