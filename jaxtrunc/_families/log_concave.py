@@ -14,7 +14,6 @@ from jax.typing import ArrayLike
 from jaxtrunc._core import inputs
 from jaxtrunc._core.coordinates import Asinh, Coordinate, Log, Logit
 from jaxtrunc._core.stacking import reshaped, widened
-from jaxtrunc._core.trees import filled
 from jaxtrunc._family.base import Family
 from jaxtrunc._family.closure import Closure
 from jaxtrunc._special import counts
@@ -153,7 +152,9 @@ class LogConcave(Family):
         arrays = [*values, *rows]
         if not arrays:
             return scalar()
-        return jnp.vectorize(scalar)(*(filled(x, x.dtype, arrays) for x in arrays))
+        # `vmap` needs one sharding. With no mesh set, JAX 0.12's `zeros_like` would lose it.
+        nowhere = functools.reduce(jnp.logical_or, ((x > 0) & False for x in arrays))
+        return jnp.vectorize(scalar)(*(x + nowhere.astype(x.dtype) for x in arrays))
 
     def converted(self, name: str, value: Array, dtype: Any) -> Array:
         # Integer params may be indices, and the support of counts is in integers.
