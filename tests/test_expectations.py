@@ -15,7 +15,7 @@ inf = np.inf
 TOLERANCE = {"float32": 1e-4, "float64": 1e-10}
 
 
-@each_family(float32=["Gamma"])
+@each_family()
 def test_every_hard_case(family, dtype, strict):
     """The mean of arctan((X - origin) / spread), which each law has."""
     batch = Batch(family, dtype)

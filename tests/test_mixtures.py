@@ -277,6 +277,7 @@ def test_counts(dtype, strict):
     assert_has_pmf(law.sample(KEY, (DRAWS,)), k, pmf)
 
 
+@pytest.mark.slow
 def test_a_union_of_counts():
     law = jt.TruncatedMixture.union(jt.Zipf(1.5), [(7, 9), (None, 2), (3.5, 4)])
     k = np.array([1, 2, 4, 7, 8, 9])

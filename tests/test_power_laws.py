@@ -83,7 +83,7 @@ def test_zipfs_sums_over_random_intervals(dtype):
     np.testing.assert_allclose(got, want, rtol=100 * np.finfo(dtype).eps)
 
 
-@pytest.mark.parametrize("method", ["auto", "devroye"])
+@pytest.mark.parametrize("method", ["auto", pytest.param("devroye", marks=pytest.mark.slow)])
 def test_zipfs_draws_that_overflow_fail(method):
     draws, info = jax.device_get(
         jt.Truncated(jt.Zipf(1.125)).sample_with_info(KEY, DRAWS, method=method)

@@ -25,7 +25,7 @@ def test_every_family_is_listed():
 
 
 @each_family(
-    float32=[*NAMES[:9:2], "Logistic", "Weibull", "Beta", "StudentT", "Cauchy"],
+    float32=[*NAMES[:7:2], "Weibull", "Beta", "Cauchy", "PowerLaw"],
     float64=["Exponential", "Poisson", "NegativeBinomial"],
 )
 def test_values(family, dtype, strict):
