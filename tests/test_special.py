@@ -8,7 +8,7 @@ import pytest
 from jax.extend.random import threefry_2x32
 
 from jaxtrunc._sampling.randomness import threefry
-from jaxtrunc._special import elementary, kernels, mills, stirling
+from jaxtrunc._special import elementary, kernels, logarithms, mills, stirling
 from tests.support import both_precisions
 
 
@@ -40,7 +40,7 @@ FUNCTIONS = {
         [-3000, -2800, -360, -340, -1e-6, 2, 116, 118, 944, 946],
     ),
     "log_quotient": (
-        lambda x: elementary.log_quotient(x, jnp.full_like(x, 2.0**-40), x - 2.0**-40),
+        lambda x: logarithms.log_quotient(x, jnp.full_like(x, 2.0**-40), x - 2.0**-40),
         lambda x: mp.log(x * 2**40),
         [1e-30, 2.0**-40 * (1 + 2.0**-20), 1, 7e25, 8e25, 1e38],
     ),

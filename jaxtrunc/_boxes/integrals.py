@@ -15,7 +15,7 @@ from jaxtrunc._boxes.batches import lanes
 from jaxtrunc._boxes.sobol import REPLICATES
 from jaxtrunc._boxes.sweep import log_weights, sweep
 from jaxtrunc._boxes.tilt import Tilt
-from jaxtrunc._core.trees import materialized
+from jaxtrunc._core.fusion import materialized
 from jaxtrunc._sampling.randomness import Words
 
 _POINTS_PER_CONSTRAINT = 512
@@ -40,7 +40,7 @@ class _Cloud(NamedTuple):
 
 
 def _integrate(
-    tilt: Tilt, key: Words, points: int, sums: Callable[[_Cloud, Array], Any], rough: bool
+    tilt: Tilt, key: Words, points: int, sums: Callable[[_Cloud, Array], Any]
 ) -> tuple[Array, Any]:
     """The log of a unit, and `sums(cloud, weights)` over all points in that unit."""
     count = len(tilt.lean)
@@ -67,7 +67,7 @@ def _integrate(
                 materialized(sobol.points(key, *shape, chunk, dtype)),
                 jnp.ones(1, dtype),
             )
-        shifts, values = sweep(tilt, uniforms.reshape(count - 1, size), rough)
+        shifts, values = sweep(tilt, uniforms.reshape(count - 1, size))
         return summed(
             _Cloud(values, weights.ravel() / points, log_weights(tilt, shifts), shifts[-1])
         )
@@ -83,9 +83,7 @@ def _integrate(
 def log_acceptance(tilt: Tilt, key: Words, points: int) -> tuple[Array, Array]:
     """log of the mean weight over its bound, and the standard error of that."""
     replicates = REPLICATES if len(tilt.lean) > 2 else 1
-    top, sums = _integrate(
-        tilt, key, points, lambda _, w: w.reshape(replicates, -1).sum(1), rough=True
-    )
+    top, sums = _integrate(tilt, key, points, lambda _, w: w.reshape(replicates, -1).sum(1))
     shares = lax.stop_gradient(sums / sums.mean())
     error = shares.std(ddof=1) / replicates**0.5 if replicates > 1 else jnp.zeros_like(top)
     return top + jnp.log(sums.sum()), error
@@ -102,6 +100,6 @@ def moments(tilt: Tilt, key: Words, points: int) -> tuple[Array, Array]:
         second = (values * weights[None]) @ values.T
         return weights.sum(), values @ weights, second.at[-1, -1].add(weights @ last.variance())
 
-    total, first, second = _integrate(tilt, key, points, sums, rough=False)[1]
+    total, first, second = _integrate(tilt, key, points, sums)[1]
     mean = first / total
     return tilt.mean + mean, second / total - jnp.outer(mean, mean)

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxtrunc._boxes.sobol import REPLICATES, indices
 from jaxtrunc._sampling.randomness import Words, threefry
-from jaxtrunc._special.elementary import polynomial
+from jaxtrunc._special.polynomials import polynomial
 
 # By dimension, the points in a replicate from which this beats Sobol's. Such a lattice also
 # integrates the Jacobian exactly.

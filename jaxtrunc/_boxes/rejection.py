@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxtrunc._boxes.sweep import log_weights, sweep
 from jaxtrunc._boxes.tilt import Saddle
-from jaxtrunc._core.trees import materialized
+from jaxtrunc._core.fusion import materialized
 from jaxtrunc._sampling.draws import SampleInfo
 from jaxtrunc._sampling.randomness import Words, fine_uniform, shares, threefry
 from jaxtrunc._special.elementary import eps

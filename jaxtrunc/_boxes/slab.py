@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrunc._core.trees import materialized, select
+from jaxtrunc._core.trees import select
 from jaxtrunc._special.elementary import LOG_2PI, bits, capped
 from jaxtrunc._special.legendre import gauss_legendre
 from jaxtrunc._special.mills import Span
+from jaxtrunc._special.normal_quantile import normal_quantile
 from jaxtrunc._special.pointwise import pointwise
 
 # A log-density that has fallen this far leaves under an ulp of a second moment beyond it.
@@ -79,12 +80,6 @@ class Slab(NamedTuple):
     def quantile(self, p: Array, q: Array) -> Array:
         """The point with probability p below it, and q above."""
         span, sign = self._span()
-        end, step = span.quantile(*select(sign < 0, (q, p), (p, q)))
+        end, step = normal_quantile(span, *select(sign < 0, (q, p), (p, q)))
         start = jnp.where(end == 0, self.top, jnp.where(sign * end < 0, self.low, self.high))
         return start + sign * step
-
-    def rough_quantile(self, p: Array, q: Array) -> Array:
-        """The same without the digits of a sliver, which the later coordinates cannot feel."""
-        span, sign = self._span()
-        step = span.rough_quantile(*select(sign < 0, (q, p), (p, q)), store=materialized)
-        return jnp.clip(self.top + sign * step, self.low, self.high)

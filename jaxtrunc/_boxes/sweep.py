@@ -1,6 +1,5 @@
 """Proposals: one coordinate after another, each a truncated normal around the earlier ones."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrunc._boxes.tilt import Tilt
-from jaxtrunc._core.trees import materialized
+from jaxtrunc._core.fusion import materialized
 from jaxtrunc._sampling.randomness import shares
 from jaxtrunc._special.elementary import capped
 
@@ -32,17 +31,16 @@ def _in_turn(
     return lax.scan(advance, shifts, (jnp.arange(count), slopes.T[:count], rows))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def sweep(tilt: Tilt, uniforms: Array, rough: bool = False) -> tuple[Array, Array]:
+@jax.custom_jvp
+def sweep(tilt: Tilt, uniforms: Array) -> tuple[Array, Array]:
     """The shifts of all centres, and as many coordinates as there are rows of fine `uniforms`.
 
-    Coordinates run along the first axis, and proposals along the second. `rough` coordinates
-    are faster, and good enough where only the weights are wanted.
+    Coordinates run along the first axis, and proposals along the second.
     """
 
     def draw(shift: Array, row: tuple[Tilt, Array]) -> tuple[Array, Array]:
         slab = row[0].slab(shift := materialized(shift))
-        value = materialized((slab.rough_quantile if rough else slab.quantile)(*shares(row[1])))
+        value = materialized(slab.quantile(*shares(row[1])))
         return value, (value - row[0].mean) - shift
 
     start = tilt.residual[:, None] + jnp.zeros_like(uniforms, shape=(1, uniforms.shape[1]))
@@ -51,12 +49,10 @@ def sweep(tilt: Tilt, uniforms: Array, rough: bool = False) -> tuple[Array, Arra
 
 
 @sweep.defjvp
-def _sweep_jvp(
-    rough: bool, primals: tuple[Tilt, Array], tangents: tuple[Tilt, Any]
-) -> tuple[Any, Any]:
+def _sweep_jvp(primals: tuple[Tilt, Array], tangents: tuple[Tilt, Any]) -> tuple[Any, Any]:
     # Implicit derivatives make the recursion linear, so reverse mode stores each value once.
     (tilt, uniforms), change = primals, tangents[0]
-    shifts, values = sweep(tilt, uniforms, rough)
+    shifts, values = sweep(tilt, uniforms)
     count, (p, q) = len(values), shares(uniforms)
     own, moved = (x.part((slice(count), None)) for x in (tilt, change))
     outward = (values - shifts[:count]) + own.lean

@@ -121,6 +121,14 @@ class Hooks(Node):
         """The mean within [low, high], less `origin`; or None."""
         return None
 
+    def log_density_ratio(self, anchor: Anchor, x: Array) -> Array | None:
+        """The log-density at x in the support, less `log_height(anchor)`; or None.
+
+        It is the log-ratio written in x, which leaves a few steps for each of many observations.
+        As a route is, it is differentiated in forward mode.
+        """
+        return None
+
     def singularities(self, anchor: Anchor) -> Sequence[tuple[Array, Any]] | None:
         """The complex offsets that limit a Gauss panel, as real and imaginary parts; or None.
 

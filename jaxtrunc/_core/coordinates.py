@@ -10,7 +10,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrunc._special.elementary import divide, log_quotient, magnitude
+from jaxtrunc._special.elementary import divide, expm1_series, magnitude
+from jaxtrunc._special.logarithms import log_quotient
 
 Anchor = Any
 
@@ -125,7 +126,7 @@ class Log(Coordinate):
     def weighted(self, anchor: Array, t: Array, origin: Array, log_weight: Array) -> Array:
         distance, weight = anchor - self.start, jnp.exp(log_weight)
         close = jnp.abs(t) < 0.5
-        near = ((anchor - origin) + distance * jnp.expm1(jnp.where(close, t, 0))) * weight
+        near = ((anchor - origin) + distance * expm1_series(jnp.where(close, t, 0))) * weight
         # In two factors: exp(t) alone can leave the float range where the product does not.
         root = jnp.exp((t + log_weight) / 2)
         return jnp.where(close, near, (distance * root) * root + (self.start - origin) * weight)

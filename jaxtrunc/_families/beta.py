@@ -8,9 +8,10 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._core.coordinates import Logit, Shares
 from jaxtrunc._core.inputs import POSITIVE
+from jaxtrunc._core.trees import select
 from jaxtrunc._family.base import summary
 from jaxtrunc._family.builtin import BuiltIn
-from jaxtrunc._special.elementary import divide
+from jaxtrunc._special.elementary import divide, log_vast
 from jaxtrunc._special.kernels import (
     WALL_HEIGHT,
     LogRatio,
@@ -19,6 +20,7 @@ from jaxtrunc._special.kernels import (
     power_at_zero,
     settled_slope,
 )
+from jaxtrunc._special.logarithms import log_and_excess
 from jaxtrunc._special.stirling import log_beta_term
 
 
@@ -73,6 +75,16 @@ class Beta(BuiltIn):
     def log_ratio(self, anchor: Shares) -> LogRatio:
         (a, b), (slope, _) = self._shapes, self._shape_at(anchor)
         return lambda t: slope * t - (a + b) * bernoulli_cumulant(anchor.p, anchor.q, t)
+
+    def log_density_ratio(self, anchor: Shares, x: Array) -> Array:
+        (a, b), (_, p, q), step = self._shapes, anchor, self.coordinate().gap(anchor, x)
+        up, first = select(x > 0, log_and_excess(x, p, step), (0, 1))
+        down, second = select(x < 1, log_and_excess(1 - x, q, -step), (0, 1))
+        # Near the anchor the linear terms of a up + b down cancel, so they are merged.
+        near = self._shape_at(anchor)[0] * divide(step, p * q) - (a * first + b * second)
+        value = jnp.where((first < 1) & (second < 1), near, a * up + b * down)
+        value -= up + down + log_vast(p * q)
+        return jnp.where((x > 0) & (x < 1), value, power_at_zero(jnp.where(x > 0, b, a), value))
 
     def reach(self, anchor: Shares, direction: Array) -> Array:
         # One fixed-point step of (a + b) log(q + p exp(t)) = 1 + a t, mirrored for the left.

@@ -10,8 +10,8 @@ from jaxtrunc._core.inputs import COUNT, NUMBER, Constraint, choose
 from jaxtrunc._family.base import summary
 from jaxtrunc._family.trials import Trials
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import log_quotient
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
+from jaxtrunc._special.logarithms import log_quotient
 from jaxtrunc._special.stirling import log_beta_term, log_gamma_bend
 
 

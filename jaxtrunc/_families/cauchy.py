@@ -19,9 +19,9 @@ from jaxtrunc._special.elementary import (
     lost_share,
     magnitude,
     not_below_zero,
-    polynomial,
 )
 from jaxtrunc._special.pointwise import pointwise
+from jaxtrunc._special.polynomials import polynomial
 
 # Beyond `_FAR` scales, 1 + z² is z² and atan(1 / z) is 1 / z. Angles there are kept times `_BOOST`.
 _FAR, _BOOST = {32: 1e6, 64: 1e50}, {32: 2.0**64, 64: 2.0**512}

@@ -15,16 +15,9 @@ from jaxtrunc._family.base import Family, summary
 from jaxtrunc._family.builtin import LocationScale
 from jaxtrunc._measure.panels import ORDER
 from jaxtrunc._measure.pieces import piece_mass
-from jaxtrunc._special.elementary import (
-    bits,
-    divide,
-    eps,
-    log_quotient,
-    lost_share,
-    magnitude,
-    raised,
-)
+from jaxtrunc._special.elementary import bits, divide, eps, lost_share, magnitude, raised
 from jaxtrunc._special.kernels import LogRatio
+from jaxtrunc._special.logarithms import log_quotient
 from jaxtrunc._special.pointwise import pointwise
 
 # Terms of the series of exp(-z**power) that leave under an ulp on z <= 1.

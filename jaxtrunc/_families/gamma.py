@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtrunc._core.inputs import POSITIVE
 from jaxtrunc._family.base import summary
 from jaxtrunc._family.builtin import OnPositives
-from jaxtrunc._special.elementary import divide
+from jaxtrunc._special.elementary import divide, log_vast
 from jaxtrunc._special.kernels import (
     WALL_HEIGHT,
     LogRatio,
@@ -20,6 +20,7 @@ from jaxtrunc._special.kernels import (
     power_at_zero,
     settled_slope,
 )
+from jaxtrunc._special.logarithms import log_and_excess
 from jaxtrunc._special.stirling import log_gamma_term
 
 
@@ -56,6 +57,13 @@ class Gamma(OnPositives):
 
     def log_ratio(self, anchor: Array) -> LogRatio:
         return functools.partial(log_gamma_ratio, *self._shape_at(anchor))
+
+    def log_density_ratio(self, anchor: Array, x: Array) -> Array:
+        (slope, curvature), shape = self._shape_at(anchor), self.concentration
+        t, excess = log_and_excess(x, anchor, x - anchor)
+        power = jnp.where(x > 0, (shape - 1) * t, power_at_zero(shape, jnp.zeros_like(shape)))
+        near, far = (slope - 1) * t - curvature * excess, power - (self.rate * x - curvature)
+        return jnp.where(excess < 1, near, far) - log_vast(anchor)
 
     def reach(self, anchor: Array, direction: Array) -> Array:
         return log_gamma_reach(*self._shape_at(anchor), direction)

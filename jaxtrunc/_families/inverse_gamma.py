@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxtrunc._core.inputs import POSITIVE
 from jaxtrunc._family.base import summary
 from jaxtrunc._family.builtin import OnPositives
-from jaxtrunc._special.elementary import divide
+from jaxtrunc._special.elementary import divide, log_vast
 from jaxtrunc._special.kernels import (
     WALL_HEIGHT,
     LogRatio,
@@ -18,6 +18,7 @@ from jaxtrunc._special.kernels import (
     log_gamma_wall,
     settled_slope,
 )
+from jaxtrunc._special.logarithms import log_and_excess
 from jaxtrunc._special.stirling import log_gamma_term
 
 
@@ -53,6 +54,12 @@ class InverseGamma(OnPositives):
     def log_ratio(self, anchor: Array) -> LogRatio:
         slope, curvature = self._shape_at(anchor)
         return lambda t: log_gamma_ratio(slope, curvature, -t)
+
+    def log_density_ratio(self, anchor: Array, x: Array) -> Array:
+        slope, curvature = self._shape_at(anchor)
+        (t, excess), rise = log_and_excess(anchor, x, anchor - x), divide(self.rate, x) - curvature
+        near, far = (slope + 1) * t - curvature * excess, (self.concentration + 1) * t - rise
+        return jnp.where(x > 0, jnp.where(excess < 1, near, far), -jnp.inf) - log_vast(anchor)
 
     def reach(self, anchor: Array, direction: Array) -> Array:
         return log_gamma_reach(*self._shape_at(anchor), -direction)

@@ -14,9 +14,11 @@ from jaxtrunc._core.inputs import POSITIVE, REAL
 from jaxtrunc._core.trees import select
 from jaxtrunc._family.base import summary
 from jaxtrunc._family.builtin import OnPositives, grown, log_distance
-from jaxtrunc._special.elementary import LOG_2PI, divide, log_quotient, not_below_zero, tiny
+from jaxtrunc._special.elementary import LOG_2PI, divide, not_below_zero, tiny
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
+from jaxtrunc._special.logarithms import log_quotient
 from jaxtrunc._special.mills import Span, normal_mass, normal_tails
+from jaxtrunc._special.normal_quantile import normal_quantile
 
 
 class _Point(NamedTuple):
@@ -133,7 +135,7 @@ class LogNormal(OnPositives):
     def quantile_route(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
         span, bound, _, side = self._span(low, high)
         sign = jnp.where(side < 0, -1, jnp.ones_like(side))
-        end, step = span.quantile(*select(side < 0, (q, p), (p, q)))
+        end, step = normal_quantile(span, *select(side < 0, (q, p), (p, q)))
         step = self.scale * (sign * step)
         start = jnp.where(end == 0, bound, jnp.where(sign * end < 0, low, high))
         # From the peak, unless no float holds it.

@@ -21,8 +21,9 @@ from jaxtrunc._core.inputs import (
 from jaxtrunc._family.base import summary
 from jaxtrunc._family.trials import Trials, share_of
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import deviance, divide, log_quotient
+from jaxtrunc._special.elementary import deviance, divide
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
+from jaxtrunc._special.logarithms import log_quotient
 from jaxtrunc._special.stirling import log_beta_term, remainder
 
 

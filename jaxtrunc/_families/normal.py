@@ -12,6 +12,7 @@ from jaxtrunc._family.builtin import LocationScale
 from jaxtrunc._special.elementary import LOG_2PI
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
 from jaxtrunc._special.mills import Span, normal_mass, normal_tails
+from jaxtrunc._special.normal_quantile import normal_quantile
 
 
 class Normal(LocationScale):
@@ -41,10 +42,13 @@ class Normal(LocationScale):
 
     def _span(self, low: Array, high: Array) -> tuple[Span, Array, Array]:
         """The interval in z, its densest x, and the sign of the way outward."""
-        top, mirrored = self.densest(low, high), high < self.loc
+        # An absent bound lies outward, so the compiler can see that this length is infinite.
+        top, endless = self.densest(low, high), (low == -jnp.inf) | (high == jnp.inf)
+        mirrored = (high < self.loc) | ((low == -jnp.inf) & (high < jnp.inf))
         left, right = self.standard_step(low, top), self.standard_step(top, high)
         sign = jnp.where(mirrored, -1, jnp.ones_like(top))
-        span = Span(sign * self.standardize(top), *select(mirrored, (left, right), (right, left)))
+        outward, back = select(mirrored, (left, right), (right, left))
+        span = Span(sign * self.standardize(top), jnp.where(endless, jnp.inf, outward), back)
         return span, top, sign
 
     def tails_route(self, x: Array) -> tuple[Array, Array]:
@@ -62,7 +66,7 @@ class Normal(LocationScale):
 
     def quantile_route(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
         span, top, sign = self._span(low, high)
-        end, step = span.quantile(*select(sign < 0, (q, p), (p, q)))
+        end, step = normal_quantile(span, *select(sign < 0, (q, p), (p, q)))
         start = jnp.where(end == 0, top, jnp.where(sign * end < 0, low, high))
         return (start - origin) + self.scale * (sign * step)
 

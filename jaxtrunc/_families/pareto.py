@@ -9,7 +9,7 @@ from jaxtrunc._core.inputs import POSITIVE
 from jaxtrunc._family.base import summary
 from jaxtrunc._family.powers import Power
 from jaxtrunc._special.decay import exponential_tails
-from jaxtrunc._special.elementary import log_over
+from jaxtrunc._special.logarithms import log_over
 
 
 class Pareto(Power):

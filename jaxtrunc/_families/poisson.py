@@ -10,8 +10,9 @@ from jaxtrunc._core.inputs import NON_NEGATIVE, choose
 from jaxtrunc._family.base import summary
 from jaxtrunc._family.builtin import BuiltIn
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import LOG_2PI, deviance, log_quotient
+from jaxtrunc._special.elementary import LOG_2PI, deviance
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
+from jaxtrunc._special.logarithms import log_quotient
 from jaxtrunc._special.stirling import log_gamma_bend, remainder
 
 

@@ -12,7 +12,7 @@ from jaxtrunc._core.inputs import POSITIVE
 from jaxtrunc._family.base import summary
 from jaxtrunc._family.builtin import OnPositives, grown, log_distance
 from jaxtrunc._special.decay import LogExponential, exponential_tails, log_exponential_piece
-from jaxtrunc._special.elementary import divide, log_over
+from jaxtrunc._special.elementary import divide
 from jaxtrunc._special.kernels import (
     WALL_HEIGHT,
     LogRatio,
@@ -20,6 +20,7 @@ from jaxtrunc._special.kernels import (
     log_gamma_reach,
     power_at_zero,
 )
+from jaxtrunc._special.logarithms import log_over
 
 
 class Weibull(OnPositives):

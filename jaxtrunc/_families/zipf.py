@@ -10,8 +10,9 @@ from jaxtrunc._core.inputs import Constraint
 from jaxtrunc._family.base import summary
 from jaxtrunc._family.builtin import BuiltIn
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import log_quotient, tails_of_odds
+from jaxtrunc._special.elementary import tails_of_odds
 from jaxtrunc._special.kernels import LogRatio
+from jaxtrunc._special.logarithms import log_quotient
 from jaxtrunc._special.zeta import power_sum
 
 

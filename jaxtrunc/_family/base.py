@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxtrunc._core import inputs
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.coordinates import Anchor
+from jaxtrunc._core.fusion import member
 from jaxtrunc._core.interval import UNBOUNDED, named
 from jaxtrunc._core.trees import filled
 from jaxtrunc._family import defaults, members, queries
@@ -91,6 +92,7 @@ class Family(Hooks):
 
     # The untruncated law
 
+    @member
     def sample(
         self,
         key: Array,
@@ -105,22 +107,27 @@ class Family(Hooks):
         options = method, origin, max_proposals, on_failure
         return members.sample(self, UNBOUNDED, key, sample_shape, *options)[0]
 
+    @member
     def icdf(self, p: ArrayLike) -> Array:
         """The smallest x with cdf(x) >= p."""
         return members.icdf(self, UNBOUNDED, p)
 
+    @member
     def log_prob(self, x: ArrayLike) -> Array:
         """The log-density, or for counts the log-probability, at x."""
         return _evaluate(self, *inputs.as_point(x, self.discrete), "log_prob")
 
+    @member
     def log_cdf(self, x: ArrayLike) -> Array:
         """log P(X <= x)."""
         return _evaluate(self, *inputs.as_point(x, self.discrete), "log_cdf")
 
+    @member
     def log_sf(self, x: ArrayLike) -> Array:
         """log P(X > x)."""
         return _evaluate(self, *inputs.as_point(x, self.discrete), "log_sf")
 
+    @member
     def log_prob_between(
         self,
         low: ArrayLike | None = None,
@@ -147,6 +154,7 @@ class Family(Hooks):
         """
         return members.log_prob_between(self, None, named(low, high, above, below))
 
+    @member
     def expect(self, f: Callable[[Array], ArrayLike]) -> Array:
         """E f(X). It is differentiable in the law, and in whatever f closes over.
 

@@ -12,7 +12,8 @@ from jaxtrunc._core import inputs
 from jaxtrunc._core.coordinates import Coordinate, Linear, Log
 from jaxtrunc._core.inputs import POSITIVE, REAL
 from jaxtrunc._family.base import Family, summary
-from jaxtrunc._special.elementary import divide, log_quotient, not_below_zero
+from jaxtrunc._special.elementary import divide, not_below_zero
+from jaxtrunc._special.logarithms import log_quotient
 
 
 class BuiltIn(Family):

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxtrunc._core import inputs
 from jaxtrunc._core.contract import Hooks
+from jaxtrunc._core.fusion import in_one_kernel
 from jaxtrunc._core.interval import UNBOUNDED, Interval
 from jaxtrunc._core.trees import filled, select, with_rank
 from jaxtrunc._family import queries, routing
@@ -119,7 +120,7 @@ def _any_rows(base: Hooks, rows: Interval, ordered: Array | None) -> Array:
 
 
 def _open_rows(base: Hooks, rows: Interval, ordered: Array | None, any_left: bool) -> Array:
-    @pointwise
+    @functools.partial(pointwise, store=in_one_kernel)
     def query(base: Hooks, rows: Interval, ordered: Array | None) -> Array:
         return _finished(_by_tails(base, rows, any_left), _in_order(base, rows, ordered))
 

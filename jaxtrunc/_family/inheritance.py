@@ -1,7 +1,10 @@
 """The one place that decides which of a parent's shortcuts still fit a user's subclass."""
 
 # They hold for one density in one coordinate. A user's own are dropped too.
-_ROUTES = ("mass_route", "tails_route", "quantile_route", "mean_route", "singularities", "pmf_step")
+_ROUTES = (
+    *("mass_route", "tails_route", "quantile_route", "mean_route"),
+    *("log_density_ratio", "singularities", "pmf_step"),
+)
 _OF_THE_LOG_RATIO = ("reach", "integral", "trusted")
 _OF_THE_DENSITY = (
     *_OF_THE_LOG_RATIO,

@@ -10,8 +10,9 @@ from jaxtrunc._core.coordinates import Log
 from jaxtrunc._core.trees import select
 from jaxtrunc._family.builtin import Tied, grown, log_distance
 from jaxtrunc._special.decay import decay_step
-from jaxtrunc._special.elementary import decay_integral, log_over, log_vast, tails_of_odds
+from jaxtrunc._special.elementary import decay_integral, log_vast, tails_of_odds
 from jaxtrunc._special.kernels import LogRatio, power_at_zero
+from jaxtrunc._special.logarithms import log_over
 from jaxtrunc._special.pointwise import pointwise
 
 

@@ -82,7 +82,12 @@ def proposals(
     return t, log_envelope, jnp.where(inside, cut.family.log_ratio(cut.anchor)(t), -jnp.inf)
 
 
-@smooth("mass_route")
+def _has_many_rows(base: Hooks, interval: Interval, x: Array, _: Array | None) -> bool:
+    batch = interval.batch_shape(base)
+    return jnp.broadcast_shapes(batch, x.shape) != batch
+
+
+@smooth("mass_route", is_shared=_has_many_rows)
 def log_prob(base: Hooks, interval: Interval, x: Array, fractional: Array | None) -> Array:
     return routing.log_prob(*_at(base, interval, x, fractional))
 
@@ -128,7 +133,8 @@ def base_tails(
 @jax.jit
 def probability(log_tail: Array, log_other: Array) -> Array:
     """A tail's probability. Near 1, the other tail gives it correctly rounded."""
-    return jnp.where(log_tail < log_other, jnp.exp(log_tail), 1 - jnp.exp(log_other))
+    smaller = jnp.exp(jnp.where(log_tail < log_other, log_tail, log_other))
+    return jnp.where(log_tail < log_other, smaller, 1 - smaller)
 
 
 @jax.jit

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.coordinates import Log, Logit
+from jaxtrunc._core.fusion import in_one_kernel, stored
 from jaxtrunc._core.interval import Interval
 from jaxtrunc._core.trees import with_rank
 from jaxtrunc._measure import density, moments, routes, tails
@@ -27,15 +28,31 @@ def is_pointwise(base: Hooks, route: str = "") -> bool:
     return base.trusted or bool(route and base.supplies(route) and not base.shared_fields)
 
 
-def smooth(route: str = "", careful: bool = False) -> Callable[[Function], Function]:
-    """Compiles a query, with `pointwise` derivatives where it may have them."""
+def _store(base: Hooks, route: str, shared: bool) -> Callable[[Any], Any]:
+    """How a query's value and partial derivatives are stored.
+
+    After an integral for each element, a single kernel would have too many inputs to vectorise.
+    """
+    closed = route and base.supplies(route) and base.supplies("integral")
+    return in_one_kernel if closed or shared else stored
+
+
+def smooth(
+    route: str = "", careful: bool = False, is_shared: Callable[..., bool] = lambda *_: False
+) -> Callable[[Function], Function]:
+    """Compiles a query, with `pointwise` derivatives where it may have them.
+
+    `is_shared` takes the query's arguments, and says whether many elements share each integral.
+    """
 
     def wrap(query: Function) -> Function:
         @jax.jit
         @functools.wraps(query)
         def compiled(base: Hooks, *arguments: Any) -> Any:
-            run = pointwise(query, careful) if is_pointwise(base, route) else query
-            return run(base, *arguments)
+            if not is_pointwise(base, route):
+                return query(base, *arguments)
+            store = _store(base, route, is_shared(base, *arguments))
+            return pointwise(query, careful, store)(base, *arguments)
 
         return compiled  # type: ignore[return-value]
 

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtrunc._core import inputs
+from jaxtrunc._core.fusion import member
 from jaxtrunc._core.interval import UNBOUNDED, named
 from jaxtrunc._core.rows import check_seen, limits_of
 from jaxtrunc._family import censored_moments, censoring, members
@@ -65,6 +66,7 @@ class Censored(Bounded, Tails):
         """The upper limit, or +inf. For counts, that is the largest integer."""
         return censoring.limits_in_batch(self._family, self._bounds)[1]
 
+    @member
     def sample(
         self,
         key: Array,
@@ -94,6 +96,7 @@ class Censored(Bounded, Tails):
             x = law.sample(key, shape, origin=origin, **options)
         return censoring.clip(self._family, self._bounds, x, origin)
 
+    @member
     def log_prob(self, x: ArrayLike) -> Array:
         """The log of a probability at a limit and of a density between them, and -inf outside."""
         return self._ask(censoring.log_prob, *self._point(x), route="mass_route")
@@ -101,16 +104,19 @@ class Censored(Bounded, Tails):
     def _log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
         return self._ask(censoring.log_tails, *self._point(x), route="mass_route")
 
+    @member
     def icdf(self, p: ArrayLike) -> Array:
         """The smallest x with cdf(x) >= p. 0 and 1 give the law's ends, and other p NaN."""
         p = inputs.as_real("p", p)
         inputs.joint_shape({"p": p.shape, "the batch": self.batch_shape})
         return self._ask(censoring.icdf, p)
 
+    @member
     def mean(self) -> Array:
         """The mean. inf or NaN if there is none."""
         return self._ask(censored_moments.mean)
 
+    @member
     def variance(self) -> Array:
         """The variance. inf or NaN if there is none."""
         return self._ask(censored_moments.variance)

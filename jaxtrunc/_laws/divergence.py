@@ -3,12 +3,14 @@
 from jax import Array
 
 from jaxtrunc._core import inputs
+from jaxtrunc._core.fusion import member
 from jaxtrunc._core.interval import UNBOUNDED
 from jaxtrunc._family import expectations, members
 from jaxtrunc._family.base import Family
 from jaxtrunc._laws.truncated import Truncated, unwrapped
 
 
+@member
 def kl_divergence(p: Family | Truncated, q: Family | Truncated) -> Array:
     """E[log p(X) - log q(X)] for X from p, in nats. It is differentiable in both laws.
 

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtrunc._core import inputs
+from jaxtrunc._core.fusion import member
 from jaxtrunc._core.interval import UNBOUNDED, Interval, named
 from jaxtrunc._core.rows import rows_of
 from jaxtrunc._core.stacking import Ranks, Stackable, ranks_of, widened
@@ -115,6 +116,7 @@ class TruncatedMixture(Stackable, Tails):
         return self._from_parts(False, (self._laws, (UNBOUNDED,), self._weights, self._logits))
 
     @property
+    @member
     def weights(self) -> Array:
         """The weights after the cut, on the last axis. They add up to 1."""
         return self._ask(queries.weights, route="mass_route")
@@ -144,6 +146,7 @@ class TruncatedMixture(Stackable, Tails):
         """The type of the draws: JAX's default integer for counts."""
         return counts.count_type() if self.discrete else self._mixture.joint_type()
 
+    @member
     def sample(
         self,
         key: Array,
@@ -162,6 +165,7 @@ class TruncatedMixture(Stackable, Tails):
         options: Any = {"method": method, "max_proposals": max_proposals, "on_failure": on_failure}
         return self._ask(draws.sample, key, sample_shape, origin, **options)[0]
 
+    @member
     def sample_with_info(
         self,
         key: Array,
@@ -176,10 +180,12 @@ class TruncatedMixture(Stackable, Tails):
         options: Any = {"method": method, "max_proposals": max_proposals, "on_failure": on_failure}
         return self._ask(draws.sample, key, sample_shape, origin, with_info=True, **options)
 
+    @member
     def log_prob(self, x: ArrayLike) -> Array:
         """The log-density, or for counts the log-probability. It is -inf outside the interval."""
         return self._at(likelihood.log_prob, x)
 
+    @member
     def log_prob_between(
         self,
         low: ArrayLike | None = None,
@@ -196,25 +202,30 @@ class TruncatedMixture(Stackable, Tails):
     def _log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
         return self._at(queries.log_tails, x)
 
+    @member
     def icdf(self, p: ArrayLike) -> Array:
         """The smallest x with cdf(x) >= p. 0 and 1 give `low` and `high`, and other p NaN."""
         p = inputs.as_real("p", p)
         inputs.joint_shape({"p": p.shape, "the batch": self.batch_shape})
         return self._ask(quantiles.icdf, p)
 
+    @member
     def log_mass(self) -> Array:
         """The log of the probability that `base` gives the interval, or the union."""
         return self._ask(queries.log_mass, route="mass_route")
 
+    @member
     def mean(self, origin: ArrayLike | None = None) -> Array:
         """E[X] - origin, formed before the mean is rounded. inf or NaN if there is no mean."""
         origin = members.as_mean_origin(self.discrete, origin, self.batch_shape)
         return self._ask(moments.mean, origin)
 
+    @member
     def variance(self) -> Array:
         """The variance. inf or NaN if there is none."""
         return self._ask(moments.spread)[0]
 
+    @member
     def stddev(self) -> Array:
         """The standard deviation, even where the variance leaves the float range."""
         return self._ask(moments.spread)[1]
@@ -223,6 +234,7 @@ class TruncatedMixture(Stackable, Tails):
         """`icdf(0.5)`."""
         return self.icdf(0.5)
 
+    @member
     def expect(self, f: Callable[[Array], ArrayLike]) -> Array:
         """E f(X), as from `Family.expect`."""
         return self._ask(moments.expect, expectations.as_closure(f, self._mixture.joint_type()))

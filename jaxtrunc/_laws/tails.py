@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtrunc._core.fusion import member
 from jaxtrunc._family.queries import probability
 
 
@@ -18,22 +19,27 @@ class Tails:
     def _log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
         raise NotImplementedError
 
+    @member
     def prob(self, x: ArrayLike) -> Array:
         """The exponential of `log_prob`."""
         return jnp.exp(self.log_prob(x))
 
+    @member
     def log_cdf(self, x: ArrayLike) -> Array:
         """log P(X <= x)."""
         return self._log_tails(x)[0]
 
+    @member
     def cdf(self, x: ArrayLike) -> Array:
         """P(X <= x)."""
         return probability(*self._log_tails(x))
 
+    @member
     def log_sf(self, x: ArrayLike) -> Array:
         """log P(X > x)."""
         return self._log_tails(x)[1]
 
+    @member
     def sf(self, x: ArrayLike) -> Array:
         """P(X > x)."""
         return probability(*self._log_tails(x)[::-1])

@@ -9,6 +9,7 @@ from typing import Any, Self
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtrunc._core.fusion import member
 from jaxtrunc._core.interval import Interval, named
 from jaxtrunc._family import members, queries
 from jaxtrunc._family.base import Family
@@ -74,6 +75,7 @@ class Truncated(Bounded, Tails):
         """The interval's upper end, within the support. For counts, +inf is the largest integer."""
         return queries.ends(self._family, self._bounds)[1]
 
+    @member
     def sample(
         self,
         key: Array,
@@ -109,6 +111,7 @@ class Truncated(Bounded, Tails):
         options = method, origin, max_proposals, on_failure
         return members.sample(self._family, self._bounds, key, sample_shape, *options)[0]
 
+    @member
     def sample_with_info(
         self,
         key: Array,
@@ -130,10 +133,12 @@ class Truncated(Bounded, Tails):
         options = method, origin, max_proposals, on_failure
         return members.sample(self._family, self._bounds, key, sample_shape, *options, True)
 
+    @member
     def log_prob(self, x: ArrayLike) -> Array:
         """The log-density, or for counts the log-probability. It is -inf outside the interval."""
         return self._at(queries.log_prob, x)
 
+    @member
     def log_prob_between(
         self,
         low: ArrayLike | None = None,
@@ -154,23 +159,28 @@ class Truncated(Bounded, Tails):
     def _log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
         return self._at(queries.log_tails, x)
 
+    @member
     def icdf(self, p: ArrayLike) -> Array:
         """The smallest x with cdf(x) >= p. 0 and 1 give the interval's ends, and other p NaN."""
         return members.icdf(self._family, self._bounds, p)
 
+    @member
     def log_mass(self) -> Array:
         """The log of the base law's probability of the interval."""
         return members.ask(queries.log_mass, self._family, self._bounds, route="mass_route")
 
+    @member
     def mean(self, origin: ArrayLike | None = None) -> Array:
         """E[X] - origin, formed before the mean is rounded. inf or NaN if there is no mean."""
         origin = members.as_mean_origin(self.discrete, origin, self.batch_shape)
         return self._ask(queries.mean, origin)
 
+    @member
     def variance(self) -> Array:
         """The variance. inf or NaN if there is none."""
         return self._ask(queries.spread)[0]
 
+    @member
     def stddev(self) -> Array:
         """The standard deviation, even where the variance leaves the float range."""
         return self._ask(queries.spread)[1]
@@ -183,10 +193,12 @@ class Truncated(Bounded, Tails):
         """The most likely x in the interval."""
         return self._ask(queries.mode)
 
+    @member
     def entropy(self) -> Array:
         """-E[log_prob(X)], in nats."""
         return self._ask(queries.entropy)
 
+    @member
     def expect(self, f: Callable[[Array], ArrayLike]) -> Array:
         """E f(X), as from `Family.expect`.
 

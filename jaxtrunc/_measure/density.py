@@ -69,15 +69,20 @@ def log_prob(cut: Cut, x: Array, fractional: Array, known: Normalizer | None = N
         value = family.log_ratio(cut.anchor)(k - cut.anchor) - log_total
         if by_complement is not None:
             value = jnp.where(by_complement, family.log_density(k) - log_kept, value)
-        value = jnp.where(cut.is_point, 0, value)
     else:
         inside &= jnp.isfinite(x)
         value = log_shape(cut, x, inside) - log_total
         # Where even the slope overflows, so does the fall to any other float.
         vanished = ~(value < jnp.inf) & (family.log_height(cut.anchor) == -jnp.inf)
         inside &= ~vanished | (x == family.coordinate().position(cut.anchor))
-        value = jnp.where(cut.is_point, jnp.inf, value)
-    return cut.or_nan(jnp.where(counts.is_nan(x), jnp.nan, jnp.where(inside, value, -jnp.inf)))
+    return finished_log_prob(value, inside, cut.is_point, cut.valid, x)
+
+
+def finished_log_prob(value: Array, inside: Array, point: Array, valid: Array, x: Array) -> Array:
+    """`value`, but for points, an x outside and bad input. Derivatives pass one `where` alone."""
+    at_point = jnp.full_like(value, 0 if counts.is_count(x) else jnp.inf)
+    other = counts.or_nan(valid & ~counts.is_nan(x), jnp.where(inside, at_point, -jnp.inf))
+    return jnp.where(inside & (valid & ~point), value, other)
 
 
 def whole_log_prob(
@@ -114,6 +119,8 @@ def log_shape(cut: Cut, x: Array, inside: Array) -> Array:
 
     if not family.has_log_ratio:
         return direct(inside)
+    if family.supplies("log_density_ratio"):
+        return family.log_density_ratio(cut.anchor, x)
     t = coordinate.offset(cut.anchor, jnp.where(inside, x, harmless))
     if not coordinate.open_ends:
         return by_ratio(t)

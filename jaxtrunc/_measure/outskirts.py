@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from jaxtrunc._measure.integrands import DEPTH
 from jaxtrunc._special.decay import mean_height
-from jaxtrunc._special.elementary import bits, decay_integral, divide, eps, log_over
+from jaxtrunc._special.elementary import bits, decay_integral, divide, eps
+from jaxtrunc._special.logarithms import log_over
 from jaxtrunc._special.pointwise import pointwise
 
 # Ulp of a rate within which a function counts as growing just as fast as the density falls.

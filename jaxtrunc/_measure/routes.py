@@ -1,15 +1,19 @@
 """Queries of a family that has closed forms. They need no anchor, search or loop."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtrunc._core.contract import Hooks, Mass
+from jaxtrunc._core.fusion import in_one_kernel
 from jaxtrunc._core.trees import filled, with_rank
 from jaxtrunc._measure.cut import within_support
+from jaxtrunc._measure.density import finished_log_prob
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import clamp, log_quotient, tails_of_odds, with_value
+from jaxtrunc._special.elementary import clamp, tails_of_odds, with_value
+from jaxtrunc._special.logarithms import log_quotient
 from jaxtrunc._special.pointwise import pointwise
 
 
@@ -52,10 +56,10 @@ class Stretch(NamedTuple):
         """`value` with NaN in the invalid elements."""
         return counts.or_nan(self.valid, value)
 
-    def excludes(self, x: Array, fractional: Array) -> Array:
-        """Where x is no value of the interval."""
+    def holds(self, x: Array, fractional: Array) -> Array:
+        """Where x is a value of the interval."""
         endless = counts.is_infinite(x) | fractional if self.family.discrete else jnp.isinf(x)
-        return (x < self.low) | (x > self.high) | endless
+        return (x >= self.low) & (x <= self.high) & ~endless
 
     def mass(self) -> Mass:
         """The family's closed form."""
@@ -88,15 +92,13 @@ def log_mass(stretch: Stretch) -> Array:
 
 def log_prob(stretch: Stretch, x: Array, fractional: Array) -> Array:
     """The truncated log-density at x, or between the counts x and x + 1 if `fractional`."""
-    mass, discrete = stretch.mass(), stretch.family.discrete
+    mass = stretch.mass()
     shape = mass.log_shape(x)
     value = shape - jnp.log(mass.size)
     if mass.log_stretch is not None:
         value -= mass.log_stretch(x)
-    value = jnp.where(shape == -jnp.inf, -jnp.inf, value)
-    value = jnp.where(stretch.is_point, 0 if discrete else jnp.inf, value)
-    outside = stretch.excludes(x, fractional)
-    return counts.or_nan(stretch.valid & ~counts.is_nan(x), jnp.where(outside, -jnp.inf, value))
+    inside = stretch.holds(x, fractional) & ((shape != -jnp.inf) | stretch.is_point)
+    return finished_log_prob(value, inside, stretch.is_point, stretch.valid, x)
 
 
 def log_tails(stretch: Stretch, x: Array) -> tuple[Array, Array]:
@@ -122,7 +124,7 @@ def log_tails(stretch: Stretch, x: Array) -> tuple[Array, Array]:
     return counts.or_nan(known, tails[0]), counts.or_nan(known, tails[1])
 
 
-@pointwise
+@functools.partial(pointwise, store=in_one_kernel)
 def quantile(stretch: Stretch, p: Array, q: Array, origin: Array) -> Array:
     """x - origin where the cdf is p and the sf is q, both in (0, 1]."""
     family, low, high, valid = stretch

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrunc._core import inputs
+from jaxtrunc._core.fusion import stored
 from jaxtrunc._core.trees import select, with_rank
 from jaxtrunc._family import queries, routing
 from jaxtrunc._measure import density
@@ -51,7 +52,7 @@ def _closed_term(stretch: Stretch, x: Array, fractional: Array) -> _Term:
         log_shape = jnp.where(log_shape == -jnp.inf, -jnp.inf, log_shape - log_stretch(x))
     if not stretch.family.discrete:
         size, log_shape = select(stretch.is_point, (1, jnp.inf), (size, log_shape))
-    return _Term(log_unit, size, jnp.where(stretch.excludes(x, fractional), -jnp.inf, log_shape))
+    return _Term(log_unit, size, jnp.where(stretch.holds(x, fractional), log_shape, -jnp.inf))
 
 
 def _scaled(units: list[Array], logs: list[Array]) -> tuple[Array, list[Array], list[Array]]:
@@ -108,7 +109,7 @@ def _combined_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return value, jnp.where(jnp.isfinite(value), total, 0)
 
 
-@pointwise
+@functools.partial(pointwise, store=stored)
 def _by_terms(pieces: Pieces, x: Array, fractional: Array) -> Array:
     has_mass, terms = pieces.has_mass(), []
     for piece, logit in zip(pieces.each, pieces.logits, strict=True):

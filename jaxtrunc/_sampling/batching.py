@@ -15,14 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtrunc._core.fusion import materialized
 from jaxtrunc._core.inputs import known_size
-from jaxtrunc._core.trees import materialized, with_rank
+from jaxtrunc._core.trees import with_rank
 from jaxtrunc._core.versions import NEW_CPU_BACKEND
 from jaxtrunc._measure.cut import Cut, Recipe
 from jaxtrunc._sampling.lanes import retry
 from jaxtrunc._sampling.parts import BLOCK, Part, blockwise
 from jaxtrunc._sampling.randomness import Words, fine_uniform
 from jaxtrunc._sampling.rejection import Envelope, Job, Outcome, reject
+from jaxtrunc._sampling.table import LEAST_DRAWS, Table
 from jaxtrunc._special.elementary import with_value
 
 # Fewer draws are not worth a queue.
@@ -167,25 +169,39 @@ def in_lanes(source: Source, key: Words, plan: Plan) -> Outcome:
         stored = materialized((job.cut.with_shared(None), job.envelope))
         job = job._replace(cut=stored[0].with_shared(shared), envelope=stored[1])
 
+    def number_of(part: Part) -> Array:
+        return part.places % np.uint32(math.prod(plan.shape))
+
     def job_of(part: Part) -> Job:
         if again:
             cut = _made(part.of(source))
             envelope = Envelope.over(cut, plan.method)
         else:
             cut, envelope = part.of(stored)
-        index = part.places % np.uint32(math.prod(plan.shape))
-        return Job(cut.with_shared(shared), envelope, part.of(key), index)
+        return Job(cut.with_shared(shared), envelope, part.of(key), number_of(part))
 
-    if NEW_CPU_BACKEND or math.prod(shape) < 2 * BLOCK:
-        first = jax.tree.map(jnp.ravel, job.first())
-        first = first._replace(t=materialized(first.t))
+    def computed() -> Outcome:
+        if NEW_CPU_BACKEND or math.prod(shape) < 2 * BLOCK:
+            first = jax.tree.map(jnp.ravel, job.first())
+        else:
+            first = blockwise(lambda part: job_of(part).first(), shape, (bare, key), job.start())
+        return retry(
+            first, lambda at, round_: job_of(Part(shape, at)).attempt(round_), plan.max_proposals
+        )
+
+    def looked_up(table: Table) -> Outcome:
+        def attempt(part: Part, round_: Array) -> Outcome:
+            return table.attempt(part.of(key), number_of(part), round_)
+
+        whole = Part(shape, positions(shape).ravel())
+        first = attempt(whole, jnp.zeros((), np.int32))
+        return retry(first, lambda at, round_: attempt(Part(shape, at), round_), plan.max_proposals)
+
+    if math.prod(shape) >= LEAST_DRAWS and Table.suits(job):
+        table = Table.of(job)
+        outcome = lax.cond(table.usable, lambda: looked_up(table), computed)
     else:
-        first = blockwise(lambda part: job_of(part).first(), shape, (bare, key), job.start())
-    outcome = retry(
-        first,
-        lambda places, round_: job_of(Part(shape, places)).attempt(round_),
-        plan.max_proposals,
-    )
+        outcome = computed()
     return jax.tree.map(lambda x: x.reshape(shape), outcome)
 
 

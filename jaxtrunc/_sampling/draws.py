@@ -138,7 +138,8 @@ def _limits(cut: Cut, origin: Array, strict: tuple[Any, Any]) -> tuple[Array, Ar
     """The lowest and highest x - origin: finite, and off a strict bound or the support's end."""
     start, end = cut.family.ends()
     low, high = cut.low - origin, cut.high - origin
-    spread = ~cut.is_point
-    inner_low = jnp.where(spread & ((cut.low == start) | strict[0]), next_up(low), low)
-    inner_high = jnp.where(spread & ((cut.high == end) | strict[1]), -next_up(-high), high)
-    return jnp.clip(inner_low, -huge(low), high), jnp.clip(inner_high, low, huge(high))
+    first = jnp.where(cut.low == start, next_up(start - origin), low)
+    last = jnp.where(cut.high == end, -next_up(origin - end), high)
+    first = jnp.where(cut.is_point, low, jnp.where(strict[0], next_up(low), first))
+    last = jnp.where(cut.is_point, high, jnp.where(strict[1], -next_up(-high), last))
+    return jnp.clip(first, -huge(low), high), jnp.clip(last, low, huge(high))

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtrunc._core.trees import filled, materialized
+from jaxtrunc._core.fusion import materialized
+from jaxtrunc._core.trees import filled
 from jaxtrunc._core.versions import NEW_CPU_BACKEND
 from jaxtrunc._sampling.rejection import Outcome
 from jaxtrunc._special import counts
@@ -28,7 +29,7 @@ def retry(
     """Completes flat outcomes by `attempt(places, rounds)`. Each step uses up a proposal."""
     if max_proposals == 1:
         return first
-    size = first.t.size
+    first, size = first._replace(t=materialized(first.t)), first.t.size
     queue, length = _queue(counts.is_nan(first.t))
     lanes = min(max(size // _DRAWS_PER_LANE, _FEWEST_LANES), _MOST_LANES)
 

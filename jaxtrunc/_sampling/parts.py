@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtrunc._core.trees import filled, materialized
+from jaxtrunc._core.fusion import materialized
+from jaxtrunc._core.trees import filled
 
 # A block's intermediate arrays stay in a CPU's cache, and are still worth several threads.
 BLOCK = 2**16

@@ -17,6 +17,7 @@ from jaxtrunc._measure.tangents import touch
 from jaxtrunc._sampling.randomness import Randomness
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import huge
+from jaxtrunc._special.logarithms import log_quotient
 
 # With this many, at most 2% of a tail's whole area lies past its bound.
 _SQUARINGS = 4
@@ -32,7 +33,8 @@ class Tail(NamedTuple):
 
     def depth(self, beyond: Array) -> Array:
         """How many scales past the edge lies the point with this much of `area` beyond it."""
-        return jnp.log1p(jnp.maximum(self.area - beyond, 0) / (beyond + self.lost))
+        rest, before = beyond + self.lost, jnp.maximum(self.area - beyond, 0)
+        return log_quotient(rest + before, rest, before)
 
 
 def falling_tail(edge: Array, scale: Array, height: Array | float, length: Array) -> Tail:
@@ -149,12 +151,22 @@ class CountTangent(NamedTuple):
         (left, left_drop), (right, right_drop) = tail(*lines[0], 1), tail(*lines[1], 0)
         return cls(left, right, (left_drop, right_drop), grain)
 
-    def propose(self, randomness: Randomness) -> tuple[Array, Array]:
-        """An offset, and the log of the envelope's height there."""
+    def block(self, randomness: Randomness) -> Array:
+        """A block, in proportion to the envelope's height there."""
         flat = self.left.edge + self.right.edge
         in_tail, is_left, tail, depth, along = _choose(self.left, self.right, flat, randomness)
         steps = jnp.floor(tail.scale * depth)
         block = jnp.where(is_left, -1 - tail.edge - steps, tail.edge + steps)
-        block = jnp.where(in_tail, block, jnp.clip(jnp.floor(along), 0, flat - 1) - self.left.edge)
-        log_height = jnp.where(in_tail, jnp.where(is_left, *self.drops) - steps / tail.scale, 0)
-        return counts.scatter(block * self.grain, self.grain, randomness.count_bits()), log_height
+        return jnp.where(in_tail, block, jnp.clip(jnp.floor(along), 0, flat - 1) - self.left.edge)
+
+    def log_height(self, block: Array) -> Array:
+        """The log of that height."""
+        tail, drop = select(block < 0, (self.left, self.drops[0]), (self.right, self.drops[1]))
+        steps = jnp.where(block < 0, -1 - block, block) - tail.edge
+        return jnp.where(steps < 0, 0, drop - steps / tail.scale)
+
+    def propose(self, randomness: Randomness) -> tuple[Array, Array]:
+        """An offset, and the log of the envelope's height there."""
+        block = self.block(randomness)
+        t = counts.scatter(block * self.grain, self.grain, randomness.count_bits())
+        return t, self.log_height(block)

@@ -14,12 +14,12 @@ from jaxtrunc._special.elementary import (
     divide,
     eps,
     huge,
-    log_quotient,
     log_vast,
     lost_share,
-    polynomial,
 )
+from jaxtrunc._special.logarithms import log_quotient
 from jaxtrunc._special.pointwise import pointwise
+from jaxtrunc._special.polynomials import polynomial
 
 # Terms of atanh(z) / z that leave under half an ulp on |z| <= 1/7.
 _ATANH_TERMS = {32: 5, 64: 10}

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtrunc._special.pointwise import moving
+from jaxtrunc._special.polynomials import polynomial
 
 LOG_2PI = math.log(2 * math.pi)
 # No float holds exp(-fall) beyond this.
@@ -18,6 +18,8 @@ ENDLESS_FALL = 800.0
 
 # Taylor terms of exp(x) - 1 - x that leave under half an ulp on |x| < 1.
 _EXCESS_TERMS = {32: 9, 64: 17}
+# The same for (1 - exp(-x)) / x on |x| < 1/2.
+_DECAY_TERMS = {32: 8, 64: 14}
 
 
 def bits(x: Array) -> int:
@@ -38,24 +40,6 @@ def tiny(x: Array) -> float:
 def huge(x: Array) -> float:
     """The largest finite number of x's type."""
     return float(jnp.finfo(x.dtype).max)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    """The sum of `coefficients[i] * x**i`."""
-    total = jnp.full_like(x, coefficients[-1] if coefficients else 0)
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
-
-
-@polynomial.defjvp
-def _polynomial_jvp(
-    coefficients: Sequence[float], primals: Any, tangents: Any
-) -> tuple[Array, Array]:
-    # JAX's own derivative shares every step of Horner's scheme, and XLA then stores each.
-    slopes = tuple(i * coefficient for i, coefficient in enumerate(coefficients))[1:]
-    return polynomial(coefficients, *primals), polynomial(slopes, *primals) * tangents[0]
 
 
 @jax.custom_jvp
@@ -127,51 +111,10 @@ def magnitude(x: Array) -> Array:
     return jnp.where(x < 0, -x, x)
 
 
-@jax.custom_jvp
-def log_quotient(x: Array, y: Array, difference: Array) -> Array:
-    """log(x / y), to full relative accuracy if `difference` = x - y has it. x / y may overflow."""
-    gap, smaller = jnp.abs(difference), jnp.where(difference >= 0, y, x)
-    # A vast quotient is scaled down by `tiny`, so that one logarithm serves both cases.
-    vast, root = gap * tiny(gap) > smaller, math.sqrt(tiny(gap))
-    quotient = jnp.where(vast, gap * root, gap) / jnp.where(vast, smaller * (1 / root), smaller)
-    size = jnp.log1p(jnp.where(vast, quotient - 1, quotient))
-    size = jnp.where(vast, size - math.log(tiny(gap)), size)
-    return jnp.where(difference >= 0, size, -size)
-
-
-@log_quotient.defjvp
-def _log_quotient_jvp(
-    primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
-) -> tuple[Array, Array]:
-    (x, y, difference), (dx, dy, d_difference) = primals, tangents
-    close = jnp.abs(difference) < y / 2
-    step = divide(jnp.where(close, difference, 0), y)
-    slope = jnp.where(close, divide(d_difference - step * dy, x), divide(dx, x) - divide(dy, y))
-    return log_quotient(*primals), slope
-
-
-@jax.custom_jvp
-def log_over(x: Array, y: Array) -> Array:
-    """log(x / y) for y > 0, with cheaper derivatives than `log_quotient`. x <= 0 counts as 1."""
-    # `scan` would hoist a test of x alone, once for each call, and the calls could not be merged.
-    x = jnp.where(jnp.minimum(x, y) <= 0, 1, x)
-    return log_quotient(x, y, x - y)
-
-
-log_over.defjvps(
-    lambda dx, value, x, _: jnp.broadcast_to(
-        dx * divide(1.0, jnp.where(x <= 0, jnp.inf, x)), value.shape
-    ),
-    lambda dy, value, _, y: jnp.broadcast_to(-dy * divide(1.0, y), value.shape),
-)
-
-
 def exp_excess_series(x: Array) -> Array:
     """exp(x) - 1 - x for |x| < 1."""
     terms = tuple(1 / math.factorial(i + 2) for i in range(_EXCESS_TERMS[bits(x)]))
-    # Two chains of half the length keep a processor twice as busy.
-    square = x * x
-    return square * (polynomial(terms[::2], square) + x * polynomial(terms[1::2], square))
+    return (x * x) * polynomial(terms, x)
 
 
 @jax.custom_jvp
@@ -221,6 +164,17 @@ def tails_of_odds(log_odds: Array) -> tuple[Array, Array]:
     return jnp.where(lower, log_odds, 0) - rest, jnp.where(lower, 0, -log_odds) - rest
 
 
+def _decay_series(fall: Array) -> Array:
+    """(1 - exp(-fall)) / fall for |fall| < 1/2."""
+    terms = tuple((-1) ** i / math.factorial(i + 1) for i in range(_DECAY_TERMS[bits(fall)]))
+    return polynomial(terms, fall)
+
+
+def expm1_series(x: Array) -> Array:
+    """exp(x) - 1 for |x| < 1/2."""
+    return x * _decay_series(-x)
+
+
 def decay_integral(rate: Array, length: Array) -> Array:
     """The integral of exp(-rate t) over [0, length]. `length` may be infinite if `rate` > 0."""
     finite = jnp.isfinite(length)
@@ -228,8 +182,7 @@ def decay_integral(rate: Array, length: Array) -> Array:
     fall = rate * length
     # The series also serves rate = 0, and keeps the derivatives there.
     flat = finite & (jnp.abs(fall) < 0.5)
-    terms = tuple(1 / math.factorial(i + 1) for i in range(_EXCESS_TERMS[bits(fall)] - 1))
-    series = length * polynomial(terms, -jnp.where(flat, fall, 0))
+    series = length * _decay_series(jnp.where(flat, fall, 0))
     share = jnp.where(finite, 1 - jnp.exp(-fall), 1)
     return jnp.where(flat, series, divide(share, jnp.where(flat, 1, rate)))
 
@@ -244,9 +197,19 @@ def not_below_zero(x: Array) -> Array:
     return jnp.where(x < 0, 0, x)
 
 
+@jax.custom_jvp
+@jax.jit
 def lost_share(fall: Array) -> Array:
-    """1 - exp(-fall), for a fall up to inf."""
-    return -jnp.expm1(-capped(fall, ENDLESS_FALL))
+    """1 - exp(-fall), for a fall up to inf. XLA's `expm1` takes a tanh beside the exponential."""
+    return jnp.where(jnp.abs(fall) < 0.5, fall * _decay_series(fall), 1 - jnp.exp(-fall))
+
+
+@lost_share.defjvp
+def _lost_share_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (fall,) = primals
+    # The slope of an endless fall may be NaN.
+    step = jnp.where(fall > ENDLESS_FALL, 0, tangents[0])
+    return lost_share(fall), step * jnp.exp(-capped(fall, ENDLESS_FALL))
 
 
 def next_up(x: Array) -> Array:

@@ -59,32 +59,38 @@ def chain(
     return jax.tree.map(total, value, *partials)
 
 
-def pointwise(function: Function, careful: bool = False) -> Function:
+def pointwise(
+    function: Function, careful: bool = False, store: Callable[[Any], Any] | None = None
+) -> Function:
     """Differentiates an element-by-element function of pytrees in forward mode, to any order.
 
     Reverse mode then stores one array for each input. And a branch of a `where` that is not taken
     may be NaN or infinite without harm, so the function needs no guards against that. `careful`
-    is for partial derivatives that may leave the float range, as higher ones do.
+    is for partial derivatives that may leave the float range, as higher ones do. `store` is given
+    the value with its partial derivatives, and returns them.
     """
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         return _apply(
-            lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), careful, *leaves
+            lambda *leaves: function(*jax.tree.unflatten(structure, leaves)),
+            careful,
+            store,
+            *leaves,
         )
 
     return call  # type: ignore[return-value]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _apply(function: Callable[..., Any], careful: bool, *leaves: Array) -> Any:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _apply(function: Callable[..., Any], careful: bool, store: Any, *leaves: Array) -> Any:
     return function(*leaves)
 
 
 @functools.partial(_apply.defjvp, symbolic_zeros=True)
 def _apply_jvp(
-    function: Callable[..., Any], careful: bool, primals: Any, tangents: Any
+    function: Callable[..., Any], careful: bool, store: Any, primals: Any, tangents: Any
 ) -> tuple[Any, Any]:
     places = moving(tangents)
 
@@ -102,5 +108,6 @@ def _apply_jvp(
 
         return value, [along(i) for i in range(len(places))]
 
-    value, partials = _apply(with_partials, True, *primals)
+    results = _apply(with_partials, True, None, *primals)
+    value, partials = store(results) if store else results
     return value, chain(value, partials, [(primals[i], tangents[i]) for i in places], careful)

@@ -3,15 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrunc._special.elementary import (
-    LOG_2PI,
-    bits,
-    deviance,
-    divide,
-    log_quotient,
-    polynomial,
-    tiny,
-)
+from jaxtrunc._special.elementary import LOG_2PI, bits, deviance, divide, tiny
+from jaxtrunc._special.logarithms import log_quotient
+from jaxtrunc._special.polynomials import polynomial
 
 # z * remainder(z) as a rational function of 1 / z, from tools/fit_special.py.
 # Relative errors on z >= 1: 4e-8 and 9e-17.
