@@ -9,12 +9,16 @@ import matplotlib.pyplot as plt
 import numpy as np
 from tqdm import tqdm
 
-from benchmarks import boxes, censoring, densities, mixtures, models, sampling
+from benchmarks import boxes, censoring, densities, mixtures, models, programs, sampling
 from benchmarks.harness import Figure, Result, run
 
 GROUPS = {
     group.__name__: group
     for group in (
+        programs.probit,
+        programs.normal_programs,
+        programs.many_rows,
+        programs.many_draws,
         models.likelihoods,
         models.tails,
         models.far_row,

@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from tqdm import tqdm
 
-from benchmarks import boxes, censoring, densities, mixtures, models, sampling
+from benchmarks import boxes, censoring, mixtures, models, programs, sampling
 from benchmarks.__main__ import share
 from benchmarks.harness import Result, run
 
@@ -26,9 +26,17 @@ class Headline(NamedTuple):
 
 
 HEADLINES = [
+    Headline("probit Gibbs sampler, Pima, 532 × 8", programs.probit, "probit Gibbs sampler, Pima"),
+    Headline("the same, 20,000 × 4", programs.probit, "probit Gibbs sampler, 20,000"),
+    Headline("one scalar draw after another", programs.normal_programs, "one scalar"),
+    Headline("each draw used 32 times", programs.normal_programs, "each draw"),
+    Headline("a gradient through normal draws", programs.normal_programs, "a gradient"),
+    Headline("one gamma law, 100,000 observations", programs.many_rows, "one Gamma"),
+    Headline("one Poisson law, a million draws", programs.many_draws, "one Poisson"),
     Headline("normal draw", sampling.normal, "normal"),
     Headline("gamma draw", sampling.gamma, "gamma"),
     Headline("Poisson draw", sampling.counts, "Poisson"),
+    Headline("Poisson draw", sampling.counts, "Poisson", -1),
     Headline("draw from a rare box, d = 10", boxes.box_draws, ""),
     Headline("normal likelihood", models.likelihoods, "Normal"),
     Headline("gamma likelihood", models.likelihoods, "Gamma"),
@@ -39,7 +47,6 @@ HEADLINES = [
     Headline("mass of one box, d = 10", boxes.box_masses, "one box"),
     Headline("inverse Gaussian likelihood", models.likelihoods, "InverseGaussian"),
     Headline("one eager normal draw", sampling.eager, "normal"),
-    Headline("normal draw with its gradient", densities.gradients, "normal"),
     Headline("uncut beta's `log_sf`", models.tails, "Beta"),
 ]
 
@@ -61,7 +68,7 @@ def duration(nanoseconds: float) -> str:
 
 
 def plot(rows: list[list[Result]]) -> None:
-    figure, ax = plt.subplots(figsize=(9, 5), layout="constrained")
+    figure, ax = plt.subplots(figsize=(10, 7), layout="constrained")
     for i, dtype in enumerate(PRECISIONS):
         ratios, places = np.array([row[i].ratio for row in rows]), np.arange(len(rows))
         ax.barh(places + 0.4 * i - 0.2, ratios - 1, 0.38, left=1, label=dtype)

@@ -1,5 +1,6 @@
 """Races of draws: beside other libraries, between families, and under transformations."""
 
+import functools
 import inspect
 from collections.abc import Iterator
 
@@ -107,7 +108,12 @@ def counts(count: int, dtype) -> Iterator[Race]:
     for name, function in (("poisson", jax.random.poisson), ("binomial", binomial)):
         work = Workload.of(name.title(), count, dtype)
         theirs = untruncated(f"untruncated `jax.random.{name}`", function, work, count)
-        yield Race(name.replace("p", "P"), ours(work, count), [Rival(theirs, _loop_target(dtype))])
+        rivals = [Rival(theirs, _loop_target(dtype))]
+        if _takes(function, "method"):
+            title = f'untruncated `jax.random.{name}`, `method="approximate"`'
+            rough = functools.partial(function, method="approximate")
+            rivals.append(Rival(untruncated(title, rough, work, count), 2))
+        yield Race(name.replace("p", "P"), ours(work, count), rivals)
 
 
 def families(count: int, dtype) -> Iterator[Race]:
@@ -121,7 +127,7 @@ def families(count: int, dtype) -> Iterator[Race]:
         yield Race(family, ours(Workload.of(family, count, dtype), count), [rival])
 
 
-class _Density:
+class Density:
     """What UNU.RAN asks for: x**power exp(-rate x), and its derivative."""
 
     def __init__(self, power: float, rate: float) -> None:
@@ -135,7 +141,7 @@ class _Density:
 
 
 def _unu_ran(a, rate, low, high, rng):
-    density = _Density(float(a) - 1, float(rate))
+    density = Density(float(a) - 1, float(rate))
     return TransformedDensityRejection(density, domain=(float(low), float(high)), random_state=rng)
 
 

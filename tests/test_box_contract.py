@@ -187,3 +187,32 @@ def test_as_a_likelihood_under_scan():
     rows = (stats.multivariate_normal(cov=(i + 1) * SPREAD).logpdf(y) for i, y in enumerate(seen))
     got = jax.jit(lambda scale: log_density(model, (scale,), {}, {})[0])(1.0)
     np.testing.assert_allclose(got, sum(rows) + 2 * np.log(4), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("size", "member"),
+    [
+        (3, lambda law: law.log_mass()),
+        *(
+            pytest.param(size, member, marks=pytest.mark.slow)
+            for size in (2, 6)
+            for member in (
+                lambda law: law.covariance() + law.mean(),
+                lambda law: law.log_prob(jnp.ones(law.event_shape)),
+                lambda law: law.weighted_sample(KEY, 5)[0],
+            )
+        ),
+    ],
+)
+@pytest.mark.parametrize("order", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_derivatives_keep_matrix_products_exact(size, member, order):
+    """Unasked, a GPU multiplies in TF32 and a TPU in bfloat16."""
+
+    def total(spread):
+        options = {"precision_matrix": spread, "constraint_matrix": jnp.eye(size, size + 1)}
+        return member(jt.TruncatedMultivariateNormal(0.0, low=0.5, **options)).sum()
+
+    slope = jax.grad(total) if order == 1 else jax.hessian(total)
+    text = jax.jit(slope).trace(jnp.eye(size + 1) + 1).lower(lowering_platforms=["cuda"]).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)

@@ -201,6 +201,50 @@ def test_divergences_in_closed_form(p, q, want, dtype, strict):
     close(jt.kl_divergence(p(), q()), want, dtype)
 
 
+def _of_betas(a, b, c, d):
+    logs = special.digamma([a, b]) - special.digamma(a + b)
+    return special.betaln(c, d) - special.betaln(a, b) + logs @ [a - c, b - d]
+
+
+def _own_beta(a, b, coordinate):
+    def log_density(x):
+        return (a - 1) * jnp.log(x) + (b - 1) * jnp.log1p(-x)
+
+    return jt.LogConcave(log_density, support=(0, 1), coordinate=coordinate)
+
+
+@pytest.mark.slow
+@both_precisions
+@pytest.mark.parametrize(
+    ("p", "q", "want"),
+    [
+        (
+            lambda: jt.Beta([[1], [2**-7], [2**20]], [[2**-7], [1], [1]]),
+            lambda: jt.Uniform(),
+            [[_of_betas(*x, 1, 1)] for x in ((1, 2**-7), (2**-7, 1), (2**20, 1))],
+        ),
+        (
+            lambda: jt.Beta(1.0, 2.0**-5),
+            lambda: jt.Exponential(),
+            _of_betas(1, 2**-5, 1, 1) + 1 / (1 + 2**-5),
+        ),
+        (
+            lambda: jt.PowerLaw(np.array([0, 2**20 - 1]), 0.0, 1.0),
+            lambda: jt.Beta(2.0, 3.0),
+            [_of_betas(1, 1, 2, 3), _of_betas(2**20, 1, 2, 3)],
+        ),
+        (
+            lambda: jt.Uniform(1 - 2.0**-20, 1.0),
+            lambda: jt.Beta(1.0, 3.0),
+            3 * 20 * np.log(2) + 2 - np.log(3),
+        ),
+        (lambda: jt.Beta(2.0, 0.125), lambda: _own_beta(1, 2, "logit"), _of_betas(2, 0.125, 1, 2)),
+    ],
+)
+def test_divergences_with_mass_piled_at_an_end(p, q, want, dtype, strict):
+    close(jt.kl_divergence(p(), q()), want, dtype)
+
+
 @pytest.mark.slow
 def test_gradient_of_a_divergence_in_both_laws(dtype):
     def divergence(v):

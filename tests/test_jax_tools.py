@@ -73,6 +73,51 @@ def test_export_with_a_symbolic_batch(family, dtype):
     assert ((draws >= inputs[-2]) & (draws <= inputs[-1])).all() and not jnp.isnan(log_prob).any()
 
 
+def _box(x, **more):
+    return jt.TruncatedMultivariateNormal(x[:, None], np.eye(3) + 1, low=0.0, **more)
+
+
+def _mixed(x):
+    return jt.TruncatedMixture([jt.Normal(x), jt.Normal(), jt.Laplace()], low=0.0)
+
+
+SYMBOLIC = {
+    "censored draws": lambda x: jt.Censored(jt.Normal(np.zeros(1)), x).sample(KEY),
+    "box draws": lambda x: _box(x).sample(KEY),
+    "censored counts": lambda x: jt.Censored(jt.Poisson(np.ones(1)), high=x).sample(KEY, x.shape),
+    "a number of box draws": lambda x: _box(x[:1]).sample(KEY, x.shape),
+    "constrained draws": lambda x: _box(x, constraint_matrix=np.eye(2, 3)).sample(KEY, x.shape),
+    "weighted draws": lambda x: _box(x).weighted_sample(KEY, x.shape),
+    "box queries": lambda x: (
+        _box(x).log_mass(key=KEY),
+        _box(x).mean(),
+        _box(x).log_prob(x[:, None] + np.ones(3)),
+    ),
+    "mixture draws": lambda x: _mixed(x).sample(KEY, x.shape),
+    "a mixture with few laws": lambda x: jt.TruncatedMixture([jt.Normal(x), jt.Laplace()]).sample(
+        KEY
+    ),
+    "a censored mixture": lambda x: jt.Censored(_mixed(x[:1]), x).sample(KEY),
+    "imputation": lambda x: jt.Censored(jt.Normal(), 1.0).latent(x).sample(KEY),
+    "the drop-in": lambda x: jt.truncated_normal(KEY, x, 9.0, (*x.shape, *x.shape)),
+    "a divergence": lambda x: jt.kl_divergence(jt.Normal(x), jt.TruncatedMixture([jt.Normal()])),
+}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * (i > 0)) for i, name in enumerate(SYMBOLIC)],
+)
+def test_a_symbolic_size_gives_what_a_fixed_one_does(name):
+    function, x = jax.jit(SYMBOLIC[name]), jnp.arange(1.0, 6)
+    exported = jax.export.export(function)(
+        jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), x.dtype)
+    )
+    for got, want in zip(*map(jax.tree.leaves, (exported.call(x), function(x))), strict=True):
+        assert np.isfinite(want).all()
+        np.testing.assert_allclose(got, want, rtol=1e-4, atol=1e-5)
+
+
 @pytest.mark.parametrize("shape", [(jnp.array(3),), np.array([3]), jnp.array([3]), np.int64(3)])
 def test_a_shape_held_in_an_array(shape):
     assert jax.eval_shape(lambda: jt.truncated_normal(KEY, 0.0, 1.0, shape)).shape == (3,)

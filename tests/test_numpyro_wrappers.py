@@ -73,6 +73,61 @@ def test_a_mixture_of_two_halves(outer, dtype):
     assert reached[0] < -2 and reached[1] > 2
 
 
+@pytest.mark.filterwarnings("ignore:Out-of-support")
+@pytest.mark.parametrize(
+    ("low", "other", "theirs", "outside"),
+    [
+        (1.0, lambda: dist.Exponential(1.0), stats.expon, -1.0),
+        (1.0, lambda: dist.Uniform(0.0, 1.0), stats.uniform, -1.0),
+        (1.0, lambda: dist.Beta(2.0, 2.0), stats.beta(2, 2), -1.0),
+        (1.0, lambda: dist.TruncatedNormal(high=0.75), stats.truncnorm(-np.inf, 0.75), None),
+        (None, lambda: dist.HalfNormal(), stats.halfnorm, None),
+    ],
+)
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_mixture_beside_a_bounded_law(low, other, theirs, outside, order, dtype):
+    parts = [Truncated(dist.Normal(), low), other()][::order]
+    law = dist.MixtureGeneral(dist.Categorical(np.array([0.3, 0.7])[::order]), parts)
+    x = np.array([0.5, 2.0])
+    want = 0.3 * stats.truncnorm.pdf(x, low or -np.inf, np.inf) + 0.7 * theirs.pdf(x)
+    np.testing.assert_allclose(law.log_prob(x), np.log(want), rtol=1e-10)
+    assert law.support(outside or -1e9) == (outside is None)
+    assert law.support(dist.biject_to(law.support)(np.array([-3.0, 3.0]))).all()
+
+
+@pytest.mark.filterwarnings("ignore:Out-of-support")
+def test_a_mixture_beside_numpyros_counts(dtype):
+    parts = [
+        Truncated(dist.Geometric(0.5), 3),
+        dist.Binomial(4, 0.5),
+        dist.Bernoulli(0.5),
+        dist.Poisson(1.0),
+    ]
+    law, k = dist.MixtureGeneral(dist.Categorical(np.ones(4) / 4), parts), np.array([0, 3, 9])
+    want = (
+        stats.geom.pmf(k - 2, 0.5)
+        + stats.binom.pmf(k, [[4], [1]], 0.5).sum(0)
+        + stats.poisson.pmf(k, 1)
+    )
+    np.testing.assert_allclose(law.log_prob(k), np.log(want / 4), rtol=1e-10)
+    assert law.support(np.array([-1, 0, 0.5, 10**6])).tolist() == [False, True, False, True]
+
+
+@pytest.mark.slow
+def test_numpyros_divergence_knows_our_laws(dtype):
+    p, q = (Truncated(dist.Exponential(rate), 5.0) for rate in (2.0, 0.5))
+    own, whole = np.log(4) - 0.75, np.log(4) - 0.75 + 2.5
+    got = [
+        dist.kl_divergence(p, q),
+        dist.kl_divergence(p.expand([3]).to_event(1), q.expand([3]).to_event(1)) / 3,
+        dist.kl_divergence(p, dist.Exponential(0.5)),
+        dist.kl_divergence(dist.Exponential(0.5), p),
+    ]
+    np.testing.assert_allclose(got, [own, own, whole, np.inf], rtol=1e-9)
+    with pytest.raises(NotImplementedError):
+        dist.kl_divergence(p, dist.Kumaraswamy(1.0, 1.0))
+
+
 def test_wrappers_of_other_laws_are_as_they_were():
     assert dist.ZeroInflatedPoisson(0.3, 2.0).support is dist.constraints.nonnegative_integer
     assert type(dist.Uniform(np.zeros(2), 1).to_event(1).support) is dist.constraints.independent

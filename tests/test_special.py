@@ -9,6 +9,7 @@ from jax.extend.random import threefry_2x32
 
 from jaxtrunc._sampling.randomness import threefry
 from jaxtrunc._special import elementary, kernels, logarithms, mills, stirling
+from jaxtrunc._special.normal_quantile import normal_quantile
 from tests.support import both_precisions
 
 
@@ -39,6 +40,21 @@ FUNCTIONS = {
         lambda t: mp.log(0.75 * mp.exp(-t / 4) + mp.exp(0.75 * t) / 4),
         [-3000, -2800, -360, -340, -1e-6, 2, 116, 118, 944, 946],
     ),
+    "lost_share": (
+        elementary.lost_share,
+        lambda x: -mp.expm1(-x),
+        [-3, -0.499, 1e-30, 0.499, 0.501, 99],
+    ),
+    "log_excess": (
+        lambda x: logarithms.log_and_excess(x, jnp.full_like(x, 1.5), x - 1.5)[1],
+        lambda x: x / 1.5 - 1 - mp.log(x / 1.5),
+        [1e-30, 0.99, 1.01, 1.5 + 2.0**-20, 1.99, 2.01, 1e30],
+    ),
+    "log_of_the_largest": (
+        lambda x: logarithms.log_quotient(x, jnp.full_like(x, 2.0**127), x - 2.0**127),
+        lambda x: mp.log(x / mp.mpf(2) ** 127),
+        [1.2e-38, 1e38, 1.7e38, 3.4e38],
+    ),
     "log_quotient": (
         lambda x: logarithms.log_quotient(x, jnp.full_like(x, 2.0**-40), x - 2.0**-40),
         lambda x: mp.log(x * 2**40),
@@ -55,6 +71,27 @@ def test_within_16_epsilons(name, dtype):
     with mp.workdps(80):
         want = [float(exact(mp.mpf(float(x)))) for x in points]
     np.testing.assert_allclose(jax.jit(function)(points), want, rtol=16 * np.finfo(dtype).eps)
+
+
+@both_precisions
+def test_the_normal_quantile_is_within_16_epsilons(dtype):
+    """The step from z to where the tail has fallen to a share q, which is exact in the type."""
+    z, q = np.meshgrid(
+        [0, 0.3, 2, 30, 80, 1.9e4, 2.1e4, 5e6, 1e15], [1 - 2**-20, 0.75, 0.25, 2**-60]
+    )
+    z, q = z.ravel().astype(dtype), q.ravel().astype(dtype)
+    span = mills.Span(z, np.full_like(z, np.inf), np.zeros_like(z))
+
+    def step(z, q):
+        def miss(t):
+            return mp.log(mp.ncdf(-z - t / (z + 1)) / mp.ncdf(-z) / q)
+
+        return mp.findroot(miss, -mp.log(q), tol=1e-60) / (z + 1)
+
+    with mp.workdps(120):
+        want = [float(step(mp.mpf(float(a)), mp.mpf(float(b)))) for a, b in zip(z, q, strict=True)]
+    got = jax.jit(normal_quantile)(span, 1 - q, q)[1]
+    np.testing.assert_allclose(got, want, rtol=16 * np.finfo(dtype).eps)
 
 
 def test_threefry_is_the_published_cipher():

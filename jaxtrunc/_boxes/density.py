@@ -39,7 +39,7 @@ def expansion(region: Region, like: Array, points: int) -> Expansion:
         pull = divide(tilt.lean + tilt.mean, frame.scale)
         constant = (
             (tilt.mean**2 / 2 - tilt.log_size).sum()
-            - integrals.log_acceptance(tilt, key, points)[0]
+            - integrals.log_acceptance(saddle, key, points)
             - jnp.log(jnp.diagonal(box.root)).sum()
             - (len(box.loc) - len(box.low)) * LOG_2PI / 2
         )

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrunc._boxes.region import Box, identity, inverse, rank_limit
+from jaxtrunc._boxes.region import Box, full_precision, identity, inverse, rank_limit
 from jaxtrunc._boxes.slab import Slab
 from jaxtrunc._core.trees import select
 from jaxtrunc._special.elementary import divide, tiny
@@ -24,8 +24,7 @@ class Frame(NamedTuple):
 
     order: Array
     rows: Array  # y - centre is this times a standard normal
-    scale: Array
-    unit: Array  # lower triangular, with ones on the diagonal
+    factor: Array  # the Cholesky factor of rows rowsᵀ
     centre: Array
     low: Array
     high: Array
@@ -46,8 +45,17 @@ class Frame(NamedTuple):
         ordered = [x[order] for x in (rows, centre, box.low, box.high)]
         rows, centre, low, high = select(valid, ordered, [identity(rows), 0, -jnp.inf, jnp.inf])
         factor = _factor(rows, jnp.where(valid, factor * sizes[order, None], identity(factor)))
-        scale = jnp.diagonal(factor)
-        return cls(order, rows, scale, divide(factor, scale[:, None]), centre, low, high, valid)
+        return cls(order, rows, factor, centre, low, high, valid)
+
+    @property
+    def scale(self) -> Array:
+        """The spread of each y, given the earlier ones."""
+        return jnp.diagonal(self.factor)
+
+    @property
+    def unit(self) -> Array:
+        """The factor with ones on its diagonal."""
+        return divide(self.factor, self.scale[:, None])
 
     @property
     def anchor(self) -> Array:
@@ -55,12 +63,14 @@ class Frame(NamedTuple):
         inside = lax.stop_gradient(jnp.clip(self.centre, self.low, self.high))
         return jnp.where(self.low == self.high, self.low, inside)
 
+    def bounds_from(self, origin: Array) -> tuple[Array, Array]:
+        """Both bounds in v, from a point within them. A side of no width becomes a sliver."""
+        low, high = (divide(end - origin, self.scale) for end in (self.low, self.high))
+        return select(self.low == self.high, (0, _sliver(low)), (low, high))
+
     def standard(self) -> tuple[Array, Array, Array]:
-        """v at the anchor, and both bounds from there. A side of no width becomes a sliver."""
-        anchor, scale = self.anchor, self.scale
-        low, high = (divide(end - anchor, scale) for end in (self.low, self.high))
-        low, high = select(self.low == self.high, (0, _sliver(low)), (low, high))
-        return divide(anchor - self.centre, scale), low, high
+        """v at the anchor, and both bounds from there."""
+        return divide(self.anchor - self.centre, self.scale), *self.bounds_from(self.anchor)
 
     def restored(self, values: Array) -> Array:
         """Values along the first axis, in the user's order."""
@@ -114,6 +124,7 @@ def _factor(rows: Array, value: Array) -> Array:
 
 
 @_factor.defjvp
+@full_precision
 def _factor_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
     factor = _factor(*primals)
     whitening = inverse(factor)

@@ -14,9 +14,10 @@ from jaxtrunc._boxes import lattice, pair, sobol
 from jaxtrunc._boxes.batches import lanes
 from jaxtrunc._boxes.sobol import REPLICATES
 from jaxtrunc._boxes.sweep import log_weights, sweep
-from jaxtrunc._boxes.tilt import Tilt
+from jaxtrunc._boxes.tilt import Saddle, Tilt
 from jaxtrunc._core.fusion import materialized
 from jaxtrunc._sampling.randomness import Words
+from jaxtrunc._special.elementary import with_value
 
 _POINTS_PER_CONSTRAINT = 512
 # About what the rules for one and two constraints cost, in points.
@@ -52,9 +53,6 @@ def _integrate(
     if count == 1:
         shift = tilt.residual
         return summed(_Cloud(shift[None][:0], 1.0, tilt.log_weight(shift), shift))
-    if count == 2:
-        values, *others = pair.nodes(tilt)
-        return summed(_Cloud(values[None], *others))
 
     size = min(points, lanes(count))
 
@@ -80,8 +78,26 @@ def _integrate(
     return tops.max(), jax.tree.map(lambda x: jnp.tensordot(factors, x, 1), parts)
 
 
-def log_acceptance(tilt: Tilt, key: Words, points: int) -> tuple[Array, Array]:
-    """log of the mean weight over its bound, and the standard error of that."""
+def log_mass(saddle: Saddle, key: Words, points: int) -> tuple[Array, Array]:
+    """log of the box's probability, and the standard error of that."""
+    if len(saddle.origin) == 2:
+        return pair.log_mass(saddle.frame, lax.stop_gradient(saddle)), jnp.zeros_like(
+            saddle.log_bound
+        )
+    log_share, error = _log_mean_weight(saddle.tilt, key, points)
+    return saddle.log_bound + log_share, error
+
+
+def log_acceptance(saddle: Saddle, key: Words, points: int) -> Array:
+    """log of the mean weight over its bound."""
+    if len(saddle.origin) != 2:
+        return _log_mean_weight(saddle.tilt, key, points)[0]
+    # The difference has the right derivatives, but far out too few digits.
+    difference = log_mass(saddle, key, points)[0] - saddle.log_bound
+    return with_value(difference, pair.tilted_log_size(lax.stop_gradient(saddle.tilt)))
+
+
+def _log_mean_weight(tilt: Tilt, key: Words, points: int) -> tuple[Array, Array]:
     replicates = REPLICATES if len(tilt.lean) > 2 else 1
     top, sums = _integrate(tilt, key, points, lambda _, w: w.reshape(replicates, -1).sum(1))
     shares = lax.stop_gradient(sums / sums.mean())
@@ -89,8 +105,12 @@ def log_acceptance(tilt: Tilt, key: Words, points: int) -> tuple[Array, Array]:
     return top + jnp.log(sums.sum()), error
 
 
-def moments(tilt: Tilt, key: Words, points: int) -> tuple[Array, Array]:
-    """The mean and the covariance of the tilt's coordinates."""
+def moments(saddle: Saddle, key: Words, points: int) -> tuple[Array, Array, Array]:
+    """An origin in the data's units, and from there the mean and the covariance of v."""
+    if len(saddle.origin) == 2:
+        law = pair.Pair.of(saddle.frame, saddle)
+        return law.origin, *law.moments()
+    tilt = saddle.tilt
 
     def sums(cloud: _Cloud, weights: Array) -> tuple[Array, Array, Array]:
         last = tilt.part(-1).slab(cloud.shift)
@@ -102,4 +122,4 @@ def moments(tilt: Tilt, key: Words, points: int) -> tuple[Array, Array]:
 
     total, first, second = _integrate(tilt, key, points, sums)[1]
     mean = first / total
-    return tilt.mean + mean, second / total - jnp.outer(mean, mean)
+    return saddle.origin, tilt.mean + mean, second / total - jnp.outer(mean, mean)

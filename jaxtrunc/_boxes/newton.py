@@ -34,7 +34,10 @@ def step(
     """
     root, factor = curvature
     pull = root * cho_solve((factor, True), root * miss)
-    return miss + (1 - nugget) * pull - unit @ (pull @ unit)
+    # `pull` is K step. The form that also serves K = 0 multiplies its error by S.
+    direct = root * root * (unit * unit).sum(1) > 1
+    indirect = miss + (1 - nugget) * pull - unit @ (pull @ unit)
+    return jnp.where(direct, pull / jnp.where(direct, root * root, 1), indirect)
 
 
 class Point(NamedTuple):

@@ -11,10 +11,11 @@ from jax import Array
 
 from jaxtrunc._boxes import integrals, rejection
 from jaxtrunc._boxes.batches import each_box, fixed_key, lanes
-from jaxtrunc._boxes.region import Box, Region
+from jaxtrunc._boxes.region import Box, Region, full_precision
 from jaxtrunc._boxes.slab import Slab
 from jaxtrunc._boxes.sweep import log_weights, sweep
 from jaxtrunc._boxes.tilt import Saddle
+from jaxtrunc._core.inputs import known_size
 from jaxtrunc._sampling.draws import SampleInfo
 from jaxtrunc._sampling.randomness import Words, key_words, shares
 from jaxtrunc._special.counts import or_nan
@@ -27,10 +28,10 @@ _FREE_EPOCH = 2**32 - 1
 
 
 def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """`jit`, with matrix products in full precision, which accelerators do not give unasked."""
+    """`jit`, with matrix products in full precision."""
 
     def wrap(query: Callable[..., Any]) -> Callable[..., Any]:
-        return jax.jit(jax.default_matmul_precision("highest")(query), static_argnames=static)
+        return jax.jit(full_precision(query), static_argnames=static)
 
     return wrap
 
@@ -43,8 +44,7 @@ def _words(key: Array | None) -> Words | None:
 def log_mass(region: Region, key: Array | None, points: int) -> tuple[Array, Array]:
     def one(box: Box, key: Words) -> tuple[Array, Array]:
         saddle = Saddle.of(box)
-        log_share, error = integrals.log_acceptance(saddle.tilt, key, points)
-        value, flat = saddle.log_bound + log_share, (box.low == box.high).any()
+        (value, error), flat = integrals.log_mass(saddle, key, points), (box.low == box.high).any()
         whole = (jnp.isinf(box.low) & jnp.isinf(box.high)).all()
         value = with_value(value, jnp.where(whole | (value > 0), 0, value))
         value, error = jnp.where(flat, -jnp.inf, value), jnp.where(flat | whole, 0, error)
@@ -58,9 +58,9 @@ def moments(region: Region, key: Array | None, points: int) -> tuple[Array, Arra
     def one(box: Box, key: Words) -> tuple[Array, Array]:
         saddle = Saddle.of(box)
         frame = saddle.frame
-        mean, spread = integrals.moments(saddle.tilt, key, points)
+        origin, mean, spread = integrals.moments(saddle, key, points)
         scale = jnp.where(frame.low == frame.high, 0, frame.scale)
-        mean = frame.restored(clamp(saddle.origin + scale * mean, frame.low, frame.high))
+        mean = frame.restored(clamp(origin + scale * mean, frame.low, frame.high))
         spread = frame.restored(frame.restored(scale[:, None] * spread * scale[None]).T)
         if box.matrix is not None:
             gain = frame.gain(box)
@@ -99,8 +99,10 @@ def sample(
     region: Region, key: Array, shape: tuple[int, ...], limit: int | None
 ) -> tuple[Array, SampleInfo]:
     count, batch = math.prod(shape), region.batch_shape
-    wanted = max(count, _LEAST_WIDTH, _LEAST_LANES // max(math.prod(batch), 1))
-    width = min(1 << (wanted - 1).bit_length(), lanes(region.low.shape[-1]))
+    # A symbolic size counts as large. The draws do not depend on the width.
+    most, boxes = lanes(region.low.shape[-1]), known_size(batch) or _LEAST_LANES
+    wanted = max(most if known_size(shape) is None else count, _LEAST_WIDTH, _LEAST_LANES // boxes)
+    width = min(1 << (wanted - 1).bit_length(), most)
 
     def one(box: Box, key: Words) -> tuple[Array, SampleInfo]:
         saddle = Saddle.of(box)
@@ -135,9 +137,9 @@ def weighted_sample(
         tilt, index = saddle.tilt, jnp.arange(count, dtype=np.uint32)
         fine = rejection.uniforms(key, 0, len(box.low), index, box.loc.dtype)
         shifts, values = sweep(tilt, fine)
-        log_share, _ = integrals.log_acceptance(tilt, fixed_key(box.loc), points)
+        log_share = integrals.log_acceptance(saddle, fixed_key(box.loc), points)
         x, log_weight = _placed(box, saddle, values, key).T, log_weights(tilt, shifts) - log_share
         return or_nan(saddle.valid, x), or_nan(saddle.valid, log_weight)
 
-    results = each_box(one, region.boxes(), key_words(key), max(count, points))
+    results = each_box(one, region.boxes(), key_words(key), max(known_size(shape) or 0, points))
     return jax.tree.map(lambda x: _samples_first(x, len(region.batch_shape), shape), results)

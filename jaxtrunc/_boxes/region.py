@@ -11,6 +11,15 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxtrunc._core import inputs
 from jaxtrunc._core.trees import with_rank
+from jaxtrunc._special.pointwise import Function
+
+
+def full_precision(function: Function) -> Function:
+    """Makes its matrix products exact, which accelerators do not unasked.
+
+    JAX traces a derivative rule later than its function, so each rule needs this too.
+    """
+    return jax.default_matmul_precision("highest")(function)
 
 
 class Box(NamedTuple):

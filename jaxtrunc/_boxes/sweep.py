@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._boxes.region import full_precision
 from jaxtrunc._boxes.tilt import Tilt
 from jaxtrunc._core.fusion import materialized
 from jaxtrunc._sampling.randomness import shares
@@ -49,6 +50,7 @@ def sweep(tilt: Tilt, uniforms: Array) -> tuple[Array, Array]:
 
 
 @sweep.defjvp
+@full_precision
 def _sweep_jvp(primals: tuple[Tilt, Array], tangents: tuple[Tilt, Any]) -> tuple[Any, Any]:
     # Implicit derivatives make the recursion linear, so reverse mode stores each value once.
     (tilt, uniforms), change = primals, tangents[0]

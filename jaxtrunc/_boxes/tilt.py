@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 from jaxtrunc._boxes import newton
 from jaxtrunc._boxes.frame import Frame
@@ -79,7 +80,10 @@ class Saddle(NamedTuple):
         slab = Slab(with_value(moved, centre), low, high)
         top, mean, log_size = slab.top, slab.mean(), slab.log_size()
         lean, residual = top - slab.centre, newton.residual(unit, offset, slab, mean)
-        residual = with_value(residual, jnp.where(valid, found.residual, 0))
+        # Derivatives cancel only with the residual as it is. Far out its rounding is too large.
+        z = solve_triangular(*lax.stop_gradient((unit, residual)), lower=True)
+        rounded = jnp.where(z @ z < _MOST_MISS, residual, found.residual)
+        residual = with_value(residual, jnp.where(valid, rounded, 0))
         tilt = Tilt(lean, low - top, high - top, mean, log_size, residual, jnp.tril(unit, -1))
         pull = lean + mean
         terms = log_size - (mean * mean + LOG_2PI) / 2 - pull * (offset + top)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,20 @@ class Mass(NamedTuple):
     size: Array
     log_shape: Callable[[Array], Array]
     log_stretch: Callable[[Array], Array] | None = None
+
+
+class Typed(Protocol):
+    """What bounds need to know of a family or a mixture."""
+
+    @property
+    def discrete(self) -> bool:
+        """Whether the law is on the integers."""
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shapes that make up its batch, by name."""
+
+    def joint_type(self, *others: Any) -> np.dtype:
+        """The float type of a computation on the law and `others`."""
 
 
 class Hooks(Node):

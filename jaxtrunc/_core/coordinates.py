@@ -118,7 +118,11 @@ class Log(Coordinate):
         return jnp.ones_like(like) + self.start + jnp.abs(self.start)
 
     def finite_offset(self, anchor: Array, x: Array) -> Array:
-        return log_quotient(x - self.start, anchor - self.start, x - anchor)
+        return self.offset_of(anchor, x - anchor, x - self.start, None)
+
+    def offset_of(self, anchor: Array, gap: Array, before: Array, after: Array | None) -> Array:
+        """The offset of a point, from its distances to the anchor and to both `limits`."""
+        return log_quotient(before, anchor - self.start, gap)
 
     def displace(self, anchor: Anchor, t: Array, origin: Array) -> Array:
         return self.weighted(anchor, t, origin, jnp.zeros((), t.dtype))
@@ -177,8 +181,12 @@ class Logit(Coordinate):
         return jnp.zeros_like(like) + (self.start + self.end) / 2
 
     def finite_offset(self, anchor: Shares, x: Array) -> Array:
-        there, step = self.anchor(x), self.gap(anchor, x) / (self.end - self.start)
-        return log_quotient(there.p, anchor.p, step) - log_quotient(there.q, anchor.q, -step)
+        return self.offset_of(anchor, self.gap(anchor, x), x - self.start, self.end - x)
+
+    def offset_of(self, anchor: Shares, gap: Array, before: Array, after: Array) -> Array:
+        """The offset of a point, from its distances to the anchor and to both `limits`."""
+        step, p, q = (length / (self.end - self.start) for length in (gap, before, after))
+        return log_quotient(p, anchor.p, step) - log_quotient(q, anchor.q, -step)
 
     def _moved(self, anchor: Shares, t: Array) -> tuple[Array, Array, Array]:
         """p and q at the offset t, times their sum and exp(-max(t, 0)); and that sum."""

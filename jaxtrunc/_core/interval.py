@@ -1,5 +1,6 @@
 """The bounds that a user gave: checking them, and cutting a family to them."""
 
+import contextlib
 import functools
 import operator
 from dataclasses import dataclass, field, replace
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxtrunc._core import inputs
-from jaxtrunc._core.contract import Hooks
+from jaxtrunc._core.contract import Hooks, Typed
 from jaxtrunc._core.trees import with_rank
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import next_up
@@ -50,7 +51,7 @@ class Interval:
         return interval
 
     @classmethod
-    def unchecked(cls, base: Hooks, inner: "Interval | None", given: Given) -> "Interval":
+    def unchecked(cls, base: Typed, inner: "Interval | None", given: Given) -> "Interval":
         """Converts bounds that may leave nothing of the law."""
         first, last = (_convert(base, name, value) for name, value in given.items())
         strict = ("above" in given and not base.discrete, "below" in given and not base.discrete)
@@ -76,7 +77,7 @@ class Interval:
             if x is not None
         }
 
-    def batch_shape(self, base: Hooks) -> tuple[int, ...]:
+    def batch_shape(self, base: Typed) -> tuple[int, ...]:
         """The shape to which the bounds and the parameters broadcast."""
         own = self.shapes()
         theirs = {"the family's " * (k in own) + k: shape for k, shape in base.shapes().items()}
@@ -143,13 +144,17 @@ class Interval:
             all(np.all(inputs.concrete(x) == np.inf) for x in highs),
         )
 
-    def broadcast(self, shape: tuple[int, ...], discrete: bool) -> "Interval":
-        """The same bounds for a larger batch. The lower one carries it, and may be infinite."""
+    def broadcast(self, shape: tuple[int, ...], discrete: bool, dtype: Any = None) -> "Interval":
+        """The same bounds for a larger batch or another type. The lower one carries both."""
         low = self.low
         if low is None:
             low = inputs.on_device(-counts.infinity() if discrete else -np.inf)
-        with jax.ensure_compile_time_eval():
-            return replace(self, low=jnp.broadcast_to(low, shape))
+        # Concrete bounds stay so, unless the shape is symbolic.
+        symbolic = inputs.known_size(shape) is None
+        with contextlib.nullcontext() if symbolic else jax.ensure_compile_time_eval():
+            return replace(
+                self, low=jnp.broadcast_to(low if dtype is None else low.astype(dtype), shape)
+            )
 
     def known_misses(self, base: Hooks) -> tuple[Any, Any, Any]:
         """Where concrete parts show it to be empty, outside its base's, and off the support."""
@@ -228,7 +233,7 @@ def without_gaps(name: str, value: Any, discrete: bool = False) -> Any:
     return value
 
 
-def _convert(base: Hooks, name: Any, value: Any) -> Array | None:
+def _convert(base: Typed, name: Any, value: Any) -> Array | None:
     if value is None:
         return None
     if base.discrete:

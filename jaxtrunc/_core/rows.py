@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array
 
 from jaxtrunc._core import inputs
-from jaxtrunc._core.contract import Hooks
+from jaxtrunc._core.contract import Typed
 from jaxtrunc._core.interval import Given, Interval, describe, without_gaps
 from jaxtrunc._special import counts
 
 
-def rows_of(base: Hooks, inner: Interval | None, given: Given) -> tuple[Interval, Array | None]:
+def rows_of(base: Typed, inner: Interval | None, given: Given) -> tuple[Interval, Array | None]:
     """The intervals that values were seen in. For counts, also where they are in order.
 
     Rounding inward makes [1.2, 1.8], which only misses the counts, look like [2, 1].
@@ -36,7 +36,7 @@ def rows_of(base: Hooks, inner: Interval | None, given: Given) -> tuple[Interval
     return rows, first <= last if inclusive else first < last
 
 
-def limits_of(base: Hooks, inner: Interval | None, given: Given) -> Interval:
+def limits_of(base: Typed, inner: Interval | None, given: Given) -> Interval:
     """The limits at which a law is censored."""
     limits = Interval.unchecked(base, inner, given)
     first, last = limits.known_range(_kind(base, limits))
@@ -45,7 +45,7 @@ def limits_of(base: Hooks, inner: Interval | None, given: Given) -> Interval:
     return limits
 
 
-def check_seen(base: Hooks, limits: Interval, y: Array) -> None:
+def check_seen(base: Typed, limits: Interval, y: Array) -> None:
     """Raises if a concrete y lies beyond concrete limits."""
     if (known := inputs.concrete(y)) is not None:
         kind = _kind(base, (limits, y))
@@ -55,7 +55,7 @@ def check_seen(base: Hooks, limits: Interval, y: Array) -> None:
         inputs.require("y", known, holds, "finite, and between low and high")
 
 
-def _kind(base: Hooks, others: Any) -> Any:
+def _kind(base: Typed, others: Any) -> Any:
     return counts.count_type() if base.discrete else base.joint_type(others)
 
 

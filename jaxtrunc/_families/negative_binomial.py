@@ -98,21 +98,23 @@ class NegativeBinomial(Trials):
         # A tangent runs far below a convex log-pmf, so for n < 1 none is split off.
         convex = n < 1
         slope = jnp.where(convex, self.chance().log_p, self._slope(top, bottom))
-        level = jnp.where(convex, 1, bottom / top)
         start = remainder(top) - remainder(bottom)
         start += jnp.where(convex, (bottom - 0.5) * log_quotient(top, bottom, excess), 0)
 
         def at(t: Array) -> Array:
             k, step = counts.advance(anchor, t, self.dtype), t.astype(self.dtype)
             new_top, new_bottom = k + n + 1, k + 2
-            tilt = jnp.where(convex, 1, -step / top) * excess
+            # For a vast n, the slope of anything small over `top` would underflow.
+            level = jnp.where(convex, new_top, bottom * divide(new_top, top))
+            tilt = jnp.where(convex, excess, -step * divide(excess, top))
             log_tilt, rise = (
-                log_quotient(new_top * level, new_bottom, tilt),
+                log_quotient(level, new_bottom, tilt),
                 log_quotient(new_top, top, step),
             )
             spread = jnp.where(convex, -excess * (1 + rise), deviance(excess, -tilt, rise))
             spread += deviance(new_bottom, tilt, log_tilt) + log_tilt / 2
-            shift = log_quotient((k + 1) * ((m + n) / (m + 1)), k + n, excess * (step / (m + 1)))
+            gain = divide(excess, m + n) * (step / (m + 1))
+            shift = log_quotient((k + 1) / (m + 1), divide(k + n, m + n), gain)
             remainders = remainder(new_top) - remainder(new_bottom) - start
             return slope * step - spread + shift + remainders
 

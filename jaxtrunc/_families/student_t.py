@@ -1,9 +1,10 @@
 """Student's t law."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtrunc._core.contract import Mass
@@ -13,7 +14,16 @@ from jaxtrunc._family.base import Family, summary
 from jaxtrunc._family.builtin import LocationScale
 from jaxtrunc._measure.integrands import MASS
 from jaxtrunc._measure.smooth import integrate
-from jaxtrunc._special.elementary import LOG_2PI, capped, deviance, divide, log1p_vast, magnitude
+from jaxtrunc._special.elementary import (
+    LOG_2PI,
+    capped,
+    deviance,
+    divide,
+    eps,
+    log1p_vast,
+    magnitude,
+    tiny,
+)
 from jaxtrunc._special.kernels import LogRatio, cosh_reach
 from jaxtrunc._special.stirling import remainder_any
 
@@ -37,6 +47,14 @@ class StudentT(LocationScale):
 
     def __init__(self, df: ArrayLike, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
         Family.__init__(self, df=df, loc=loc, scale=scale)
+
+    def converted(self, name: str, value: Array, dtype: Any) -> Array:
+        value = super().converted(name, value, dtype)
+        if name != "df":
+            return value
+        # Beyond this the slope of 1 / df underflows, and the law is normal for 2e4 scales or more.
+        normal = value > (eps(value) / tiny(value)) ** 0.5
+        return jnp.where(normal, lax.stop_gradient(value), value)
 
     def coordinate(self) -> Asinh:
         # A quotient by a bare root becomes an rsqrt, which keeps a float64 loop from vectorising.

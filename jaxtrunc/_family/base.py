@@ -40,6 +40,17 @@ def summary(method: Callable[[Any], ArrayLike]) -> Callable[[Any], Array]:
     return compiled
 
 
+def _vetted(method: Callable[[Any], Array]) -> Callable[[Any], Array]:
+    """A member that raises, rather than gives NaN, if a user's density is faulty."""
+
+    @functools.wraps(method)
+    def checked(self: Family) -> Array:
+        members.vet(self, None)
+        return method(self)
+
+    return checked
+
+
 class Family(Hooks):
     """A law that is log-concave in some coordinate: an immutable pytree of parameters.
 
@@ -115,17 +126,17 @@ class Family(Hooks):
     @member
     def log_prob(self, x: ArrayLike) -> Array:
         """The log-density, or for counts the log-probability, at x."""
-        return _evaluate(self, *inputs.as_point(x, self.discrete), "log_prob")
+        return _at(self, x, "log_prob")
 
     @member
     def log_cdf(self, x: ArrayLike) -> Array:
         """log P(X <= x)."""
-        return _evaluate(self, *inputs.as_point(x, self.discrete), "log_cdf")
+        return _at(self, x, "log_cdf")
 
     @member
     def log_sf(self, x: ArrayLike) -> Array:
         """log P(X > x)."""
-        return _evaluate(self, *inputs.as_point(x, self.discrete), "log_sf")
+        return _at(self, x, "log_sf")
 
     @member
     def log_prob_between(
@@ -167,22 +178,32 @@ class Family(Hooks):
         """
         return members.expect(self, UNBOUNDED, f)
 
+    @_vetted
     @summary
     def mode(self) -> Array:
         """The most likely x."""
         cut = make_cut(self)
         return cut.or_nan(defaults.search(cut.family, cut.low, cut.high, in_x=True))
 
+    @_vetted
     @summary
     def mean(self) -> Array:
         """The mean: inf or NaN where it does not exist."""
         return moments.mean(make_cut(self), jnp.zeros((), self.dtype))
 
+    @_vetted
     @summary
     def variance(self) -> Array:
         """The variance: inf or NaN where it does not exist."""
         scale, variance = moments.scaled_variance(make_cut(self))
         return scale * (scale * variance)
+
+
+def _at(family: Family, x: ArrayLike, what: str) -> Array:
+    point = inputs.as_point(x, family.discrete)
+    if what != "log_prob" or not family.normalized:
+        members.vet(family, None, "mass_route", members.precision_of(point, family.discrete))
+    return _evaluate(family, *point, what)
 
 
 @functools.partial(jax.jit, static_argnames="what")

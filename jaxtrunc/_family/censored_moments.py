@@ -51,15 +51,21 @@ def _parts(base: Hooks, limits: Interval) -> _Parts:
         gaps = [counts.to_float(counts.add(end, -centre), dtype) for end in (low, high)]
     else:
         gaps = [low - centre, high - centre]
-    means = jnp.stack([gaps[0], routing.mean(routed(*between, "mean_route"), centre), gaps[1]])
+    means = jnp.stack(
+        [gaps[0], routing.mean(routed(*between, "mean_route", as_part=True), centre), gaps[1]]
+    )
     valid = are_limits(low, high)
-    return _Parts(centre.astype(dtype), blend.normalized(log_weights), means, between, valid)
+    return _Parts(centre, blend.normalized(log_weights), means, between, valid)
 
 
 @smooth(careful=True)
-def mean(base: Hooks, limits: Interval) -> Array:
+def mean(base: Hooks, limits: Interval, origin: Array | None = None) -> Array:
+    """The mean less `origin`, which has the type of x."""
     parts = _parts(base, limits)
-    return counts.or_nan(parts.valid, parts.centre + blend.mean(parts.log_weights, parts.means))
+    start, offset = parts.centre, blend.mean(parts.log_weights, parts.means)
+    if origin is not None:
+        start = counts.add(start, -origin) if base.discrete else start - origin
+    return counts.or_nan(parts.valid, start.astype(offset.dtype) + offset)
 
 
 @smooth(careful=True)
@@ -69,7 +75,7 @@ def variance(base: Hooks, limits: Interval) -> Array:
         lambda x, like: jnp.stack(
             [jnp.zeros_like(like), filled(x, like.dtype, like), jnp.zeros_like(like)]
         ),
-        moments.scaled_variance(make_cut(*parts.between)),
-        (parts.centre,) * 2,
+        moments.scaled_variance(make_cut(*parts.between, as_part=True)),
+        (parts.means[1],) * 2,
     )
     return counts.or_nan(parts.valid, blend.variance(parts.log_weights, parts.means, *spreads))

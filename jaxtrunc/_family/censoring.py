@@ -1,6 +1,7 @@
 """The compiled queries of censored data. `limits` are those of a censored law."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrunc._core import inputs
-from jaxtrunc._core.contract import Hooks
+from jaxtrunc._core.contract import Hooks, Typed
 from jaxtrunc._core.fusion import in_one_kernel
 from jaxtrunc._core.interval import UNBOUNDED, Interval
 from jaxtrunc._core.trees import filled, select, with_rank
@@ -26,7 +27,7 @@ def endless(like: Array) -> Any:
     return counts.infinity() if counts.is_count(like) else jnp.inf
 
 
-def own_bounds(base: Hooks, interval: Interval, *others: Array) -> tuple[Array, ...]:
+def own_bounds(base: Typed, interval: Interval, *others: Array) -> tuple[Array, ...]:
     """An interval's own two bounds and other points, all of one type and rank. None is infinite."""
     kind = counts.count_type() if base.discrete else base.joint_type(interval, others)
     top = endless(jnp.zeros((), kind))
@@ -91,7 +92,7 @@ def log_share(base: Hooks, rows: Interval, exact: Any = False) -> Array:
             at_point = density.whole_log_prob(family, x)
         else:
             at_point = routing.log_prob(routed(*first, route), x)
-        value = jnp.where(exact, at_point, routing.log_mass(routed(*part, route)))
+        value = jnp.where(exact, at_point, routing.log_mass(routed(*part, route, as_part=True)))
         valid = family.is_valid()
     return counts.or_nan(valid, jnp.where(met | exact, value, -jnp.inf))
 
@@ -159,43 +160,68 @@ def _hidden(low: Array, high: Array, y: Array) -> tuple[Array, Array, Array]:
     )
 
 
-def _at(base: Hooks, limits: Interval, y: Array, fractional: Array | None) -> tuple[Array, ...]:
+def _at(base: Typed, limits: Interval, y: Array, fractional: Array | None) -> tuple[Array, ...]:
     dtype = base.joint_type(limits, None if base.discrete else y)
     y, fractional = inputs.cast_point(y, fractional, base.discrete, dtype)
     low, high, y = own_bounds(base, limits, y)
     return low, high, y, with_rank(fractional, y.ndim), are_limits(low, high) & ~counts.is_nan(y)
 
 
-@smooth("mass_route")
-def log_prob(base: Hooks, limits: Interval, y: Array, fractional: Array | None) -> Array:
+def log_prob_by(
+    between: Callable[[Interval], Array],
+    base: Typed,
+    limits: Interval,
+    y: Array,
+    fractional: Array | None,
+) -> Array:
+    """A censored law's `log_prob`, from its base's log-likelihood of values `between` bounds."""
     low, high, y, fractional, valid = _at(base, limits, y, fractional)
     first, last, possible = _hidden(low, high, y)
-    rows = Interval(first, last, (False, False), limits.inner)
-    if _has_closed_tails(base, rows):
-        value = _by_tails(base, rows, limits.low is not None)
-    else:
-        value = _by_masses(base, rows)
+    value = between(Interval(first, last, (False, False), limits.inner))
     impossible = (~possible | fractional) & ~jnp.isnan(value)
     return _finished(jnp.where(impossible, -jnp.inf, value), valid)
 
 
+@smooth("mass_route")
+def log_prob(base: Hooks, limits: Interval, y: Array, fractional: Array | None) -> Array:
+    def between(rows: Interval) -> Array:
+        if _has_closed_tails(base, rows):
+            return _by_tails(base, rows, limits.low is not None)
+        return _by_masses(base, rows)
+
+    return log_prob_by(between, base, limits, y, fractional)
+
+
 @jax.jit
-def latent(base: Hooks, limits: Interval, y: Array) -> tuple[Array, Array]:
+def latent(base: Typed, limits: Interval, y: Array) -> tuple[Array, Array]:
     low, high, y = own_bounds(base, limits, y)
     first, last, possible = _hidden(low, high, y)
     possible &= are_limits(low, high)
     return counts.or_nan(possible, first), counts.or_nan(possible, last)
 
 
+def log_tails_by(
+    tails_at: Callable[[Array], Any],
+    base: Typed,
+    limits: Interval,
+    y: Array,
+    fractional: Array | None,
+) -> tuple[Array, Array]:
+    """A censored law's log-cdf and log-sf, from those of its base."""
+    low, high, y, _, valid = _at(base, limits, y, fractional)
+    tails = tails_at(y)
+    valid &= ~jnp.isnan(tails[0])
+    tails = select(y >= high, (0, -jnp.inf), select(y < low, (-jnp.inf, 0), tails))
+    return counts.or_nan(valid, tails[0]), counts.or_nan(valid, tails[1])
+
+
 @jax.jit
 def log_tails(
     base: Hooks, limits: Interval, y: Array, fractional: Array | None
 ) -> tuple[Array, Array]:
-    low, high, y, _, valid = _at(base, limits, y, fractional)
-    tails: Any = queries.base_tails(base, limits.inner, y, None)
-    valid &= ~jnp.isnan(tails[0])
-    tails = select(y >= high, (0, -jnp.inf), select(y < low, (-jnp.inf, 0), tails))
-    return counts.or_nan(valid, tails[0]), counts.or_nan(valid, tails[1])
+    return log_tails_by(
+        lambda y: queries.base_tails(base, limits.inner, y, None), base, limits, y, fractional
+    )
 
 
 @jax.jit
@@ -205,7 +231,7 @@ def icdf(base: Hooks, limits: Interval, p: Array) -> Array:
 
 
 @jax.jit
-def clip(base: Hooks, limits: Interval, x: Array, origin: Array | None = None) -> Array:
+def clip(base: Typed, limits: Interval, x: Array, origin: Array | None = None) -> Array:
     """x within the limits, where x was measured from `origin`. NaN stays."""
     low, high, x, shift = own_bounds(
         base, limits, x, jnp.zeros((), int) if origin is None else origin
@@ -216,6 +242,6 @@ def clip(base: Hooks, limits: Interval, x: Array, origin: Array | None = None) -
 
 
 @jax.jit
-def limits_in_batch(base: Hooks, limits: Interval) -> tuple[Array, ...]:
+def limits_in_batch(base: Typed, limits: Interval) -> tuple[Array, ...]:
     zero = jnp.zeros(limits.batch_shape(base), bool)
     return tuple(filled(end, end.dtype, zero) for end in own_bounds(base, limits))

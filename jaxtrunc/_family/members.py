@@ -4,11 +4,12 @@ import functools
 from collections.abc import Callable
 from typing import Any, Literal, get_args
 
+import jax
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtrunc._core import inputs
-from jaxtrunc._core.contract import Hooks
+from jaxtrunc._core.contract import Hooks, Typed
 from jaxtrunc._core.interval import UNBOUNDED, Given, Interval
 from jaxtrunc._core.rows import rows_of
 from jaxtrunc._family import censoring, expectations, queries
@@ -22,31 +23,57 @@ Method = Literal["auto", "tangent", "devroye", "inverse"]
 OnFailure = Literal["nan", "mode"]
 
 
-def vet(family: Hooks, interval: Interval, route: str = "") -> None:
-    """Raises if a user's density is faulty. Its own `route` needs no check."""
-    if not (family.trusted or (route and family.supplies(route))):
-        _complain(family, queries.fault(family, interval))
+def vet(family: Hooks, interval: Interval | None, route: str = "", like: Any = ()) -> None:
+    """Raises if a user's density is faulty, in its joint precision with the arrays in `like`.
+
+    Its own `route` needs no check. Under tracing, the query gives NaN instead.
+    """
+    if family.trusted or (route and family.supplies(route)):
+        return
+    if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((family, interval))):
+        interval = interval or UNBOUNDED
+        _complain(family, queries.fault(family, interval, family.joint_type(interval, like)))
 
 
 def ask(
-    query: Callable[..., Any], family: Hooks, interval: Interval, *arguments: Any, route: str = ""
+    query: Callable[..., Any],
+    family: Hooks,
+    interval: Interval,
+    *arguments: Any,
+    route: str = "",
+    like: Any = (),
 ) -> Any:
     """Runs a query of a density that passes `vet`."""
-    vet(family, interval, route)
+    vet(family, interval, route, like)
     return query(family, interval, *arguments)
+
+
+def precision_of(x: Any, discrete: bool) -> Any:
+    """What `vet` needs of points x. Those of counts leave the precision open."""
+    return () if discrete else x
+
+
+def log_mass(family: Hooks, interval: Interval) -> Array:
+    """The log of the interval's probability, which needs the base's whole density."""
+    if interval.inner is not None or not family.normalized:
+        vet(family, interval.inner, "mass_route", interval)
+    if interval.inner is None:
+        vet(family, interval, "mass_route")
+    return queries.log_mass(family, interval)
 
 
 def at(query: Callable[..., Any], family: Hooks, interval: Interval, x: ArrayLike) -> Any:
     """Runs a query of the density or the tails at the points x."""
     x, fractional = inputs.as_point(x, family.discrete)
     inputs.joint_shape({"x": x.shape, "the batch": interval.batch_shape(family)})
-    return ask(query, family, interval, x, fractional, route="mass_route")
+    like = precision_of(x, family.discrete)
+    return ask(query, family, interval, x, fractional, route="mass_route", like=like)
 
 
 def log_prob_between(family: Hooks, inner: Interval | None, given: Given) -> Array:
     """The log-likelihood of values that are known only to lie between the given bounds."""
     rows, ordered = rows_of(family, inner, given)
-    vet(family, inner or UNBOUNDED, "mass_route")
+    vet(family, inner, "mass_route", rows)
     return censoring.log_prob_between(family, rows, ordered)
 
 
@@ -54,7 +81,7 @@ def icdf(family: Hooks, interval: Interval, p: ArrayLike) -> Array:
     """The quantiles at p."""
     p = inputs.as_real("p", p)
     inputs.joint_shape({"p": p.shape, "the batch": interval.batch_shape(family)})
-    return ask(queries.icdf, family, interval, p)
+    return ask(queries.icdf, family, interval, p, like=p)
 
 
 def expect(family: Hooks, interval: Interval, f: Callable[[Array], Any]) -> Array:
@@ -63,7 +90,7 @@ def expect(family: Hooks, interval: Interval, f: Callable[[Array], Any]) -> Arra
     return ask(expectations.expect, family, interval, closure)
 
 
-def as_origin(family: Hooks, origin: Any) -> Array:
+def as_origin(family: Typed, origin: Any) -> Array:
     """The `origin` of draws."""
     if family.discrete:
         return inputs.as_count("origin", origin, "exact")
@@ -116,7 +143,7 @@ def sample(
     query = functools.partial(
         queries.sample, plan=plan, impute=on_failure == "mode", with_info=with_info
     )
-    x, info, breach = ask(query, family, interval, key, origin, ceiling)
+    x, info, breach = ask(query, family, interval, key, origin, ceiling, like=origin)
     if breach is not None:
         _complain(family, breach)
     return x, info

@@ -42,9 +42,9 @@ def ends(base: Hooks, interval: Interval) -> tuple[Array, ...]:
     )
 
 
-@jax.jit
-def fault(base: Hooks, interval: Interval) -> Any:
-    return inspected_cut(*interval.prepare(base, base.joint_type(interval)))[1]
+@functools.partial(jax.jit, static_argnames="dtype")
+def fault(base: Hooks, interval: Interval, dtype: Any) -> Any:
+    return inspected_cut(*interval.prepare(base, dtype))[1]
 
 
 @functools.partial(jax.jit, static_argnames=("plan", "impute", "with_info"))

@@ -16,6 +16,7 @@ from jaxtrunc._core.trees import with_rank
 from jaxtrunc._measure import density, moments, routes, tails
 from jaxtrunc._measure.cut import Cut, densest_point, make_cut
 from jaxtrunc._measure.routes import Stretch
+from jaxtrunc._measure.slivers import is_sliver
 from jaxtrunc._special.elementary import with_value
 from jaxtrunc._special.pointwise import Function, pointwise
 
@@ -64,7 +65,14 @@ def cut_of(base: Hooks, interval: Interval, argument: Array | None = None, route
     return routed(*interval.prepare(base, base.joint_type(interval, argument)), route)
 
 
-def routed(family: Hooks, low: Array | None, high: Array | None, usable: Any, route: str) -> Any:
+def routed(
+    family: Hooks,
+    low: Array | None,
+    high: Array | None,
+    usable: Any,
+    route: str,
+    as_part: bool = False,
+) -> Any:
     """The one place that picks a query's route. A closed form needs only a `Stretch`."""
     if route and family.supplies(route):
         return Stretch.of(family, low, high, usable)
@@ -72,7 +80,7 @@ def routed(family: Hooks, low: Array | None, high: Array | None, usable: Any, ro
     still = (
         route == "mass_route" and family.trusted and isinstance(family.coordinate(), Log | Logit)
     )
-    return make_cut(family, low, high, usable, still)
+    return make_cut(family, low, high, usable, still, as_part=as_part)
 
 
 def align(cut: Any, *arguments: Array) -> tuple[Any, ...]:
@@ -94,7 +102,11 @@ def log_prob(cut: Cut | Stretch, x: Array, fractional: Array | None = None) -> A
 
 def mean(cut: Cut | Stretch, origin: Array) -> Array:
     """The cut's mean, less `origin`."""
-    return (routes.mean if isinstance(cut, Stretch) else moments.mean)(*align(cut, origin))
+    cut, origin = align(cut, origin)
+    value = (routes.mean if isinstance(cut, Stretch) else moments.mean)(cut, origin)
+    if (sliver := is_sliver(cut.family, cut.low, cut.high)) is False:
+        return value
+    return jnp.where(sliver & cut.valid, (cut.low - origin) + (cut.high - cut.low) / 2, value)
 
 
 def whole_tails(family: Hooks, x: Array) -> tuple[Array, Array]:
@@ -112,7 +124,7 @@ def log_share(
     Far out, a difference of two log-masses has no digits. One of the densities at a point has.
     Where `exact`, the result is the log-density of `whole` at x instead.
     """
-    cut = routed(*part, "mass_route")
+    cut = routed(*part, "mass_route", as_part=True)
     x = jnp.where(exact, x, densest_point(make_cut(*part)))
     outer = log_prob(whole, x)
     value = outer - log_prob(cut, x)

@@ -22,9 +22,12 @@ class Bounded(Stackable):
     _interval: Interval
 
     @property
-    def _family(self) -> Family:
-        """The family within all the bases."""
-        return self._base._family if isinstance(self._base, Bounded) else self._base
+    def _family(self) -> Any:
+        """The family within all the bases, or the `Mixture` in its place."""
+        base = self._base
+        if isinstance(base, Bounded):
+            return base._family
+        return base if isinstance(base, Family) else base._mixture
 
     @property
     def _bounds(self) -> Interval:
@@ -45,7 +48,7 @@ class Bounded(Stackable):
 
     def _ranks(self) -> tuple[Ranks | None, bool]:
         base, interval = self._base, self._interval
-        if not isinstance(interval, Interval) or not isinstance(base, Family | Bounded):
+        if not isinstance(interval, Interval) or not isinstance(base, Stackable):
             return None, False
         # The base has lined up its own leaves, so its highest rank speaks for it.
         leaves, own = base._batch_leaves(), jax.tree.leaves(interval)

@@ -6,7 +6,6 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -18,8 +17,24 @@ from jaxtrunc._family import censored_moments, censoring, members
 from jaxtrunc._family.base import Family
 from jaxtrunc._family.members import Method, OnFailure
 from jaxtrunc._laws.bounded import Bounded
+from jaxtrunc._laws.mixture import TruncatedMixture
 from jaxtrunc._laws.tails import Tails
 from jaxtrunc._laws.truncated import Truncated, unwrapped
+from jaxtrunc._mixtures import censoring as mixed
+from jaxtrunc._mixtures import draws
+from jaxtrunc._mixtures.checks import vet
+from jaxtrunc._mixtures.pieces import Mixture
+
+Base = Family | Truncated | TruncatedMixture
+
+# Each query of a censored family, and of a censored mixture.
+_QUERIES: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
+    "log_prob": (censoring.log_prob, mixed.log_prob),
+    "log_tails": (censoring.log_tails, mixed.log_tails),
+    "icdf": (censoring.icdf, mixed.icdf),
+    "mean": (censored_moments.mean, mixed.mean),
+    "variance": (censored_moments.variance, mixed.variance),
+}
 
 
 class Censored(Bounded, Tails):
@@ -30,7 +45,7 @@ class Censored(Bounded, Tails):
     means no limit. For counts, a fractional limit is rounded inward.
 
     Args:
-        base: A family such as `jt.Normal(0.0, 1.0)`, or a `Truncated`.
+        base: A family such as `jt.Normal(0.0, 1.0)`, a `Truncated` or a `TruncatedMixture`.
         low: Smaller values are seen as this one.
         high: Larger values are seen as this one.
 
@@ -45,14 +60,17 @@ class Censored(Bounded, Tails):
     """
 
     def __init__(
-        self, base: Family | Truncated, low: ArrayLike | None = None, high: ArrayLike | None = None
+        self, base: Base, low: ArrayLike | None = None, high: ArrayLike | None = None
     ) -> None:
         self._base = base
-        limits = limits_of(*unwrapped(base), named(low, high))
+        law, inner = (
+            (base._mixture, None) if isinstance(base, TruncatedMixture) else unwrapped(base)
+        )
+        limits = limits_of(law, inner, named(low, high))
         self._interval = dataclasses.replace(limits, inner=None)
 
     @property
-    def base(self) -> Family | Truncated:
+    def base(self) -> Base:
         """The law of X."""
         return self._base
 
@@ -81,50 +99,56 @@ class Censored(Bounded, Tails):
         if origin is not None:
             origin = members.as_origin(self._family, origin)
         options: Any = {"method": method, "max_proposals": max_proposals, "on_failure": on_failure}
+        options |= {"origin": origin}
         # One draw for each element of the censored law, and in its type.
         law, batch = self._base, self.batch_shape
         extra = len(batch) - len(law.batch_shape)
-        if batch[extra:] != law.batch_shape or not (self.discrete or law.dtype == self.dtype):
-            kind = float if self.discrete else self.dtype
-            law = Truncated(law, np.full(batch[extra:], -np.inf, kind))
         shape = inputs.as_shape("sample_shape", sample_shape) + batch[:extra]
-        if self.discrete and self._interval.high is not None:
-            family, bounds = unwrapped(law)
-            given = family, bounds or UNBOUNDED, key, shape
-            x = members.sample(*given, origin=origin, ceiling=self._interval.high, **options)[0]
+        if batch[extra:] != law.batch_shape or not (self.discrete or law.dtype == self.dtype):
+            law = (Truncated(law) if isinstance(law, Family) else law)._broadcast(
+                batch[extra:], None if self.discrete else self.dtype
+            )
+        if not self.discrete or (ceiling := self._interval.high) is None:
+            x = law.sample(key, shape, **options)
+        elif isinstance(law, TruncatedMixture):
+            x = draws.sample(law._mixture, key, shape, ceiling=ceiling, **options)[0]
         else:
-            x = law.sample(key, shape, origin=origin, **options)
+            family, inner = unwrapped(law)
+            x = members.sample(family, inner or UNBOUNDED, key, shape, ceiling=ceiling, **options)[
+                0
+            ]
         return censoring.clip(self._family, self._bounds, x, origin)
 
     @member
     def log_prob(self, x: ArrayLike) -> Array:
         """The log of a probability at a limit and of a density between them, and -inf outside."""
-        return self._ask(censoring.log_prob, *self._point(x), route="mass_route")
+        return self._at("log_prob", x)
 
     def _log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
-        return self._ask(censoring.log_tails, *self._point(x), route="mass_route")
+        return self._at("log_tails", x)
 
     @member
     def icdf(self, p: ArrayLike) -> Array:
         """The smallest x with cdf(x) >= p. 0 and 1 give the law's ends, and other p NaN."""
         p = inputs.as_real("p", p)
         inputs.joint_shape({"p": p.shape, "the batch": self.batch_shape})
-        return self._ask(censoring.icdf, p)
+        return self._ask("icdf", p, like=p)
 
     @member
     def mean(self) -> Array:
         """The mean. inf or NaN if there is none."""
-        return self._ask(censored_moments.mean)
+        return self._ask("mean")
 
     @member
     def variance(self) -> Array:
         """The variance. inf or NaN if there is none."""
-        return self._ask(censored_moments.variance)
+        return self._ask("variance")
 
-    def latent(self, y: ArrayLike) -> Truncated:
+    def latent(self, y: ArrayLike) -> Truncated | TruncatedMixture:
         """The law of X given the observation y: a tail where y is at a limit, else the point y.
 
         Its draws are the imputation step of a Gibbs sampler, and its moments the E step of EM.
+        For a mixture it is a `TruncatedMixture`, whose weights are those given y.
 
         Raises:
             ValueError: If a concrete y cannot be observed. A traced one gives NaN in its own row.
@@ -137,14 +161,22 @@ class Censored(Bounded, Tails):
         y = inputs.as_count("y", y, "exact") if self.discrete else inputs.as_real("y", y)
         inputs.joint_shape({"y": y.shape, "the batch": self.batch_shape})
         check_seen(self._family, self._bounds, y)
-        return Truncated(self._base, *censoring.latent(self._family, self._bounds, y))
+        bounds = censoring.latent(self._family, self._bounds, y)
+        if isinstance(self._base, TruncatedMixture):
+            return self._base._between(*bounds)
+        return Truncated(self._base, *bounds)
 
-    def _point(self, x: ArrayLike) -> tuple[Array, Array | None]:
+    def _at(self, query: str, x: ArrayLike) -> Any:
         point = inputs.as_point(x, self.discrete)
         inputs.joint_shape({"x": point[0].shape, "the batch": self.batch_shape})
-        return point
+        like = members.precision_of(point, self.discrete)
+        return self._ask(query, *point, route="mass_route", like=like)
 
-    def _ask(self, query: Callable[..., Any], *arguments: Any, route: str = "") -> Any:
-        limits = self._bounds
-        members.vet(self._family, limits.inner or UNBOUNDED, route)
-        return query(self._family, limits, *arguments)
+    def _ask(self, query: str, *arguments: Any, route: str = "", like: Any = ()) -> Any:
+        family, limits = self._family, self._bounds
+        of_family, of_mixture = _QUERIES[query]
+        if isinstance(family, Mixture):
+            vet(family, route, (limits, like))
+            return of_mixture(family, limits, *arguments)
+        members.vet(family, limits.inner, route, (limits, like))
+        return of_family(family, limits, *arguments)

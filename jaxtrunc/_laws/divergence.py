@@ -5,18 +5,23 @@ from jax import Array
 from jaxtrunc._core import inputs
 from jaxtrunc._core.fusion import member
 from jaxtrunc._core.interval import UNBOUNDED
-from jaxtrunc._family import expectations, members
+from jaxtrunc._family import expectations
 from jaxtrunc._family.base import Family
-from jaxtrunc._laws.truncated import Truncated, unwrapped
+from jaxtrunc._laws.mixture import TruncatedMixture, as_mixture
+from jaxtrunc._laws.truncated import Truncated
+from jaxtrunc._mixtures import divergence
+from jaxtrunc._mixtures.checks import vet
+
+Law = Family | Truncated | TruncatedMixture
 
 
 @member
-def kl_divergence(p: Family | Truncated, q: Family | Truncated) -> Array:
+def kl_divergence(p: Law, q: Law) -> Array:
     """E[log p(X) - log q(X)] for X from p, in nats. It is differentiable in both laws.
 
-    They may be of two families, and their batches broadcast. The result is +inf where q's support
-    does not cover p's, or where q's tail is too light. As with `expect`, it is NaN where the
-    integral cannot be trusted.
+    Each may be a family, a `Truncated` or a `TruncatedMixture`, and their batches broadcast. The
+    result is +inf where q's support does not cover p's, or where q's tail is too light. As with
+    `expect`, it is NaN where the integral cannot be trusted.
 
     Raises:
         TypeError: If one law is on the counts and the other is not.
@@ -26,12 +31,13 @@ def kl_divergence(p: Family | Truncated, q: Family | Truncated) -> Array:
         >>> print(f"{jt.kl_divergence(p, q):.4f}")
         0.1931
     """
-    laws = []
-    for name, law in (("p", p), ("q", q)):
-        family, interval = unwrapped(law, name)
-        members.vet(family, interval or UNBOUNDED)
-        laws.append((family, interval or UNBOUNDED))
+    first, second = as_mixture(p, "p"), as_mixture(q, "q")
     if p.discrete != q.discrete:
         raise TypeError("p and q must both be continuous or both be counts")
     inputs.joint_shape({"p": p.batch_shape, "q": q.batch_shape})
-    return expectations.kl_divergence(*laws)
+    vet(first, like=second)
+    vet(second, like=first)
+    if isinstance(p, TruncatedMixture) or isinstance(q, TruncatedMixture):
+        return divergence.kl_divergence(first, second)
+    laws = (*first.laws, *second.laws)
+    return expectations.kl_divergence(*((family, own or UNBOUNDED) for family, own in laws))

@@ -20,7 +20,7 @@ from jaxtrunc._family.base import Family
 from jaxtrunc._family.members import Method, OnFailure
 from jaxtrunc._laws.tails import Tails
 from jaxtrunc._laws.truncated import Truncated, unwrapped
-from jaxtrunc._mixtures import checks, draws, likelihood, moments, quantiles, queries
+from jaxtrunc._mixtures import censoring, checks, draws, likelihood, moments, quantiles, queries
 from jaxtrunc._mixtures.pieces import Mixture
 from jaxtrunc._sampling.draws import SampleInfo
 from jaxtrunc._special import counts
@@ -163,7 +163,7 @@ class TruncatedMixture(Stackable, Tails):
         gradient is that of the mixture's own quantile, so it reaches the weights.
         """
         options: Any = {"method": method, "max_proposals": max_proposals, "on_failure": on_failure}
-        return self._ask(draws.sample, key, sample_shape, origin, **options)[0]
+        return draws.sample(self._mixture, key, sample_shape, origin, **options)[0]
 
     @member
     def sample_with_info(
@@ -178,7 +178,7 @@ class TruncatedMixture(Stackable, Tails):
     ) -> tuple[Array, SampleInfo]:
         """The draws of `sample`, and how they went."""
         options: Any = {"method": method, "max_proposals": max_proposals, "on_failure": on_failure}
-        return self._ask(draws.sample, key, sample_shape, origin, with_info=True, **options)
+        return draws.sample(self._mixture, key, sample_shape, origin, with_info=True, **options)
 
     @member
     def log_prob(self, x: ArrayLike) -> Array:
@@ -197,7 +197,7 @@ class TruncatedMixture(Stackable, Tails):
         """`Family.log_prob_between` under the mixture: the likelihood of censored values."""
         rows, ordered = rows_of(self._mixture.laws[0][0], None, named(low, high, above, below))
         inputs.joint_shape(rows.shapes() | {"the batch": self.batch_shape})
-        return self._ask(queries.log_prob_between, rows, ordered, route="mass_route")
+        return self._ask(queries.log_prob_between, rows, ordered, route="mass_route", like=rows)
 
     def _log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
         return self._at(queries.log_tails, x)
@@ -207,7 +207,7 @@ class TruncatedMixture(Stackable, Tails):
         """The smallest x with cdf(x) >= p. 0 and 1 give `low` and `high`, and other p NaN."""
         p = inputs.as_real("p", p)
         inputs.joint_shape({"p": p.shape, "the batch": self.batch_shape})
-        return self._ask(quantiles.icdf, p)
+        return self._ask(quantiles.icdf, p, like=p)
 
     @member
     def log_mass(self) -> Array:
@@ -218,7 +218,7 @@ class TruncatedMixture(Stackable, Tails):
     def mean(self, origin: ArrayLike | None = None) -> Array:
         """E[X] - origin, formed before the mean is rounded. inf or NaN if there is no mean."""
         origin = members.as_mean_origin(self.discrete, origin, self.batch_shape)
-        return self._ask(moments.mean, origin)
+        return self._ask(moments.mean, origin, like=origin)
 
     @member
     def variance(self) -> Array:
@@ -252,21 +252,31 @@ class TruncatedMixture(Stackable, Tails):
         laws = tuple(map(unwrapped, self._laws))
         return Mixture(laws, self._intervals, self._weights, self._logits)
 
-    def _ask(self, query: Callable[..., Any], *arguments: Any, route: str = "", **rest: Any) -> Any:
+    def _ask(
+        self, query: Callable[..., Any], *arguments: Any, route: str = "", like: Any = ()
+    ) -> Any:
         mixture = self._mixture
-        for family, own in mixture.laws:
-            members.vet(family, own or UNBOUNDED, route)
-        return query(mixture, *arguments, **rest)
+        checks.vet(mixture, route, like)
+        return query(mixture, *arguments)
 
     def _at(self, query: Callable[..., Any], x: ArrayLike) -> Any:
         x, fractional = inputs.as_point(x, self.discrete)
         inputs.joint_shape({"x": x.shape, "the batch": self.batch_shape})
-        return self._ask(query, x, fractional, route="mass_route")
+        like = members.precision_of(x, self.discrete)
+        return self._ask(query, x, fractional, route="mass_route", like=like)
 
-    def _broadcast(self, shape: tuple[int, ...]) -> Self:
-        """The same law with a larger batch."""
-        intervals = self._intervals[0].broadcast(shape, self.discrete), *self._intervals[1:]
+    def _broadcast(self, shape: tuple[int, ...], dtype: Any = None) -> Self:
+        """The same law with a larger batch, or in another float type."""
+        intervals = self._intervals[0].broadcast(shape, self.discrete, dtype), *self._intervals[1:]
         return self._from_parts(self._is_union, (self._laws, intervals, *self._mixture[2:]))
+
+    def _between(self, low: Array, high: Array) -> TruncatedMixture:
+        """The same law, cut to further inclusive bounds."""
+        if self._is_union:
+            pairs = [(interval.low, interval.high) for interval in self._intervals]
+            return TruncatedMixture.union(Truncated(self._laws[0], low, high), pairs)
+        bounds = censoring.overlap(self._intervals[0], low, high)
+        return TruncatedMixture(self._laws, self._weights, *bounds, logits=self._logits)
 
     # As a pytree
 
@@ -293,9 +303,22 @@ class TruncatedMixture(Stackable, Tails):
         ranks = (*(max(map(np.ndim, x)) for x in groups), *(np.ndim(x) - 1 for x in given))
         return ranks, len(set(ranks)) > 1
 
-    def _stacked(self, lead: int) -> Self:
-        rank = max(self._ranks()[0] or ())
+    def _batch_leaves(self) -> list[Any]:
+        # The weights' last axis is no part of the batch.
+        given = jax.tree.leaves((self._weights, self._logits))
+        rows = [np.empty((0,) * (x.ndim - 1)) if getattr(x, "ndim", 0) else x for x in given]
+        own = [leaf for law in self._laws for leaf in law._batch_leaves()]
+        return own + jax.tree.leaves(self._intervals) + rows
+
+    def _widened(self, lead: int, rank: int) -> Self:
         laws = tuple(law._widened(lead, rank) for law in self._laws)
         given = widened((self._weights, self._logits), lead, rank + 1)
         intervals = widened(self._intervals, lead, rank)
         return self._from_parts(self._is_union, (laws, intervals, *given))
+
+
+def as_mixture(law: Any, name: str) -> Mixture:
+    """Any law in one dimension that can be cut, as a mixture."""
+    if isinstance(law, TruncatedMixture):
+        return law._mixture
+    return Mixture((unwrapped(law, name),), (UNBOUNDED,))

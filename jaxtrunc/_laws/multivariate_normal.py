@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import math
 import warnings
 from collections.abc import Sequence
 from typing import Any, Self
@@ -212,7 +211,7 @@ class TruncatedMultivariateNormal:
     def _shape(self, key: Any, sample_shape: Any) -> tuple[int, ...]:
         inputs.require_key(key)
         shape = inputs.as_shape("sample_shape", sample_shape)
-        if math.prod(shape) > _MOST_DRAWS:
+        if (inputs.known_size(shape) or 0) > _MOST_DRAWS:
             raise ValueError(
                 f"one call gives at most 2**30 draws a box, got {shape}; split the key"
             )

@@ -56,9 +56,10 @@ class Truncated(Bounded, Tails):
         bounds = Interval.of(*unwrapped(base), named(low, high, above, below))
         self._interval = dataclasses.replace(bounds, inner=None)
 
-    def _broadcast(self, shape: tuple[int, ...]) -> Self:
-        """The same law with a larger batch."""
-        return self._from_parts(None, (self._base, self._interval.broadcast(shape, self.discrete)))
+    def _broadcast(self, shape: tuple[int, ...], dtype: Any = None) -> Self:
+        """The same law with a larger batch, or in another float type."""
+        interval = self._interval.broadcast(shape, self.discrete, dtype)
+        return self._from_parts(None, (self._base, interval))
 
     @property
     def base(self) -> Family | Truncated:
@@ -167,7 +168,7 @@ class Truncated(Bounded, Tails):
     @member
     def log_mass(self) -> Array:
         """The log of the base law's probability of the interval."""
-        return members.ask(queries.log_mass, self._family, self._bounds, route="mass_route")
+        return members.log_mass(self._family, self._bounds)
 
     @member
     def mean(self, origin: ArrayLike | None = None) -> Array:
@@ -209,7 +210,7 @@ class Truncated(Bounded, Tails):
         return members.expect(self._family, self._bounds, f)
 
     def _ask(self, query: Callable[..., Any], *arguments: Any) -> Any:
-        return members.ask(query, self._family, self._bounds, *arguments)
+        return members.ask(query, self._family, self._bounds, *arguments, like=arguments)
 
     def _at(self, query: Callable[..., Any], x: ArrayLike) -> Any:
         return members.at(query, self._family, self._bounds, x)

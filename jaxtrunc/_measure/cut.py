@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.coordinates import Anchor
 from jaxtrunc._core.trees import filled, select, with_rank
-from jaxtrunc._measure.inspection import Fault, inspect
+from jaxtrunc._measure.inspection import Fault, inspect, is_imprecise
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import next_up
 
@@ -104,13 +104,19 @@ def make_cut(
     usable: Array | bool = True,
     still: bool = False,
     peak: Anchor | None = None,
+    as_part: bool = False,
 ) -> Cut:
     """Cuts a family that has been `cast` to inclusive bounds of its type.
 
     A `still` anchor has no derivatives. That is cheaper, and serves a mass or a density.
+
+    A cut made `as_part` of a wider one may lie so far out that rounding hides the shape of a user's
+    density. It is not refused, as its log-probability keeps its relative accuracy.
     """
     cut, fault = inspected_cut(family, low, high, usable, still, peak)
-    return cut if fault is None else _mask(cut, fault.code == 0)
+    if fault is None:
+        return cut
+    return _mask(cut, (fault.code == 0) | (as_part and is_imprecise(lax.stop_gradient(cut))))
 
 
 def inspected_cut(

@@ -71,7 +71,8 @@ def log_prob(cut: Cut, x: Array, fractional: Array, known: Normalizer | None = N
             value = jnp.where(by_complement, family.log_density(k) - log_kept, value)
     else:
         inside &= jnp.isfinite(x)
-        value = log_shape(cut, x, inside) - log_total
+        shape = family.log_density_ratio(cut.anchor, x)
+        value = (log_shape(cut, x, inside) if shape is None else shape) - log_total
         # Where even the slope overflows, so does the fall to any other float.
         vanished = ~(value < jnp.inf) & (family.log_height(cut.anchor) == -jnp.inf)
         inside &= ~vanished | (x == family.coordinate().position(cut.anchor))
@@ -119,8 +120,6 @@ def log_shape(cut: Cut, x: Array, inside: Array) -> Array:
 
     if not family.has_log_ratio:
         return direct(inside)
-    if family.supplies("log_density_ratio"):
-        return family.log_density_ratio(cut.anchor, x)
     t = coordinate.offset(cut.anchor, jnp.where(inside, x, harmless))
     if not coordinate.open_ends:
         return by_ratio(t)

@@ -178,13 +178,16 @@ def _sides_of(reader: Reader, log_total: Array) -> tuple[_Sides, Array | None]:
     return _Sides(reader, log_total, jnp.where(long, jnp.log1p(between / joint), 0)), long
 
 
-def expectation(cut: Cut, function: Any, needs_x: bool = True, floor: float = 0.0) -> Array:
+def expectation(
+    cut: Cut, function: Any, needs_x: bool = True, floor: float = 0.0, resolved: Array | None = None
+) -> Array:
     """E function(t, X), where t is the offset of X. An error far under `floor` does not count.
 
     `function` is a pytree, and gets arrays with one leading axis more than the cut has.
+    `resolved` is that of the `Reader`.
     """
     total, log_total = (x[None] for x in total_mass(cut))
-    reader = Reader.of(cut, function, needs_x)
+    reader = Reader.of(cut, function, needs_x, resolved)
     sides, long = _sides_of(reader, log_total)
     span = sides.span()
 

@@ -72,6 +72,11 @@ def allowance(cut: Cut, t: Array, height: Array) -> Array:
     return 20 * eps(height) ** 0.5 + 16 * rounding
 
 
+def is_imprecise(cut: Cut) -> Array:
+    """Where the log-density at the anchor is so large that its rounding would show in draws."""
+    return cut.family.rounding(cut.anchor) > _MAX_ROUNDING
+
+
 def inspect(cut: Cut) -> Fault:
     """Walks outward on both sides, and requires each chord to be steeper than the last."""
     discrete, dtype = cut.family.discrete, cut.dtype
@@ -128,7 +133,7 @@ def inspect(cut: Cut) -> Fault:
     peak = locate(cut, jnp.zeros_like(cut.left))
     rounding = cut.family.rounding(cut.anchor)
     at_peak = jnp.where(
-        jnp.isfinite(rounding), jnp.where(rounding > _MAX_ROUNDING, IMPRECISE, 0), NOT_A_NUMBER
+        jnp.isfinite(rounding), jnp.where(is_imprecise(cut), IMPRECISE, 0), NOT_A_NUMBER
     )
     at_peak = jnp.where(cut.valid & jnp.isfinite(peak), at_peak, IMPROPER)
     return Fault.of(jnp.where(at_peak > 0, at_peak, code), jnp.where(at_peak > 0, peak, place))

@@ -11,6 +11,7 @@ from jaxtrunc._measure.cut import Cut
 from jaxtrunc._measure.expectation import expectation
 from jaxtrunc._measure.integrands import Weights
 from jaxtrunc._measure.pieces import expect, total_mass
+from jaxtrunc._measure.slivers import is_sliver
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import clamp, divide, huge, tiny
 
@@ -135,4 +136,6 @@ def entropy(cut: Cut) -> Array:
 
     mass, average = _averages(cut, Weights(terms, 2, 0))
     value = jnp.log(mass) + average
+    if (sliver := is_sliver(cut.family, cut.low, cut.high)) is not False:
+        value = jnp.where(sliver, jnp.log(cut.high - cut.low), value)
     return cut.or_nan(value if discrete else jnp.where(cut.is_point, -jnp.inf, value))

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtrunc._core.trees import filled
-from jaxtrunc._special.elementary import bits
+from jaxtrunc._special.elementary import bits, eps, tiny
 
 Integrand = Callable[[Array], tuple[Array, ...]]
 
@@ -63,23 +63,32 @@ def _clenshaw_curtis(order: int) -> tuple[np.ndarray, np.ndarray]:
     return (1 - np.cos(angles)) / 2, np.linalg.solve(np.cos(np.outer(degrees, angles)), moments)
 
 
+def _unit(length: Array) -> Array:
+    """A unit of length in which the weights of nodes cannot underflow."""
+    return jnp.where(
+        length < tiny(length) / eps(length) ** 2, eps(length) ** 2, jnp.ones_like(length)
+    )
+
+
 def _apply(
     integrand: Integrand,
     rule: tuple[np.ndarray, np.ndarray],
     start: Array | float,
     width: Array,
     zeros: tuple[Array, ...],
+    unit: Array,
 ) -> tuple[Array, ...]:
     """A rule on fixed nodes, and one more node that gives the derivatives of a moving end.
 
-    That node is the midpoint of a sliver of width zero, so it is exact to second order.
+    That node is the midpoint of a sliver of width zero, so it is exact to second order. `width`
+    and the results are in the `unit`.
     """
     fixed = lax.stop_gradient(width)
     sliver = width - fixed
 
     def term(node: Array) -> tuple[Array, ...]:
         place, weight, is_end = node
-        values = integrand(start + fixed * place + sliver * (is_end / 2))
+        values = integrand(start + unit * (fixed * place + sliver * (is_end / 2)))
         return tuple((fixed * weight + sliver * is_end) * value for value in values)
 
     table = np.vstack([np.column_stack([*rule, np.zeros_like(rule[0])]), [1, 0, 1]])
@@ -91,7 +100,8 @@ def integrate_smooth(
 ) -> tuple[Array, ...]:
     """The tanh-sinh rule of Takahasi and Mori (1974), for integrands smooth between the ends."""
     rule = _tanh_sinh(_NODES[bits(length)] * refine, _HALF_WIDTH[bits(length)])
-    return _apply(integrand, rule, 0.0, length, zeros)
+    unit = _unit(length)
+    return tuple(unit * total for total in _apply(integrand, rule, 0.0, length / unit, zeros, unit))
 
 
 def integrate_adaptive(
@@ -112,18 +122,20 @@ def over_panels(
     integrand: Integrand, panels: Panels, length: Array, zeros: tuple[Array, ...]
 ) -> tuple[Array, ...]:
     """The integrals over panels that were placed on [0, 1], and are stretched to `length`."""
-    fixed, rule = lax.stop_gradient(length), _clenshaw_curtis(_PANEL_ORDER[bits(length)])
+    unit, rule = _unit(length), _clenshaw_curtis(_PANEL_ORDER[bits(length)])
+    length = length / unit
+    fixed = lax.stop_gradient(length)
 
     def panel(node: tuple[Array, Array]) -> tuple[Array, ...]:
         start, width = node
         size = width * fixed + jnp.where((width > 0) & (start + width == 1), length - fixed, 0)
         return lax.cond(
             (width > 0).any(),
-            lambda: _apply(integrand, rule, start * fixed, size, zeros),
+            lambda: _apply(integrand, rule, start * fixed * unit, size, zeros, unit),
             lambda: zeros,
         )
 
-    return accumulate(panel, (panels.starts, panels.widths), zeros)
+    return tuple(unit * total for total in accumulate(panel, (panels.starts, panels.widths), zeros))
 
 
 def place_panels(

@@ -44,12 +44,13 @@ class Reader(NamedTuple):
     direction: Array
     first: Array | None  # the range of x, or None if the function needs the offset alone
     last: Array | None
+    resolved: Array | None  # on which sides the function is right however x rounds near the end
 
     @classmethod
-    def of(cls, cut: Cut, function: Any, needs_x: bool) -> "Reader":
+    def of(cls, cut: Cut, function: Any, needs_x: bool, resolved: Array | None) -> "Reader":
         direction = both_directions(cut.valid, cut.dtype)
         cut = cut.with_rank(direction.ndim)
-        reader = cls(cut, function, direction, None, None)
+        reader = cls(cut, function, direction, None, None, resolved)
         if not needs_x:
             return reader
         low, high = lax.stop_gradient((cut.low, cut.high))
@@ -87,10 +88,13 @@ class Reader(NamedTuple):
         held = jnp.maximum(jnp.abs(place.t), jnp.abs(x)) < huge(x) / HEADROOM
         if self.first is None or cut.family.discrete:
             return held
-        start, end = (jnp.asarray(end, x.dtype) for end in cut.family.coordinate().limits)
-        limit = jnp.where(self.direction > 0, end, start)
+        limit = limits_by_side(cut, self.direction)
         least = jnp.maximum(_RESOLVED[bits(x)] * jnp.abs(limit), tiny(x) * HEADROOM)
-        return held & ((jnp.abs(x - limit) >= least) | (jnp.abs(place.t) < 2))
+        apart = (jnp.abs(x - limit) >= least) | (jnp.abs(place.t) < 2)
+        if self.resolved is not None:
+            distance = cut.family.coordinate().displace(cut.anchor, place.t, limit)
+            apart |= self.resolved & (jnp.abs(distance) >= tiny(x) * HEADROOM)
+        return held & apart
 
     def expansion(self, place: Place) -> tuple[Array, Array, Array]:
         """The function at the float, and the next two terms of its series. No derivatives."""
@@ -139,6 +143,12 @@ class Reader(NamedTuple):
             *(jnp.where(value == end, mass, 0) for end in (jnp.inf, -jnp.inf)),
         )
         return Terms(part, *lax.stop_gradient(others))
+
+
+def limits_by_side(cut: Cut, direction: Array) -> Array:
+    """The x at which the cut's coordinate is infinite, in each direction."""
+    start, end = (jnp.asarray(end, cut.dtype) for end in cut.family.coordinate().limits)
+    return jnp.where(direction > 0, end, start)
 
 
 def _with_slope(function: Any, t: Array, x: Array, residual: Array) -> tuple[Array, Array]:

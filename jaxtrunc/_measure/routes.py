@@ -11,6 +11,7 @@ from jaxtrunc._core.fusion import in_one_kernel
 from jaxtrunc._core.trees import filled, with_rank
 from jaxtrunc._measure.cut import within_support
 from jaxtrunc._measure.density import finished_log_prob
+from jaxtrunc._measure.slivers import is_sliver
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import clamp, tails_of_odds, with_value
 from jaxtrunc._special.logarithms import log_quotient
@@ -70,7 +71,18 @@ def _mass(family: Hooks, low: Array, high: Array) -> Mass:
     mass = family.mass_route(low, high)
     if mass is None:
         raise TypeError(f"{type(family).__name__}.mass_route must return a jt.Mass, got None")
-    return mass
+    if (sliver := is_sliver(family, low, high, mass.log_unit)) is False:
+        return mass
+
+    def log_stretch(x: Array) -> Array | float:
+        return 0.0 if mass.log_stretch is None else mass.log_stretch(x)
+
+    # The unit is the density itself, so the size is the width.
+    return mass._replace(
+        log_unit=mass.log_unit + jnp.where(sliver, mass.log_shape(low) - log_stretch(low), 0),
+        size=jnp.where(sliver, high - low, mass.size),
+        log_shape=lambda x: jnp.where(sliver, log_stretch(x), mass.log_shape(x)),
+    )
 
 
 def _log_weight(mass: Mass) -> Array:

@@ -3,12 +3,14 @@
 import itertools
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 from jaxtrunc._core import inputs
 from jaxtrunc._core.interval import Given, Interval, describe, named
-from jaxtrunc._mixtures.pieces import Law, Mixture, all_of, any_of
+from jaxtrunc._family import members
+from jaxtrunc._mixtures.pieces import Law, Mixture, Pieces, all_of, any_of
 from jaxtrunc._special import counts
 
 _LOGIT = inputs.Constraint("a number below +inf", lambda x: x < np.inf)
@@ -58,6 +60,24 @@ def union_of(law: Law, pairs: Any) -> Mixture:
         place = inputs.first_index(missed)[1]
         raise ValueError(f"all the intervals lie outside the support of the base{place}")
     return mixture
+
+
+def vet(mixture: Mixture, route: str = "", like: Any = ()) -> None:
+    """Raises if a user's density is faulty, as a whole component or on a piece of it."""
+    if all(family.trusted for family, _ in mixture.laws):
+        return
+    zero = np.zeros((), mixture.joint_type(like))
+    for family, own in mixture.laws:
+        members.vet(family, own, route, zero)
+    is_cut = bool(jax.tree.leaves(mixture.intervals))
+    if is_cut and not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(mixture)):
+        for family, interval in _pieces(mixture, zero):
+            members.vet(family, interval, route)
+
+
+@jax.jit
+def _pieces(mixture: Mixture, like: Array) -> list[Law]:
+    return [(x.family, x.interval) for x in Pieces.of(mixture, like.dtype, 0).each]
 
 
 def _is_sized(value: Any) -> bool:

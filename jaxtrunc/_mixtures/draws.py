@@ -12,6 +12,7 @@ from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.interval import Interval
 from jaxtrunc._core.trees import filled, select, with_rank
 from jaxtrunc._family import members
+from jaxtrunc._mixtures.checks import vet
 from jaxtrunc._mixtures.implicit import implicit
 from jaxtrunc._mixtures.pieces import Mixture, Piece, Pieces
 from jaxtrunc._mixtures.shares import Shares
@@ -96,6 +97,7 @@ def sample(
     if origin is not None:
         origin = members.as_origin(mixture.laws[0][0], origin)
         members.require_fit(origin, shape)
+    vet(mixture, like=origin)
     groups, still, valid = _choose(mixture, key, origin, shape)
     results = []
     for family, interval, own_key, _ in groups:

@@ -68,6 +68,10 @@ class Mixture(NamedTuple):
                 shapes[f"{name}[..., 0]"] = given.shape[:-1]
         return inputs.joint_shape(shapes)
 
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """What bounds must broadcast with."""
+        return {"the mixture": self.batch_shape()}
+
     def joint_type(self, *others: Any) -> np.dtype:
         """The float type of a computation on the mixture and `others`."""
         rest = self.intervals, self.weights, self.logits, others

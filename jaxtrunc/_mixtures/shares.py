@@ -20,7 +20,7 @@ from jaxtrunc._special.elementary import capped, huge, log_vast
 from jaxtrunc._special.pointwise import pointwise
 
 
-def _relative(units: list[Array], logs: list[Array]) -> tuple[Array, list[Array], Array]:
+def relative(units: list[Array], logs: list[Array]) -> tuple[Array, list[Array], Array]:
     """The highest log that has a unit, all the logs less that, and the log of what then adds up."""
     counted = (jnp.where(unit > 0, log, -jnp.inf) for unit, log in zip(units, logs, strict=True))
     top = functools.reduce(lambda a, b: jnp.where(b > a, b, a), counted)
@@ -32,16 +32,16 @@ def _relative(units: list[Array], logs: list[Array]) -> tuple[Array, list[Array]
 @pointwise
 def log_sum(units: list[Array], logs: list[Array]) -> Array:
     """log of the sum of unit * exp(log). A NaN log may go unseen where the result is infinite."""
-    top, _, log_total = _relative(units, logs)
+    top, _, log_total = relative(units, logs)
     return jnp.where(jnp.isinf(top), lax.stop_gradient(top), top + log_total)
 
 
 @pointwise
 def normalized(units: list[Array], logs: list[Array]) -> tuple[list[Array], Array]:
     """Logs with which the weights add up to 1, and the log of their sum before."""
-    top, relative, log_total = _relative(units, logs)
+    top, logs, log_total = relative(units, logs)
     known = jnp.isfinite(top) & jnp.isfinite(log_total)
-    logs = [jnp.where(known & (log > -jnp.inf), log - log_total, -jnp.inf) for log in relative]
+    logs = [jnp.where(known & (log > -jnp.inf), log - log_total, -jnp.inf) for log in logs]
     return logs, jnp.where(known, top + log_total, jnp.nan)
 
 

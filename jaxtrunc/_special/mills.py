@@ -16,6 +16,7 @@ from jaxtrunc._special.elementary import (
     both_tails,
     capped,
     divide,
+    eps,
     lost_share,
     magnitude,
 )
@@ -93,7 +94,7 @@ def excess_and_drop(z: Any, step: Array) -> tuple[Any, Array]:
     there = divide(1.0, z + step + _PIVOT)
     y, other = 1 - 2 * _PIVOT * here, 1 - 2 * _PIVOT * there
     value, quotient = divided_difference(_COEFFICIENTS[bits(step)], y, other)
-    return here * value, (step * here * there) * (value - (2 * _PIVOT * there) * quotient)
+    return here * value, step * ((here * there) * (value - (2 * _PIVOT * there) * quotient))
 
 
 def normal_tails(z: Array) -> tuple[Array, Array]:
@@ -170,7 +171,9 @@ class Span(NamedTuple):
         first, second = Piece.of(self.z, self.outward), Piece.of(0.0, self.back)
         # The first moment about 0 is a difference of the densities at the ends.
         central = divide(first.lost - second.lost, first.mass + second.mass)
-        length = self.outward
+        # Where the density is level, those differences could underflow.
+        level = jnp.maximum(self.outward, self.back) < eps(central)
+        central, length = jnp.where(level, (self.outward - self.back) / 2, central), self.outward
         mass = moment = jnp.zeros_like(length)
         for node, weight in zip(
             *(x.tolist() for x in gauss_legendre(_NARROW_NODES[bits(length)])), strict=True

@@ -22,7 +22,8 @@ class Censored(Adapter):
     """`jt.Censored` as a NumPyro likelihood.
 
     Args:
-        base: A jaxtrunc family, the NumPyro distribution that matches one, or a truncated law.
+        base: A jaxtrunc family, the NumPyro distribution that matches one, a truncated law or a
+            mixture.
         low: Smaller values are seen as this one.
         high: Larger values are seen as this one.
         validate_args: Has no effect: concrete parameters and limits are always checked.
@@ -55,7 +56,8 @@ class Censored(Adapter):
     @constraints.dependent_property(event_dim=0)
     def support(self) -> Any:
         """The base's support, moved within the limits."""
-        law, whole = self.censored, jt.Truncated(self.censored.base)
+        law, base = self.censored, self.censored.base
+        whole = jt.Truncated(base) if isinstance(base, jt.Family) else base
         ends = (censoring.clip(law._family, law._bounds, end) for end in (whole.low, whole.high))
         return (CountRange if law.discrete else CensoredRange)(*map(self._fitted, ends))
 
@@ -98,7 +100,8 @@ class IntervalCensored(Adapter):
     one-sided if one is infinite. A draw is the exact pair (x, x).
 
     Args:
-        base: A jaxtrunc family, the NumPyro distribution that matches one, or a truncated law.
+        base: A jaxtrunc family, the NumPyro distribution that matches one, a truncated law or a
+            mixture.
         validate_args: Has no effect: concrete parameters and pairs are always checked.
 
     Attributes:

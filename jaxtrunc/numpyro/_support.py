@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints, transforms
 
+from jaxtrunc._core import inputs
 from jaxtrunc._special import counts
 from jaxtrunc.numpyro._transform import OntoRange
 
@@ -112,6 +113,18 @@ def _refuse_latent(support: Any) -> NoReturn:
         "a censored site must be observed: its law has no density that inference could follow. "
         "Sample the base instead, and clip it with numpyro.deterministic"
     )
+
+
+def range_of(low: Any, high: Any, discrete: bool) -> Any:
+    """The constraint between two ends, of which None is an absent one."""
+    if low is None and high is None and not discrete:
+        return constraints.real
+    kind = RangeBelow if low is None else RangeAbove if high is None else Range
+    top = counts.infinity() if discrete else jnp.inf
+    ends = jnp.broadcast_arrays(-top if low is None else low, top if high is None else high)
+    if discrete:
+        return CountRange(*(inputs.as_count("support", end, "high") for end in ends))
+    return kind(*(end.astype(inputs.float_type(ends)) for end in ends))
 
 
 def with_zero(support: Any) -> Any:

@@ -8,11 +8,20 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from jaxtrunc.numpyro._support import CountRange, IndependentRange, Range, with_zero
+from jaxtrunc.numpyro._adapter import Adapter
+from jaxtrunc.numpyro._support import (
+    IndependentRange,
+    Range,
+    RangeAbove,
+    RangeBelow,
+    range_of,
+    with_zero,
+)
 
 
 def _amend_support(wrapper: Any, amend: Callable[[Any], Any]) -> None:
@@ -29,20 +38,39 @@ def _as_event(support: Any) -> Any:
     return support
 
 
-def _hull(supports: list[Any]) -> Any:
-    """The smallest range that holds these, or None if they are not ours and of one kind."""
-    inner = [getattr(x, "base_constraint", x) for x in supports]
-    ours = [x for x in inner if x is not constraints.real]
-    kind = next((k for k in (Range, CountRange) if all(isinstance(x, k) for x in ours)), None)
-    if not ours or kind is None or (kind is CountRange and len(ours) < len(inner)):
+def _ends(support: Any) -> tuple[Any, Any] | None:
+    """The ends of a range of numbers, ours or NumPyro's, with None for an absent one."""
+    if support is constraints.boolean:
+        return 0, 1
+    ends = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+    if support is not constraints.real and all(end is None for end in ends):
         return None
-    low = functools.reduce(jnp.minimum, (x.lower_bound for x in ours))
-    high = functools.reduce(jnp.maximum, (x.upper_bound for x in ours))
-    kinds = {type(x) for x in ours}
-    hull = (kinds.pop() if len(kinds) == 1 else kind)(low, high)
-    hull = hull if len(ours) == len(inner) else constraints.real
-    rank = supports[0].event_dim
+    low, high = ends
+    return None if type(support) is RangeBelow else low, None if type(
+        support
+    ) is RangeAbove else high
+
+
+def _hull(supports: list[Any]) -> Any:
+    """The smallest range that holds these, or None if they are not ranges of one kind."""
+    inner = [getattr(x, "base_constraint", x) for x in supports]
+    pairs = [ends for x in inner if (ends := _ends(x)) is not None]
+    if len(pairs) < len(inner) or len({x.is_discrete for x in inner}) > 1:
+        return None
+    low, high = (
+        None if any(end is None for end in ends) else functools.reduce(outermost, ends)
+        for outermost, ends in zip(
+            (jnp.minimum, jnp.maximum), zip(*pairs, strict=True), strict=True
+        )
+    )
+    hull, rank = range_of(low, high, inner[0].is_discrete), supports[0].event_dim
     return _as_event(constraints.independent(hull, rank)) if rank else hull
+
+
+def _holds_ours(law: Any) -> bool:
+    """Whether a distribution is one of ours, or wraps one."""
+    parts = jax.tree.leaves(law, is_leaf=lambda x: isinstance(x, Adapter))
+    return any(isinstance(x, Adapter) for x in parts)
 
 
 def _amend_mixture() -> None:
@@ -55,7 +83,8 @@ def _amend_mixture() -> None:
         parts = component_distributions
         if options.get("support") is None and hasattr(parts, "__iter__"):
             parts = list(parts)
-            options["support"] = _hull([getattr(part, "support", None) for part in parts])
+            if any(map(_holds_ours, parts)):
+                options["support"] = _hull([getattr(part, "support", None) for part in parts])
         stock(self, mixing_distribution, parts, **options)
 
     dist.MixtureGeneral.__init__ = start

@@ -111,3 +111,31 @@ def _marginal(rho, low, high, other_low, other_high):
     mean = sum(x * mass for x, mass in masses) / total
     variance = sum((x - mean) ** 2 * mass for x, mass in masses) / total
     return float(mp.log(total)), float(mean), float(variance)
+
+
+def pair_slopes(correlation, low, high, log_mass):
+    """Those of a pair's log-mass in its correlation, `low` and `high`, after Plackett (1954).
+
+    Also the sizes of the terms that each is a sum of.
+    """
+    with mp.workdps(60):
+        rho, mass = mp.mpf(float(correlation)), mp.exp(log_mass)
+        noise = mp.sqrt(1 - rho * rho)
+        ends = [list(map(mp.mpf, map(float, x))) for x in (low, high)]
+        signs = {0: -1, 1: 1}
+
+        def edge(side, i):
+            if not mp.isfinite(x := ends[side][i]):
+                return 0
+            a, b = ((end[1 - i] - rho * x) / noise for end in ends)
+            a, b = (-b, -a) if a > 0 else (a, b)
+            return signs[side] * mp.npdf(x) * (mp.ncdf(b) - mp.ncdf(a)) / mass
+
+        corners = [
+            signs[j] * signs[k] * mp.npdf(x) * mp.npdf(y, rho * x, noise) / mass
+            for j in signs
+            for k in signs
+            if mp.isfinite(x := ends[j][0]) and mp.isfinite(y := ends[k][1])
+        ]
+        slopes = np.array([sum(corners), *(edge(side, i) for side in signs for i in (0, 1))], float)
+    return slopes, np.r_[float(sum(map(abs, corners))), np.abs(slopes[1:])]
