@@ -213,6 +213,6 @@ def test_derivatives_keep_matrix_products_exact(size, member, order):
         return member(jt.TruncatedMultivariateNormal(0.0, low=0.5, **options)).sum()
 
     slope = jax.grad(total) if order == 1 else jax.hessian(total)
-    text = jax.jit(slope).trace(jnp.eye(size + 1) + 1).lower(lowering_platforms=["cuda"]).as_text()
+    text = jax.jit(slope).trace(jnp.eye(size + 1) + 1).lower(lowering_platforms=("cuda",)).as_text()
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)

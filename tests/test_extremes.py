@@ -39,7 +39,7 @@ def test_a_sliver_at_zero_is_uniform(base, density, strict):
             law.mean(),
         )
 
-    *logs, mean = run(base(), WIDTHS[None])
+    *logs, mean = jax.device_get(run(base(), WIDTHS[None]))
     width = WIDTHS.astype(float)
     for got, want in zip(logs, [density * width] * 3 + [width] * 2, strict=True):
         np.testing.assert_allclose(got, np.broadcast_to(np.log(want), got.shape), rtol=1e-6)

@@ -1,5 +1,7 @@
 """Our distribution inside NumPyro's wrappers, handlers and control flow."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -73,7 +75,13 @@ def test_a_mixture_of_two_halves(outer, dtype):
     assert reached[0] < -2 and reached[1] > 2
 
 
-@pytest.mark.filterwarnings("ignore:Out-of-support")
+def mixed_log_prob(law, x):
+    # NumPyro warns for each component that does not reach x.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Out-of-support")
+        return law.log_prob(x)
+
+
 @pytest.mark.parametrize(
     ("low", "other", "theirs", "outside"),
     [
@@ -90,12 +98,11 @@ def test_a_mixture_beside_a_bounded_law(low, other, theirs, outside, order, dtyp
     law = dist.MixtureGeneral(dist.Categorical(np.array([0.3, 0.7])[::order]), parts)
     x = np.array([0.5, 2.0])
     want = 0.3 * stats.truncnorm.pdf(x, low or -np.inf, np.inf) + 0.7 * theirs.pdf(x)
-    np.testing.assert_allclose(law.log_prob(x), np.log(want), rtol=1e-10)
+    np.testing.assert_allclose(mixed_log_prob(law, x), np.log(want), rtol=1e-10)
     assert law.support(outside or -1e9) == (outside is None)
     assert law.support(dist.biject_to(law.support)(np.array([-3.0, 3.0]))).all()
 
 
-@pytest.mark.filterwarnings("ignore:Out-of-support")
 def test_a_mixture_beside_numpyros_counts(dtype):
     parts = [
         Truncated(dist.Geometric(0.5), 3),
@@ -109,7 +116,7 @@ def test_a_mixture_beside_numpyros_counts(dtype):
         + stats.binom.pmf(k, [[4], [1]], 0.5).sum(0)
         + stats.poisson.pmf(k, 1)
     )
-    np.testing.assert_allclose(law.log_prob(k), np.log(want / 4), rtol=1e-10)
+    np.testing.assert_allclose(mixed_log_prob(law, k), np.log(want / 4), rtol=1e-10)
     assert law.support(np.array([-1, 0, 0.5, 10**6])).tolist() == [False, True, False, True]
 
 
