@@ -201,7 +201,8 @@ def not_below_zero(x: Array) -> Array:
 @jax.jit
 def lost_share(fall: Array) -> Array:
     """1 - exp(-fall), for a fall up to inf. XLA's `expm1` takes a tanh beside the exponential."""
-    return jnp.where(jnp.abs(fall) < 0.5, fall * _decay_series(fall), 1 - jnp.exp(-fall))
+    kept = jnp.exp(-capped(fall, ENDLESS_FALL))  # As in the slope, so that XLA shares it.
+    return jnp.where(jnp.abs(fall) < 0.5, fall * _decay_series(fall), 1 - kept)
 
 
 @lost_share.defjvp
