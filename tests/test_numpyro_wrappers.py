@@ -92,7 +92,7 @@ def mixed_log_prob(law, x):
         (None, lambda: dist.HalfNormal(), stats.halfnorm, None),
     ],
 )
-@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("order", [1, pytest.param(-1, marks=pytest.mark.slow)])
 def test_a_mixture_beside_a_bounded_law(low, other, theirs, outside, order, dtype):
     parts = [Truncated(dist.Normal(), low), other()][::order]
     law = dist.MixtureGeneral(dist.Categorical(np.array([0.3, 0.7])[::order]), parts)
@@ -103,6 +103,7 @@ def test_a_mixture_beside_a_bounded_law(low, other, theirs, outside, order, dtyp
     assert law.support(dist.biject_to(law.support)(np.array([-3.0, 3.0]))).all()
 
 
+@pytest.mark.slow
 def test_a_mixture_beside_numpyros_counts(dtype):
     parts = [
         Truncated(dist.Geometric(0.5), 3),
