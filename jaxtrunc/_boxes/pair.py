@@ -17,6 +17,7 @@ _WALL = {32: 5.5, 64: 8.5}
 _HALVINGS, _BISECTIONS = 40.0, 8
 # Between second bounds that are closer than this, the closed form would cancel instead.
 _NARROW = 0.1
+# The origin leaves a bound that is more conditional spreads than this from the mean.
 _APART = 4.0
 
 
@@ -173,12 +174,16 @@ def log_mass(frame: Frame, saddle: Saddle) -> Array:
 
 @log_mass.defjvp
 def _log_mass_jvp(primals: tuple[Frame, Saddle], tangents: Any) -> tuple[Array, Array]:
+    (frame, saddle), change = primals, tangents[0]
+
+    def by_quadrature(frame: Frame) -> tuple[Array, Pair]:
+        pair = Pair.of(frame, saddle)
+        return pair.log_mass(), pair
+
+    value, linear, pair = jax.linearize(by_quadrature, frame, has_aux=True)
     # At steep walls, the quadrature's slope in the second scale is a sum that cancels.
-    (frame, saddle), change, pair = primals, tangents[0], Pair.of(*primals)
     steep = (jnp.abs(pair.slope) > 1) & (pair.high[1] - pair.low[1] > _NARROW)
     closed = steep & jnp.array([[False, False], [False, True]])
-    rest = change._replace(factor=jnp.where(closed, 0, change.factor))
-    value, slope = jax.jvp(lambda x: Pair.of(x, saddle).log_mass(), (frame,), (rest,))
-    return value, slope + jnp.where(steep, pair.scale_slope() / frame.scale[1], 0) * change.factor[
-        1, 1
-    ]
+    slope = linear(change._replace(factor=jnp.where(closed, 0, change.factor)))
+    in_scale = jnp.where(steep, pair.scale_slope() / frame.scale[1], 0)
+    return value, slope + in_scale * change.factor[1, 1]

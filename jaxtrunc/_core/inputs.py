@@ -32,6 +32,11 @@ COUNT = Constraint(
 _ROUNDING_PROOF = NUMBER, REAL, POSITIVE, NON_NEGATIVE
 
 
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is traced."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def concrete(value: Any) -> np.ndarray | None:
     """The value in NumPy, or None if it is traced or partly held by other processes."""
     if isinstance(value, int | float | np.generic):

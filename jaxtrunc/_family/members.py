@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, Literal, get_args
 
-import jax
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -30,7 +29,7 @@ def vet(family: Hooks, interval: Interval | None, route: str = "", like: Any = (
     """
     if family.trusted or (route and family.supplies(route)):
         return
-    if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((family, interval))):
+    if not inputs.is_traced((family, interval)):
         interval = interval or UNBOUNDED
         _complain(family, queries.fault(family, interval, family.joint_type(interval, like)))
 

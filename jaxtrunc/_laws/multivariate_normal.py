@@ -190,7 +190,7 @@ class TruncatedMultivariateNormal:
         inputs.joint_shape({"the batch of x": x.shape[:-1], "the batch": self.batch_shape})
         like = np.zeros((), inputs.float_type([*jax.tree.leaves(self), x]))
         # A fixed law, such as a prior, is integrated once and not at each step of a sampler.
-        fixed = not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self))
+        fixed = not inputs.is_traced(self)
         with jax.core.eval_context() if fixed else contextlib.nullcontext():
             terms = density.expansion(self._region, like, self._points(points))
         return density.log_prob(self._region, terms, x)

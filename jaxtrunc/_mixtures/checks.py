@@ -70,7 +70,7 @@ def vet(mixture: Mixture, route: str = "", like: Any = ()) -> None:
     for family, own in mixture.laws:
         members.vet(family, own, route, zero)
     is_cut = bool(jax.tree.leaves(mixture.intervals))
-    if is_cut and not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(mixture)):
+    if is_cut and not inputs.is_traced(mixture):
         for family, interval in _pieces(mixture, zero):
             members.vet(family, interval, route)
 

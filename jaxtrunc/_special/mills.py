@@ -114,11 +114,8 @@ class Piece(NamedTuple):
 
     mass: Array
     mean: Array  # of Z - z. Its error is some ulp of K(z), which is much if the piece is narrow.
-    hazard: Array  # H(z)
-    rise: Array  # H(z + length) - H(z)
     lost: Array  # 1 - `height`
     height: Array  # the density at the far end
-    beyond: Array  # the mass beyond the far end
 
     @classmethod
     def of(cls, z: Any, length: Array) -> "Piece":
@@ -131,7 +128,7 @@ class Piece(NamedTuple):
         ratio = divide(1.0, hazard + rise)
         moment = start * gain + drop + lost * (start - drop) - height * length
         mean = divide(moment, jnp.where(length == 0, 1, gain + lost))
-        return cls((gain + lost) * ratio, mean, hazard, rise, lost, height, height * ratio)
+        return cls((gain + lost) * ratio, mean, lost, height)
 
 
 @jax.custom_jvp

@@ -96,9 +96,7 @@ class Truncated(Adapter):
 
     def _validate_sample(self, value: ArrayLike) -> Any:
         # Only a warning is needed, as `log_prob` is -inf outside the interval anyway.
-        if inputs.concrete(value) is not None and not any(
-            isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(self.truncated)
-        ):
+        if inputs.concrete(value) is not None and not inputs.is_traced(self.truncated):
             # Enumeration and zero-inflation ask about counts from 0.
             support = with_zero(self.support) if self.truncated.discrete else self.support
             if (inside := inputs.concrete(support(value))) is not None and not inside.all():
