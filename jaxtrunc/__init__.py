@@ -4,6 +4,13 @@ from jaxtrunc import _moved  # noqa: F401
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.coordinates import Asinh, Linear, Log, Logit
 from jaxtrunc._core.inputs import Constraint
+from jaxtrunc._distributions.censored import Censored
+from jaxtrunc._distributions.divergence import kl_divergence
+from jaxtrunc._distributions.drop_in import truncated_normal
+from jaxtrunc._distributions.mixture import TruncatedMixture
+from jaxtrunc._distributions.multivariate_normal import TruncatedMultivariateNormal
+from jaxtrunc._distributions.truncated import Truncated
+from jaxtrunc._families.base import Family
 from jaxtrunc._families.beta import Beta
 from jaxtrunc._families.binomial import Binomial
 from jaxtrunc._families.cauchy import Cauchy
@@ -27,13 +34,6 @@ from jaxtrunc._families.student_t import StudentT
 from jaxtrunc._families.uniform import Uniform
 from jaxtrunc._families.weibull import Weibull
 from jaxtrunc._families.zipf import Zipf
-from jaxtrunc._family.base import Family
-from jaxtrunc._laws.censored import Censored
-from jaxtrunc._laws.divergence import kl_divergence
-from jaxtrunc._laws.drop_in import truncated_normal
-from jaxtrunc._laws.mixture import TruncatedMixture
-from jaxtrunc._laws.multivariate_normal import TruncatedMultivariateNormal
-from jaxtrunc._laws.truncated import Truncated
 from jaxtrunc._sampling.draws import SampleInfo
 
 __version__ = "0.2.0"

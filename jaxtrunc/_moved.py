@@ -1,4 +1,4 @@
-"""Where the classes in a pickle of release 0.1.0 live now. A pickle names their private modules."""
+"""Where the classes in a pickle of an earlier release live now. A pickle names their private modules."""
 
 import importlib
 import sys
@@ -6,13 +6,26 @@ from types import ModuleType
 from typing import Any
 
 _HOMES = {
+    # 0.1.0
     "_coordinates": "_core.coordinates",
     "_inputs": "_core.inputs",
     "_interval": "_core.interval",
-    "_truncated": "_laws.truncated",
-    "_drop_in": "_laws.drop_in",
-    "_families.base": "_family.base",
+    "_truncated": "_distributions.truncated",
+    "_drop_in": "_distributions.drop_in",
     "_numpyro_support": "numpyro._support",
+    # 0.2.0
+    "_boxes": "_multivariate",
+    "_boxes.region": "_multivariate.region",
+    "_family": "_families",
+    "_family.base": "_families.base",
+    "_family.closure": "_core.closure",
+    "_laws": "_distributions",
+    "_laws.censored": "_distributions.censored",
+    "_laws.divergence": "_distributions.divergence",
+    "_laws.drop_in": "_distributions.drop_in",
+    "_laws.mixture": "_distributions.mixture",
+    "_laws.multivariate_normal": "_distributions.multivariate_normal",
+    "_laws.truncated": "_distributions.truncated",
 }
 
 

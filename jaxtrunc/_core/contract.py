@@ -33,6 +33,21 @@ class Mass(NamedTuple):
     log_stretch: Callable[[Array], Array] | None = None
 
 
+class Recurrence(NamedTuple):
+    """A count law about an anchor, in few operations. The functions take a float offset t.
+
+    Attributes:
+        step: pmf(anchor + t + 1) / pmf(anchor + t) as a top and a bottom, and their difference.
+        log_kernel: The log-ratio, less terms without a parameter. It is the score's source, so
+            its value may cancel, but its derivatives in the parameters must not.
+        log_first: log pmf(0).
+    """
+
+    step: Callable[[Array], tuple[Array, Array, Array]]
+    log_kernel: LogRatio
+    log_first: Array
+
+
 class Typed(Protocol):
     """What bounds need to know of a family or a mixture."""
 
@@ -57,9 +72,9 @@ class Hooks(Node):
     normalized: ClassVar[bool] = False
     """Whether `log_density` integrates to 1."""
     trusted: ClassVar[bool] = False  # known to be smooth and log-concave, so never inspected
-    log_concave: ClassVar[bool] = True  # false with a `power_bound` or a `power_tail`
+    log_concave: ClassVar[bool] = True  # if false, it needs an `envelope`
+    power_tail: ClassVar[bool] = False  # whether a pmf falls only as a power
     kinked: ClassVar[bool] = False  # whether the density is not analytic at its peak
-    refinement: ClassVar[int] = 1  # a factor on the number of quadrature nodes
 
     @property
     def support(self) -> tuple[Any, Any]:
@@ -150,19 +165,15 @@ class Hooks(Node):
         """
         return None
 
-    def pmf_step(self, anchor: Array) -> Callable[[Array], tuple[Array, Array]] | None:
-        """For a float t: pmf(anchor + t + 1) / pmf(anchor + t) as top and bottom; or None."""
+    def recurrence(self, anchor: Array) -> Recurrence | None:
+        """For counts from 0 whose steps are monotone: their `Recurrence`; or None."""
         return None
 
-    def power_bound(self) -> tuple[Array, Array, Array] | None:
-        """For counts that are not log-concave: a mask of such elements, n < 1, and log p.
+    def envelope(self, cut: Any) -> Any:
+        """For counts that are not log-concave: an envelope of their own on a `Cut`; or None.
 
-        There, pmf(k) / ((k + n)**(n - 1) p**k) must fall with k.
+        It serves where its `used` is true, or everywhere under a `power_tail`.
         """
-        return None
-
-    def power_tail(self) -> Array | None:
-        """For counts whose pmf is proportional to k**-s: that s > 1; or None."""
         return None
 
     def log_height(self, anchor: Anchor) -> Array:

@@ -4,6 +4,7 @@ An offset is t = u(x) - u(anchor). Neither u is ever formed, so t keeps its digi
 An anchor is x itself, unless a coordinate needs more than one float to hold it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -14,6 +15,8 @@ from jaxtrunc._special.elementary import divide, expm1_series, magnitude
 from jaxtrunc._special.logarithms import log_quotient
 
 Anchor = Any
+# A point x, as the function c -> x - c. That can keep digits which a float x would lack.
+Point = Callable[[Any], Array]
 
 
 class Coordinate:
@@ -46,7 +49,8 @@ class Coordinate:
     def offset(self, anchor: Anchor, x: Array) -> Array:
         """u(x) - u(anchor), with zero derivatives where it is infinite."""
         end = self.at_infinity(x)
-        finite = self.finite_offset(anchor, jnp.where(end, self.inner_point(x), x))
+        inner = jnp.where(end, self.inner_point(x), x)
+        finite = self.finite_offset(anchor, lambda c: inner - c)
         return jnp.where(
             end,
             jnp.where(x > self.inner_point(x), jnp.full_like(finite, jnp.inf), -jnp.inf),
@@ -57,7 +61,7 @@ class Coordinate:
         """Some x with a finite u."""
         return jnp.zeros_like(like)
 
-    def finite_offset(self, anchor: Anchor, x: Array) -> Array:
+    def finite_offset(self, anchor: Anchor, less: Point) -> Array:
         """`offset` where it is finite."""
         raise NotImplementedError
 
@@ -91,8 +95,8 @@ class Linear(Coordinate):
     scale: Array
     open_ends: ClassVar[bool] = False
 
-    def finite_offset(self, anchor: Array, x: Array) -> Array:
-        return divide(x - anchor, self.scale)
+    def finite_offset(self, anchor: Array, less: Point) -> Array:
+        return divide(less(anchor), self.scale)
 
     def displace(self, anchor: Array, t: Array, origin: Array) -> Array:
         return (anchor - origin) + self.scale * t
@@ -117,12 +121,8 @@ class Log(Coordinate):
     def inner_point(self, like: Array) -> Array:
         return jnp.ones_like(like) + self.start + jnp.abs(self.start)
 
-    def finite_offset(self, anchor: Array, x: Array) -> Array:
-        return self.offset_of(anchor, x - anchor, x - self.start, None)
-
-    def offset_of(self, anchor: Array, gap: Array, before: Array, after: Array | None) -> Array:
-        """The offset of a point, from its distances to the anchor and to both `limits`."""
-        return log_quotient(before, anchor - self.start, gap)
+    def finite_offset(self, anchor: Array, less: Point) -> Array:
+        return log_quotient(less(self.start), anchor - self.start, less(anchor))
 
     def displace(self, anchor: Anchor, t: Array, origin: Array) -> Array:
         return self.weighted(anchor, t, origin, jnp.zeros((), t.dtype))
@@ -143,7 +143,7 @@ class Log(Coordinate):
         return (distance > 0) & (distance < jnp.inf)
 
 
-class Shares(NamedTuple):
+class LogitAnchor(NamedTuple):
     """An anchor in an interval, which may be closer to either end than x can show."""
 
     x: Array
@@ -162,14 +162,14 @@ class Logit(Coordinate):
     def limits(self) -> tuple[Any, Any]:
         return self.start, self.end
 
-    def anchor(self, x: Array) -> Shares:
+    def anchor(self, x: Array) -> LogitAnchor:
         width = self.end - self.start
-        return Shares(x, (x - self.start) / width, (self.end - x) / width)
+        return LogitAnchor(x, (x - self.start) / width, (self.end - x) / width)
 
-    def position(self, anchor: Shares) -> Array:
+    def position(self, anchor: LogitAnchor) -> Array:
         return anchor.x
 
-    def gap(self, anchor: Shares, x: Array) -> Array:
+    def gap(self, anchor: LogitAnchor, x: Array) -> Array:
         # What rounding took from x near the upper end. It is 0 for an anchor made from a float.
         lost = (self.anchor(anchor.x).q - anchor.q) * (self.end - self.start)
         return (x - anchor.x) - jnp.where(anchor.q < anchor.p, lost, 0)
@@ -180,21 +180,18 @@ class Logit(Coordinate):
     def inner_point(self, like: Array) -> Array:
         return jnp.zeros_like(like) + (self.start + self.end) / 2
 
-    def finite_offset(self, anchor: Shares, x: Array) -> Array:
-        return self.offset_of(anchor, self.gap(anchor, x), x - self.start, self.end - x)
-
-    def offset_of(self, anchor: Shares, gap: Array, before: Array, after: Array) -> Array:
-        """The offset of a point, from its distances to the anchor and to both `limits`."""
-        step, p, q = (length / (self.end - self.start) for length in (gap, before, after))
+    def finite_offset(self, anchor: LogitAnchor, less: Point) -> Array:
+        lengths = less(anchor.x) + self.gap(anchor, anchor.x), less(self.start), -less(self.end)
+        step, p, q = (length / (self.end - self.start) for length in lengths)
         return log_quotient(p, anchor.p, step) - log_quotient(q, anchor.q, -step)
 
-    def _moved(self, anchor: Shares, t: Array) -> tuple[Array, Array, Array]:
+    def _moved(self, anchor: LogitAnchor, t: Array) -> tuple[Array, Array, Array]:
         """p and q at the offset t, times their sum and exp(-max(t, 0)); and that sum."""
         decay = jnp.exp(-magnitude(t))
         p, q = anchor.p * jnp.where(t < 0, decay, 1), anchor.q * jnp.where(t < 0, 1, decay)
         return p, q, p + q
 
-    def displace(self, anchor: Shares, t: Array, origin: Array) -> Array:
+    def displace(self, anchor: LogitAnchor, t: Array, origin: Array) -> Array:
         p, q, total = self._moved(anchor, t)
         width, close = self.end - self.start, jnp.abs(t) < 0.5
         step = divide(p * q, total) * 2 * jnp.sinh(jnp.where(close, t, 0) / 2)
@@ -205,15 +202,21 @@ class Logit(Coordinate):
         from_end = (self.end - origin) - width * divide(q, total)
         return jnp.where(close, near, jnp.where(p < q, from_start, from_end))
 
-    def log_jacobian(self, anchor: Shares, t: Array) -> Array:
+    def log_jacobian(self, anchor: LogitAnchor, t: Array) -> Array:
         log_total = jnp.log(self._moved(anchor, t)[2])
         return jnp.log((self.end - self.start) * anchor.p * anchor.q) - magnitude(t) - 2 * log_total
 
-    def holds(self, anchor: Shares) -> Array:
+    def holds(self, anchor: LogitAnchor) -> Array:
         return (self.end - self.start) * anchor.p * anchor.q > 0
 
-    def growth(self, anchor: Shares, t: Array) -> Array:
+    def growth(self, anchor: LogitAnchor, t: Array) -> Array:
         return jnp.minimum(jnp.abs(t), -jnp.log(jnp.where(t > 0, anchor.p, anchor.q)))
+
+
+def _cosh(sinh: Array) -> Array:
+    large = jnp.abs(sinh) > 1
+    ratio = jnp.where(large, divide(1.0, jnp.where(large, sinh, 1)), sinh)
+    return jnp.where(large, magnitude(sinh), 1) * jnp.sqrt(1 + ratio * ratio)
 
 
 @dataclass(frozen=True)
@@ -226,23 +229,19 @@ class Asinh(Coordinate):
     def sinh_cosh(self, x: Array) -> tuple[Array, Array]:
         """sinh u and cosh u at x."""
         z = divide(x - self.loc, self.scale)
-        large = jnp.abs(z) > 1
-        ratio = jnp.where(large, divide(1.0, jnp.where(large, z, 1)), z)
-        return z, jnp.where(large, magnitude(z), 1) * jnp.sqrt(1 + ratio * ratio)
+        return z, _cosh(z)
 
     def _side(self, x: Array) -> tuple[Array, Array]:
         """The sign of u, and exp|u|."""
         z, root = self.sinh_cosh(x)
         return jnp.where(z < 0, -1, jnp.ones_like(z)), magnitude(z) + root
 
-    def finite_offset(self, anchor: Array, x: Array) -> Array:
-        (z, root), (z_anchor, root_anchor) = self.sinh_cosh(x), self.sinh_cosh(anchor)
-        (sign, there), (sign_anchor, here) = self._side(x), self._side(anchor)
-        step = (
-            sign
-            * divide(x - anchor, self.scale)
-            * (1 + divide(sign * (z + z_anchor), root + root_anchor))
-        )
+    def finite_offset(self, anchor: Array, less: Point) -> Array:
+        z, (z_anchor, root_anchor) = divide(less(self.loc), self.scale), self.sinh_cosh(anchor)
+        root, (sign_anchor, here) = _cosh(z), self._side(anchor)
+        sign, there = jnp.where(z < 0, -1, jnp.ones_like(z)), magnitude(z) + root
+        gain = 1 + divide(sign * (z + z_anchor), root + root_anchor)
+        step = sign * divide(less(anchor), self.scale) * gain
         # Across 0 the anchor's exp(±u) is 1 / here, and the difference has two positive parts.
         there_part, here_part = (
             size * (1 + divide(size, 1 + cosh))

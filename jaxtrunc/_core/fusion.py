@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxtrunc._core.inputs import known_size
 from jaxtrunc._core.trees import Tree
 from jaxtrunc._core.versions import NEW_CPU_BACKEND
-from jaxtrunc._special.pointwise import Function
+from jaxtrunc._special.elementwise import Function
 
 # Inside a loop, LLVM vectorises no kernel that has over 128 pairs of an input and a result.
 _MOST_RESULTS = 4

@@ -180,7 +180,8 @@ def as_point(value: Any, discrete: bool) -> tuple[Array, Array | None]:
         known > 0, counts.infinity(), np.where(known < 0, -counts.infinity(), counts.missing())
     )
     k = np.where(held, np.where(held, whole, 0).astype(counts.count_type()), beyond)
-    return on_device(k.astype(counts.count_type())), on_device(whole < known)
+    fractional = on_device(whole < known) if np.any(whole < known) else None
+    return on_device(k.astype(counts.count_type())), fractional
 
 
 def cast_point(

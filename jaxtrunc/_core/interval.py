@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxtrunc._core import inputs
 from jaxtrunc._core.contract import Hooks, Typed
+from jaxtrunc._core.cut import Restriction
 from jaxtrunc._core.trees import with_rank
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import next_up
@@ -83,9 +84,7 @@ class Interval:
         theirs = {"the family's " * (k in own) + k: shape for k, shape in base.shapes().items()}
         return inputs.joint_shape(theirs | own)
 
-    def prepare(
-        self, base: Hooks, dtype: Any
-    ) -> tuple[Hooks, Array | None, Array | None, Array | bool]:
+    def prepare(self, base: Hooks, dtype: Any) -> Restriction:
         """The family and both bounds in one float type and rank, and where anything is left."""
         family = base.cast(dtype).with_rank(len(self.batch_shape(base)))
         low = high = None
@@ -103,14 +102,14 @@ class Interval:
                 wins = high is None or (level.high < high) | counts.is_nan(level.high)
                 high = level.high if high is None else jnp.where(wins, level.high, high)
         if not any(any(level.strict) for level in self.levels()):
-            return family, low, high, True
+            return Restriction(family, low, high)
         first, last = jax.lax.stop_gradient(family.ends())
         for level in jax.lax.stop_gradient(self._typed(family)):
             if level.low is not None:
                 first = jnp.maximum(first, next_up(level.low) if level.strict[0] else level.low)
             if level.high is not None:
                 last = jnp.minimum(last, -next_up(-level.high) if level.strict[1] else level.high)
-        return family, low, high, first <= last
+        return Restriction(family, low, high, first <= last)
 
     def strictness(self, family: Hooks, low: Array, high: Array) -> tuple[Any, Any]:
         """Where the ends `low` and `high` of a prepared family's interval are strict bounds."""

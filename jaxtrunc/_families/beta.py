@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._core.coordinates import Logit, Shares
+from jaxtrunc._core.coordinates import Logit, LogitAnchor
 from jaxtrunc._core.inputs import POSITIVE
 from jaxtrunc._core.trees import select
-from jaxtrunc._family.base import summary
-from jaxtrunc._family.builtin import BuiltIn
+from jaxtrunc._families.base import summary
+from jaxtrunc._families.builtin import BuiltIn
 from jaxtrunc._special.elementary import divide, log_vast
 from jaxtrunc._special.kernels import (
     WALL_HEIGHT,
@@ -47,7 +47,7 @@ class Beta(BuiltIn):
     def coordinate(self) -> Logit:
         return Logit()
 
-    def log_height(self, anchor: Shares) -> Array:
+    def log_height(self, anchor: LogitAnchor) -> Array:
         return log_beta_term(
             *self._shapes, anchor.p, anchor.q, jnp.log(anchor.p), jnp.log(anchor.q)
         )
@@ -62,21 +62,21 @@ class Beta(BuiltIn):
             jnp.where(x >= 1, power_at_zero(b, jnp.log(a) - (a - 1) * (1 - x)), value),
         )
 
-    def peak(self, low: Array, high: Array) -> Shares:
+    def peak(self, low: Array, high: Array) -> LogitAnchor:
         a, b = self._shapes
         p, q = divide(a, a + b), divide(b, a + b)
-        return Shares(jnp.where(p < q, p, 1 - q), p, q)
+        return LogitAnchor(jnp.where(p < q, p, 1 - q), p, q)
 
-    def _shape_at(self, anchor: Shares) -> tuple[Array, Array]:
+    def _shape_at(self, anchor: LogitAnchor) -> tuple[Array, Array]:
         a, b = self._shapes
         slope, curvature = a * anchor.q - b * anchor.p, (a + b) * anchor.p * anchor.q
         return settled_slope(slope, 2 * a * anchor.q, curvature), curvature
 
-    def log_ratio(self, anchor: Shares) -> LogRatio:
+    def log_ratio(self, anchor: LogitAnchor) -> LogRatio:
         (a, b), (slope, _) = self._shapes, self._shape_at(anchor)
         return lambda t: slope * t - (a + b) * bernoulli_cumulant(anchor.p, anchor.q, t)
 
-    def log_density_ratio(self, anchor: Shares, x: Array) -> Array:
+    def log_density_ratio(self, anchor: LogitAnchor, x: Array) -> Array:
         (a, b), (_, p, q), step = self._shapes, anchor, self.coordinate().gap(anchor, x)
         up, first = select(x > 0, log_and_excess(x, p, step), (0, 1))
         down, second = select(x < 1, log_and_excess(1 - x, q, -step), (0, 1))
@@ -86,7 +86,7 @@ class Beta(BuiltIn):
         value -= up + down + log_vast(p * q)
         return jnp.where((x > 0) & (x < 1), value, power_at_zero(jnp.where(x > 0, b, a), value))
 
-    def reach(self, anchor: Shares, direction: Array) -> Array:
+    def reach(self, anchor: LogitAnchor, direction: Array) -> Array:
         # One fixed-point step of (a + b) log(q + p exp(t)) = 1 + a t, mirrored for the left.
         (a, b), right = self._shapes, direction > 0
         start = log_gamma_reach(*self._shape_at(anchor), -jnp.ones_like(a))
@@ -100,7 +100,7 @@ class Beta(BuiltIn):
         end = jnp.where((at_low > at_high) | ((at_low == at_high) & (a <= b)), low, high)
         return jnp.where((a < 1) & (b < 1), end, super().mode_within(low, high))
 
-    def singularities(self, anchor: Shares) -> Sequence[tuple[Array, float]]:
+    def singularities(self, anchor: LogitAnchor) -> Sequence[tuple[Array, float]]:
         # The poles lie at logit x = ±πi. A large shape puts a wall before them.
         a, b = (jnp.maximum(shape, 1) for shape in self._shapes)
         return [(jnp.log(a / b) + jnp.log(anchor.q) - jnp.log(anchor.p), WALL_HEIGHT)]

@@ -1,15 +1,15 @@
 """The binomial law."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxtrunc._core.contract import Recurrence
 from jaxtrunc._core.inputs import COUNT, NUMBER, Constraint, choose
-from jaxtrunc._family.base import summary
-from jaxtrunc._family.trials import Trials
+from jaxtrunc._families.base import summary
+from jaxtrunc._families.trials import Trials
 from jaxtrunc._special import counts
+from jaxtrunc._special.elementary import with_value
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
 from jaxtrunc._special.logarithms import log_quotient
 from jaxtrunc._special.stirling import log_beta_term, log_gamma_bend
@@ -46,13 +46,13 @@ class Binomial(Trials):
         return 0, self.total_count
 
     def log_density(self, x: Array) -> Array:
-        chance, n = self.chance(), self.total_count.astype(self.dtype)
-        wins, losses = (jnp.maximum(k, 1).astype(self.dtype) for k in (x, self.total_count - x))
-        value = log_beta_term(wins, losses, *chance) + jnp.log(1 / wins + 1 / losses)
-        value = jnp.where(
-            x == 0, n * chance.log_q, jnp.where(x == self.total_count, n * chance.log_p, value)
-        )
-        return jnp.where(self.certain, 0, value)
+        chance = self.chance()
+        wins, losses = (k.astype(self.dtype) for k in (x, self.total_count - x))
+        log_kernel = wins * chance.log_p + losses * chance.log_q
+        a, b = jnp.maximum(wins, 1), jnp.maximum(losses, 1)
+        value = log_beta_term(a, b, *lax.stop_gradient(chance)) + jnp.log(1 / a + 1 / b)
+        value = jnp.where((wins == 0) | (losses == 0), log_kernel, value)
+        return jnp.where(self.certain, 0, with_value(log_kernel, value))
 
     def peak(self, low: Array, high: Array) -> Array:
         p, q = self.exact_chance()
@@ -96,10 +96,16 @@ class Binomial(Trials):
         wins, losses, slope = self._shape_at(anchor)
         return quadratic_reach(slope + 0.5 / wins - 0.5 / losses, 1 / wins + 1 / losses)
 
-    def pmf_step(self, anchor: Array) -> Callable[[Array], tuple[Array, Array]]:
-        (p, q, *_), wins = self.chance(), anchor.astype(self.dtype) + 1
-        losses = (self.total_count - anchor).astype(self.dtype)
-        return lambda t: (p * (losses - t), q * (wins + t))
+    def recurrence(self, anchor: Array) -> Recurrence:
+        (p, q, log_p, log_q), wins = self.chance(), anchor.astype(self.dtype) + 1
+        losses, log_odds = (self.total_count - anchor).astype(self.dtype), log_p - log_q
+
+        def step(t: Array) -> tuple[Array, Array, Array]:
+            top, bottom = p * (losses - t), q * (wins + t)
+            return top, bottom, top - bottom
+
+        log_first = jnp.where(self.certain, 0, self.total_count.astype(self.dtype) * log_q)
+        return Recurrence(step, lambda t: t.astype(self.dtype) * log_odds, log_first)
 
     @summary
     def mode(self) -> Array:

@@ -8,8 +8,8 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.trees import select
+from jaxtrunc._families.base import Family
 from jaxtrunc._families.student_t import StudentT
-from jaxtrunc._family.base import Family
 from jaxtrunc._special.elementary import (
     bits,
     both_tails,
@@ -20,7 +20,7 @@ from jaxtrunc._special.elementary import (
     magnitude,
     not_below_zero,
 )
-from jaxtrunc._special.pointwise import pointwise
+from jaxtrunc._special.elementwise import elementwise_jvp
 from jaxtrunc._special.polynomials import polynomial
 
 # Beyond `_FAR` scales, 1 + z² is z² and atan(1 / z) is 1 / z. Angles there are kept times `_BOOST`.
@@ -134,7 +134,7 @@ def _sine(x: Array) -> Array:
     return x * polynomial(terms, x * x)
 
 
-@pointwise
+@elementwise_jvp
 def _piece(decay: Array, length: Array) -> Array:
     """The integral of cosh u / cosh(u + t) over 0 < t < `length`, for exp(-u) = `decay` <= 1."""
     lost = lost_share(length)

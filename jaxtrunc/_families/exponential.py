@@ -11,8 +11,8 @@ from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.coordinates import Linear
 from jaxtrunc._core.inputs import POSITIVE
 from jaxtrunc._core.trees import select
-from jaxtrunc._family.base import summary
-from jaxtrunc._family.builtin import BuiltIn
+from jaxtrunc._families.base import summary
+from jaxtrunc._families.builtin import BuiltIn
 from jaxtrunc._special.decay import decay_quantile, exponential_tails
 from jaxtrunc._special.elementary import decay_integral, divide, lost_share
 from jaxtrunc._special.kernels import LogRatio

@@ -10,15 +10,15 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from jaxtrunc._core.inputs import POSITIVE, REAL, Constraint
+from jaxtrunc._families.base import Family, summary
+from jaxtrunc._families.builtin import LocationScale
 from jaxtrunc._families.gamma import Gamma
-from jaxtrunc._family.base import Family, summary
-from jaxtrunc._family.builtin import LocationScale
-from jaxtrunc._measure.panels import ORDER
-from jaxtrunc._measure.pieces import piece_mass
+from jaxtrunc._numerics.gauss_panels import ORDER
 from jaxtrunc._special.elementary import bits, divide, eps, lost_share, magnitude, raised
+from jaxtrunc._special.elementwise import elementwise_jvp
 from jaxtrunc._special.kernels import LogRatio
 from jaxtrunc._special.logarithms import log_quotient
-from jaxtrunc._special.pointwise import pointwise
+from jaxtrunc._univariate.integrals import piece_mass
 
 # Terms of the series of exp(-z**power) that leave under an ulp on z <= 1.
 _SERIES_TERMS = {32: 10, 64: 18}
@@ -38,7 +38,6 @@ class ExponentialPower(LocationScale):
         "power": Constraint("at least 1 and finite", lambda x: (x >= 1) & (x < np.inf)),
     }
     kinked = True
-    refinement = 2  # at a large power, a level stretch ends in a wall
 
     def __init__(self, loc: ArrayLike, scale: ArrayLike, power: ArrayLike) -> None:
         Family.__init__(self, loc=loc, scale=scale, power=power)
@@ -91,7 +90,7 @@ class ExponentialPower(LocationScale):
         )
 
 
-@pointwise
+@elementwise_jvp
 def _piece(law: ExponentialPower, z: Array, length: Array) -> Array:
     """P(z < Z < z + length) over the density at z >= 0: a series up to 1, and a gamma's beyond."""
     power, inside = law.power, z < 1

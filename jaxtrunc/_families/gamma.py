@@ -8,8 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtrunc._core.inputs import POSITIVE
-from jaxtrunc._family.base import summary
-from jaxtrunc._family.builtin import OnPositives
+from jaxtrunc._families.base import summary
+from jaxtrunc._families.builtin import OnPositives
 from jaxtrunc._special.elementary import divide, log_vast
 from jaxtrunc._special.kernels import (
     WALL_HEIGHT,

@@ -1,16 +1,14 @@
 """The geometric law."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._core.contract import Mass
+from jaxtrunc._core.contract import Mass, Recurrence
 from jaxtrunc._core.inputs import Constraint, choose
-from jaxtrunc._family.base import summary
-from jaxtrunc._family.trials import Trials, share_of
+from jaxtrunc._families.base import summary
+from jaxtrunc._families.trials import Trials, share_of
 from jaxtrunc._special import counts
 from jaxtrunc._special.decay import decay_quantile, exponential_tails
 from jaxtrunc._special.elementary import decay_integral, divide, lost_share
@@ -60,10 +58,14 @@ class Geometric(Trials):
             * decay_integral(rate, counts.to_float(length, self.dtype))
         )
 
-    def pmf_step(self, anchor: Array) -> Callable[[Array], tuple[Array, Array]]:
-        # With a factor that varies, the rounding errors do not add up.
-        p, q, *_ = self.chance()
-        return lambda t: (share_of(jnp.abs(t) + 1, q, p), jnp.abs(t) + 1)
+    def recurrence(self, anchor: Array) -> Recurrence:
+        p, q, log_p, _ = self.chance()
+
+        def step(t: Array) -> tuple[Array, Array, Array]:
+            factor = jnp.abs(t) + 1  # as it varies, the rounding errors do not add up
+            return share_of(factor, q, p), factor, -p * factor
+
+        return Recurrence(step, self.log_ratio(anchor), log_p)
 
     def tails_route(self, x: Array) -> tuple[Array, Array]:
         fall = -self.chance().log_q * (x.astype(self.dtype) + 1)

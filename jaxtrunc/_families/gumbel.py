@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxtrunc._core.contract import Mass
-from jaxtrunc._family.base import summary
-from jaxtrunc._family.builtin import LocationScale
+from jaxtrunc._families.base import summary
+from jaxtrunc._families.builtin import LocationScale
 from jaxtrunc._special.decay import LogExponential, exponential_tails, log_exponential_piece
 from jaxtrunc._special.kernels import WALL_HEIGHT, LogRatio, log_gamma_ratio, log_gamma_reach
 

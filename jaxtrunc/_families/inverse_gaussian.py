@@ -9,15 +9,15 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.inputs import POSITIVE
-from jaxtrunc._family.base import summary
-from jaxtrunc._family.builtin import OnPositives, log_distance
-from jaxtrunc._measure.integrands import MASS
-from jaxtrunc._measure.smooth import integrate
+from jaxtrunc._families.base import summary
+from jaxtrunc._families.builtin import OnPositives, log_distance
 from jaxtrunc._special.elementary import LOG_2PI, bits, both_tails, divide, exp_excess, magnitude
 from jaxtrunc._special.kernels import LogRatio, log_gamma_reach, settled_slope
 from jaxtrunc._special.logarithms import log_quotient
 from jaxtrunc._special.mills import mills_pair
 from jaxtrunc._special.polynomials import polynomial
+from jaxtrunc._univariate.integrands import MASS
+from jaxtrunc._univariate.panels import integrate
 
 # P(0 < Z < w) / (w φ(w)) in powers of w². On |w| <= 1, 8 terms leave 3e-8 and 16 leave 2e-19.
 _ODD_TERMS = tuple(1 / math.prod(range(1, 2 * k + 2, 2)) for k in range(16))

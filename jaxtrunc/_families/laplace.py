@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.trees import select
-from jaxtrunc._family.base import summary
-from jaxtrunc._family.builtin import LocationScale
+from jaxtrunc._families.base import summary
+from jaxtrunc._families.builtin import LocationScale
 from jaxtrunc._special.decay import decay_quantile
 from jaxtrunc._special.elementary import both_tails, decay_integral, divide, lost_share, magnitude
 from jaxtrunc._special.kernels import LogRatio

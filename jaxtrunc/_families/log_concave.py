@@ -12,10 +12,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtrunc._core import inputs
+from jaxtrunc._core.closure import Closure
 from jaxtrunc._core.coordinates import Asinh, Coordinate, Log, Logit
 from jaxtrunc._core.stacking import reshaped, widened
-from jaxtrunc._family.base import Family
-from jaxtrunc._family.closure import Closure
+from jaxtrunc._families.base import Family
 from jaxtrunc._special import counts
 
 CoordinateName = Literal["identity", "log", "logit", "asinh"]

@@ -9,11 +9,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtrunc._core.contract import Mass
-from jaxtrunc._core.coordinates import Anchor, Log
+from jaxtrunc._core.coordinates import Anchor, Log, Point
 from jaxtrunc._core.inputs import POSITIVE, REAL
 from jaxtrunc._core.trees import select
-from jaxtrunc._family.base import summary
-from jaxtrunc._family.builtin import OnPositives, grown, log_distance
+from jaxtrunc._families.base import summary
+from jaxtrunc._families.builtin import OnPositives, grown, log_distance
 from jaxtrunc._special.elementary import LOG_2PI, divide, not_below_zero, tiny
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
 from jaxtrunc._special.logarithms import log_quotient
@@ -21,7 +21,7 @@ from jaxtrunc._special.mills import Span, normal_mass, normal_tails
 from jaxtrunc._special.normal_quantile import normal_quantile
 
 
-class _Point(NamedTuple):
+class _WideAnchor(NamedTuple):
     """An anchor at log x = u, which is `beyond` past a float x if no float holds it."""
 
     x: Array
@@ -32,17 +32,17 @@ class _Point(NamedTuple):
 class _WideLog(Log):
     """log x, for a law whose peak may lie outside the range of the floats."""
 
-    def anchor(self, x: Array) -> _Point:
-        return _Point(x, jnp.log(jnp.where(self.at_infinity(x), 1, x)), jnp.zeros_like(x))
+    def anchor(self, x: Array) -> _WideAnchor:
+        return _WideAnchor(x, jnp.log(jnp.where(self.at_infinity(x), 1, x)), jnp.zeros_like(x))
 
-    def position(self, anchor: _Point) -> Array:
+    def position(self, anchor: _WideAnchor) -> Array:
         return anchor.x
 
-    def gap(self, anchor: _Point, x: Array) -> Array:
+    def gap(self, anchor: _WideAnchor, x: Array) -> Array:
         return x - anchor.x * jnp.exp(anchor.beyond)
 
-    def finite_offset(self, anchor: Anchor, x: Array) -> Array:
-        return super().finite_offset(anchor.x, x) - anchor.beyond
+    def finite_offset(self, anchor: Anchor, less: Point) -> Array:
+        return super().finite_offset(anchor.x, less) - anchor.beyond
 
     def weighted(self, anchor: Anchor, t: Array, origin: Array, log_weight: Array) -> Array:
         return super().weighted(anchor.x, t + anchor.beyond, origin, log_weight)
@@ -67,7 +67,7 @@ class LogNormal(OnPositives):
     def coordinate(self) -> Log:
         return _WideLog()
 
-    def log_height(self, anchor: _Point) -> Array:
+    def log_height(self, anchor: _WideAnchor) -> Array:
         z = divide(anchor.u - self.loc, self.scale)
         return -(z / 2) * z - jnp.log(self.scale) - LOG_2PI / 2
 
@@ -75,23 +75,23 @@ class LogNormal(OnPositives):
         anchor = self.coordinate().anchor(x)
         return jnp.where(x > 0, self.log_height(anchor) - anchor.u, -jnp.inf)
 
-    def peak(self, low: Array, high: Array) -> _Point:
+    def peak(self, low: Array, high: Array) -> _WideAnchor:
         limit = -math.log(tiny(self.loc)) - 2
         held = jnp.clip(self.loc, -limit, limit)
-        return _Point(jnp.exp(held), self.loc, self.loc - held)
+        return _WideAnchor(jnp.exp(held), self.loc, self.loc - held)
 
-    def log_ratio(self, anchor: _Point) -> LogRatio:
+    def log_ratio(self, anchor: _WideAnchor) -> LogRatio:
         z, precision = divide(anchor.u - self.loc, self.scale), divide(1.0, self.scale)
         return lambda t: -(t * precision) * (z + t * precision / 2)
 
-    def reach(self, anchor: _Point, direction: Array) -> Array:
+    def reach(self, anchor: _WideAnchor, direction: Array) -> Array:
         return self.scale * quadratic_reach((anchor.u - self.loc) / self.scale, 1.0)
 
-    def integral(self, anchor: _Point, start: Array, direction: Array, length: Array) -> Array:
+    def integral(self, anchor: _WideAnchor, start: Array, direction: Array, length: Array) -> Array:
         z = not_below_zero(direction * divide(anchor.u - self.loc + start, self.scale))
         return self.scale * normal_mass(*jnp.broadcast_arrays(z, divide(length, self.scale)))
 
-    def singularities(self, anchor: _Point) -> Sequence[tuple[Array, float]]:
+    def singularities(self, anchor: _WideAnchor) -> Sequence[tuple[Array, float]]:
         return ()
 
     def _span(self, low: Array, high: Array) -> tuple[Span, Array, Array, Array]:

@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.trees import select
-from jaxtrunc._family.base import summary
-from jaxtrunc._family.builtin import LocationScale
+from jaxtrunc._families.base import summary
+from jaxtrunc._families.builtin import LocationScale
 from jaxtrunc._special.elementary import (
     ENDLESS_FALL,
     capped,
@@ -19,8 +19,8 @@ from jaxtrunc._special.elementary import (
     magnitude,
     tails_of_odds,
 )
+from jaxtrunc._special.elementwise import elementwise_jvp
 from jaxtrunc._special.kernels import LogRatio, bernoulli_cumulant, cosh_reach
-from jaxtrunc._special.pointwise import pointwise
 
 
 class Logistic(LocationScale):
@@ -105,7 +105,7 @@ class Logistic(LocationScale):
         return (math.pi * self.scale) ** 2 / 3
 
 
-@pointwise
+@elementwise_jvp
 def _piece(z: Array, length: Array) -> Array:
     """P(z < Z < z + length) over the density at z, for z >= 0."""
     odds, lost = jnp.exp(-z), lost_share(length)

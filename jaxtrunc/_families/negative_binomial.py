@@ -1,14 +1,16 @@
 """The negative binomial law."""
 
-from collections.abc import Callable
 from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxtrunc._core.contract import Recurrence
+from jaxtrunc._core.cut import Cut
+from jaxtrunc._core.fusion import stored
 from jaxtrunc._core.inputs import (
     NON_NEGATIVE,
     POSITIVE,
@@ -18,13 +20,14 @@ from jaxtrunc._core.inputs import (
     float_type,
     joint_shape,
 )
-from jaxtrunc._family.base import summary
-from jaxtrunc._family.trials import Trials, share_of
+from jaxtrunc._families.base import summary
+from jaxtrunc._families.negative_binomial_envelope import PowerEnvelope
+from jaxtrunc._families.trials import Trials, share_of
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import deviance, divide
+from jaxtrunc._special.elementary import deviance, divide, with_value
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
 from jaxtrunc._special.logarithms import log_quotient
-from jaxtrunc._special.stirling import log_beta_term, remainder
+from jaxtrunc._special.stirling import log_beta_term, log_rising, remainder
 
 
 class NegativeBinomial(Trials):
@@ -68,8 +71,11 @@ class NegativeBinomial(Trials):
         return 0, choose(self.never, 0, counts.infinity())
 
     def log_density(self, x: Array) -> Array:
-        chance, n, k = self.chance(), self.total_count, jnp.maximum(x, 1).astype(self.dtype)
-        value = jnp.where(x == 0, n * chance.log_q, log_beta_term(k, n, *chance) - jnp.log(k))
+        chance, n, k = self.chance(), self.total_count, x.astype(self.dtype)
+        log_kernel = n * chance.log_q + k * chance.log_p + log_rising(n, jnp.zeros_like(n), k, k)
+        k = jnp.maximum(k, 1)
+        value = stored(log_beta_term(k, *lax.stop_gradient((n, *chance))) - jnp.log(k))
+        value = with_value(log_kernel, jnp.where(x == 0, n * chance.log_q, value))
         return jnp.where(self.certain, 0, value)
 
     def peak(self, low: Array, high: Array) -> Array:
@@ -128,13 +134,21 @@ class NegativeBinomial(Trials):
         distance = quadratic_reach(slope, curvature)
         return jnp.where(direction > 0, jnp.maximum(distance, -1 / self.chance().log_p), distance)
 
-    def power_bound(self) -> tuple[Array, Array, Array]:
+    def envelope(self, cut: Cut) -> PowerEnvelope:
         # By Bernoulli's inequality, (k + n) / (k + 1) <= ((k + n) / (k + n + 1))**(1 - n).
-        return self.total_count < 1, self.total_count, self.chance().log_p
+        return PowerEnvelope.over(cut, self.total_count < 1, self.total_count, self.chance().log_p)
 
-    def pmf_step(self, anchor: Array) -> Callable[[Array], tuple[Array, Array]]:
-        (p, q, *_), k = self.chance(), anchor.astype(self.dtype)
-        return lambda t: (share_of((k + t) + self.total_count, p, q), k + t + 1)
+    def recurrence(self, anchor: Array) -> Recurrence:
+        (p, q, log_p, log_q), n, m = self.chance(), self.total_count, anchor.astype(self.dtype)
+
+        def step(t: Array) -> tuple[Array, Array, Array]:
+            return share_of((m + t) + n, p, q), m + t + 1, p * (n - 1) - q * (m + t + 1)
+
+        def log_kernel(t: Array) -> Array:
+            k, step = counts.advance(anchor, t, self.dtype), t.astype(self.dtype)
+            return step * log_p + log_rising(n, m, k, step)
+
+        return Recurrence(step, log_kernel, jnp.where(self.certain, 0, n * log_q))
 
     @summary
     def mode(self) -> Array:

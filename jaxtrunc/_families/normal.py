@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.trees import select
-from jaxtrunc._family.base import summary
-from jaxtrunc._family.builtin import LocationScale
+from jaxtrunc._families.base import summary
+from jaxtrunc._families.builtin import LocationScale
 from jaxtrunc._special.elementary import LOG_2PI
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
 from jaxtrunc._special.mills import Span, normal_mass, normal_tails

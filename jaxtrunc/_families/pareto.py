@@ -6,8 +6,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtrunc._core.inputs import POSITIVE
-from jaxtrunc._family.base import summary
-from jaxtrunc._family.powers import Power
+from jaxtrunc._families.base import summary
+from jaxtrunc._families.powers import Power
 from jaxtrunc._special.decay import exponential_tails
 from jaxtrunc._special.logarithms import log_over
 

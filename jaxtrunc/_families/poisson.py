@@ -1,16 +1,15 @@
 """The Poisson law."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxtrunc._core.contract import Recurrence
 from jaxtrunc._core.inputs import NON_NEGATIVE, choose
-from jaxtrunc._family.base import summary
-from jaxtrunc._family.builtin import BuiltIn
+from jaxtrunc._families.base import summary
+from jaxtrunc._families.builtin import BuiltIn
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import LOG_2PI, deviance
+from jaxtrunc._special.elementary import LOG_2PI, deviance, log_vast, with_value
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
 from jaxtrunc._special.logarithms import log_quotient
 from jaxtrunc._special.stirling import log_gamma_bend, remainder
@@ -40,10 +39,11 @@ class Poisson(BuiltIn):
         return jnp.where(self.rate == 0, 1, self.rate)
 
     def log_density(self, x: Array) -> Array:
-        whole = jnp.maximum(x, 1)
-        k, gap = whole.astype(self.dtype), -counts.minus(whole, self._rate)
-        spread = deviance(k, gap, log_quotient(self._rate, k, gap))
-        return jnp.where(x == 0, -self.rate, -spread - (jnp.log(k) + LOG_2PI) / 2 - remainder(k))
+        whole, rate = jnp.maximum(x, 1), lax.stop_gradient(self._rate)
+        k, gap = whole.astype(self.dtype), -counts.minus(whole, rate)
+        value = -deviance(k, gap, log_quotient(rate, k, gap)) - (jnp.log(k) + LOG_2PI) / 2
+        log_kernel = x.astype(self.dtype) * log_vast(self._rate) - self.rate
+        return with_value(log_kernel, jnp.where(x == 0, -self.rate, value - remainder(k)))
 
     def peak(self, low: Array, high: Array) -> Array:
         return counts.to_count(jnp.floor(self.rate))
@@ -68,9 +68,14 @@ class Poisson(BuiltIn):
         start, slope = self._shape_at(anchor)
         return quadratic_reach(slope + 0.5 / start, 1 / start)
 
-    def pmf_step(self, anchor: Array) -> Callable[[Array], tuple[Array, Array]]:
+    def recurrence(self, anchor: Array) -> Recurrence:
         rate, start = self._rate, anchor.astype(self.dtype) + 1
-        return lambda t: (rate, start + t)
+        log_rate = log_vast(rate)
+        return Recurrence(
+            lambda t: (rate, start + t, (rate - start) - t),
+            lambda t: t.astype(self.dtype) * log_rate,
+            -self.rate,
+        )
 
     @summary
     def mode(self) -> Array:

@@ -6,9 +6,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtrunc._core.inputs import NON_NEGATIVE, REAL, Constraint
-from jaxtrunc._family.base import summary
-from jaxtrunc._family.builtin import Tie
-from jaxtrunc._family.powers import Power
+from jaxtrunc._families.base import summary
+from jaxtrunc._families.builtin import Tie
+from jaxtrunc._families.powers import Power
 
 
 class PowerLaw(Power):

@@ -10,10 +10,8 @@ from jax.typing import ArrayLike
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.coordinates import Asinh
 from jaxtrunc._core.inputs import POSITIVE, REAL
-from jaxtrunc._family.base import Family, summary
-from jaxtrunc._family.builtin import LocationScale
-from jaxtrunc._measure.integrands import MASS
-from jaxtrunc._measure.smooth import integrate
+from jaxtrunc._families.base import Family, summary
+from jaxtrunc._families.builtin import LocationScale
 from jaxtrunc._special.elementary import (
     LOG_2PI,
     capped,
@@ -26,6 +24,8 @@ from jaxtrunc._special.elementary import (
 )
 from jaxtrunc._special.kernels import LogRatio, cosh_reach
 from jaxtrunc._special.stirling import remainder_any
+from jaxtrunc._univariate.integrands import MASS
+from jaxtrunc._univariate.panels import integrate
 
 # This far from any anchor, log cosh is a straight line to 4e-18.
 _STRAIGHT = 20.0

@@ -9,8 +9,8 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.inputs import REAL
-from jaxtrunc._family.base import summary
-from jaxtrunc._family.builtin import Tie, Tied
+from jaxtrunc._families.base import summary
+from jaxtrunc._families.builtin import Tie, Tied
 from jaxtrunc._special.elementary import log_vast, tails_of_odds
 from jaxtrunc._special.kernels import LogRatio
 from jaxtrunc._special.logarithms import log_quotient

@@ -9,8 +9,8 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.inputs import POSITIVE
-from jaxtrunc._family.base import summary
-from jaxtrunc._family.builtin import OnPositives, grown, log_distance
+from jaxtrunc._families.base import summary
+from jaxtrunc._families.builtin import OnPositives, grown, log_distance
 from jaxtrunc._special.decay import LogExponential, exponential_tails, log_exponential_piece
 from jaxtrunc._special.elementary import divide
 from jaxtrunc._special.kernels import (

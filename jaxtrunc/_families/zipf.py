@@ -6,9 +6,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtrunc._core.contract import Mass
+from jaxtrunc._core.cut import Cut
 from jaxtrunc._core.inputs import Constraint
-from jaxtrunc._family.base import summary
-from jaxtrunc._family.builtin import BuiltIn
+from jaxtrunc._families.base import summary
+from jaxtrunc._families.builtin import BuiltIn
+from jaxtrunc._families.zipf_envelope import ZipfEnvelope
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import tails_of_odds
 from jaxtrunc._special.kernels import LogRatio
@@ -30,6 +32,7 @@ class Zipf(BuiltIn):
     constraints = {"power": Constraint("above 1 and finite", lambda x: (x > 1) & (x < np.inf))}
     discrete = True
     log_concave = False
+    power_tail = True
     support = (1, np.inf)
 
     def __init__(self, power: ArrayLike) -> None:
@@ -62,8 +65,8 @@ class Zipf(BuiltIn):
         # The pmf only falls, so a piece to the left of an anchor is empty.
         return power_sum(self.power, anchor.astype(self.dtype), counts.to_float(length, self.dtype))
 
-    def power_tail(self) -> Array:
-        return self.power
+    def envelope(self, cut: Cut) -> ZipfEnvelope:
+        return ZipfEnvelope.over(cut, self.power)
 
     def tails_route(self, x: Array) -> tuple[Array, Array]:
         (start, end), next_ = self.ends(), counts.add(x, 1)

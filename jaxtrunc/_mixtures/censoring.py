@@ -1,6 +1,7 @@
 """The compiled queries of a censored mixture, which is the mixture of its censored pieces."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,13 +9,13 @@ from jax import Array
 
 from jaxtrunc._core.interval import Interval
 from jaxtrunc._core.trees import with_rank
-from jaxtrunc._family import censored_moments, censoring
-from jaxtrunc._measure.cut import densest_point
-from jaxtrunc._mixtures import quantiles, queries
+from jaxtrunc._mixtures import moments, quantiles, queries
 from jaxtrunc._mixtures.pieces import Mixture, Piece
 from jaxtrunc._mixtures.shares import Shares
+from jaxtrunc._queries import censored_moments, censoring
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import next_up, with_value
+from jaxtrunc._univariate.moments import Spread
 
 
 @jax.jit
@@ -45,31 +46,23 @@ def _within(piece: Piece, limits: Interval) -> Interval:
     return dataclasses.replace(typed, inner=piece.interval)
 
 
-def _means(mixture: Mixture, limits: Interval) -> tuple[Shares, Array, list[Array]]:
-    """The weights, a point in the bulk, and the pieces' means from there."""
+def _of_pieces(query: Any, mixture: Mixture, limits: Interval) -> tuple[Shares, Array, list[Any]]:
+    """The weights, a point in the bulk, and each censored piece's moments from there."""
     shares = Shares.of(mixture, *jax.tree.leaves(limits))
-    each = shares.pieces.each
-    centre = shares.of_heaviest([densest_point(piece.cut()) for piece in each])
-    centre = jax.lax.stop_gradient(censoring.clip(mixture, limits, centre))
-    means = [censored_moments.mean(x.family, _within(x, limits), centre) for x in each]
-    return shares, centre, means
+    centre = jax.lax.stop_gradient(censoring.clip(mixture, limits, moments.centre_of(shares)))
+    return shares, centre, [query(x.family, _within(x, limits), centre) for x in shares.pieces.each]
 
 
 @jax.jit
 def mean(mixture: Mixture, limits: Interval) -> Array:
-    shares, centre, means = _means(mixture, limits)
+    shares, centre, means = _of_pieces(censored_moments.mean, mixture, limits)
     return centre.astype(shares.dtype) + shares.mean(means)
 
 
 @jax.jit
 def variance(mixture: Mixture, limits: Interval) -> Array:
-    shares, _, means = _means(mixture, limits)
-    centre = shares.mean(means)
-    parts = []
-    for piece, own in zip(shares.pieces.each, means, strict=True):
-        apart = jnp.where(jnp.isfinite(own - centre), own - centre, 0)
-        parts.append(censored_moments.variance(piece.family, _within(piece, limits)) + apart**2)
-    return jnp.where(jnp.isnan(centre), jnp.nan, shares.mean(parts))
+    shares, _, pairs = _of_pieces(censored_moments.two_moments, mixture, limits)
+    return moments.blended(shares, [Spread(jnp.ones_like(x), x, own) for own, x in pairs])[0]
 
 
 @jax.jit

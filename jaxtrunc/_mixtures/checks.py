@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxtrunc._core import inputs
 from jaxtrunc._core.interval import Given, Interval, describe, named
-from jaxtrunc._family import members
 from jaxtrunc._mixtures.pieces import Law, Mixture, Pieces, all_of, any_of
+from jaxtrunc._queries import members
 from jaxtrunc._special import counts
 
 _LOGIT = inputs.Constraint("a number below +inf", lambda x: x < np.inf)
@@ -62,17 +62,17 @@ def union_of(law: Law, pairs: Any) -> Mixture:
     return mixture
 
 
-def vet(mixture: Mixture, route: str = "", like: Any = ()) -> None:
+def vet(mixture: Mixture, of_mass: bool = False, like: Any = ()) -> None:
     """Raises if a user's density is faulty, as a whole component or on a piece of it."""
     if all(family.trusted for family, _ in mixture.laws):
         return
     zero = np.zeros((), mixture.joint_type(like))
     for family, own in mixture.laws:
-        members.vet(family, own, route, zero)
+        members.vet(family, own, of_mass, zero)
     is_cut = bool(jax.tree.leaves(mixture.intervals))
     if is_cut and not inputs.is_traced(mixture):
         for family, interval in _pieces(mixture, zero):
-            members.vet(family, interval, route)
+            members.vet(family, interval, of_mass)
 
 
 @jax.jit

@@ -12,17 +12,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxtrunc._core.cut import Cut
 from jaxtrunc._core.interval import Interval
 from jaxtrunc._core.trees import filled, with_rank
-from jaxtrunc._family import queries
-from jaxtrunc._family.censoring import endless
-from jaxtrunc._measure import blend
-from jaxtrunc._measure.cut import Cut, make_cut
-from jaxtrunc._measure.divergence import mean_of_logs
 from jaxtrunc._mixtures.pieces import Mixture, Piece, Pieces, any_of
 from jaxtrunc._mixtures.shares import Shares, log_sum, relative
+from jaxtrunc._numerics import blend
+from jaxtrunc._queries import queries
+from jaxtrunc._queries.censoring import endless
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import with_value
+from jaxtrunc._univariate.anchoring import make_cut
+from jaxtrunc._univariate.divergence import Other, mean_of_logs
+from jaxtrunc._univariate.integrals import total_mass
 
 
 class _Term(NamedTuple):
@@ -32,12 +34,13 @@ class _Term(NamedTuple):
     unit: Array
     log: Array
     covers: Array
+    other: Other
 
-    def cut(self, interval: Interval | None = None) -> Cut:
-        """The piece or an interval within it, in the shape of the segments."""
-        family = self.piece.family
-        family, low, high, usable = (interval or self.piece.interval).prepare(family, family.dtype)
-        return make_cut(family, low, high, filled(usable, bool, self.covers), as_part=True)
+
+def _cut(piece: Piece, interval: Interval, like: Array) -> Cut:
+    """The piece or an interval within it, in the shape of the segments."""
+    law = interval.prepare(piece.family, piece.family.dtype)
+    return make_cut(law._replace(valid=filled(law.valid, bool, like)), as_part=True)
 
 
 def _segments(pieces: list[Piece], shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
@@ -50,11 +53,12 @@ def _segments(pieces: list[Piece], shape: tuple[int, ...]) -> tuple[Array, Array
 
 
 def _terms(shares: Shares, low: Array, high: Array, wide: Array) -> list[_Term]:
-    weighted = zip(shares.pieces.each, shares.pieces.units, shares.logs, strict=True)
-    return [
-        _Term(x, unit, log, wide & (log > -jnp.inf) & (x.low <= low) & (high <= x.high))
-        for x, unit, log in weighted
-    ]
+    terms = []
+    for x, unit, log in zip(shares.pieces.each, shares.pieces.units, shares.logs, strict=True):
+        covers = wide & (log > -jnp.inf) & (x.low <= low) & (high <= x.high)
+        cut = _cut(x, x.interval, covers)
+        terms.append(_Term(x, unit, log, covers, Other(cut, covers, total_mass(cut)[1])))
+    return terms
 
 
 def _has_weight(terms: list[_Term]) -> Array:
@@ -85,8 +89,8 @@ def _of_piece(own: _Term, others: list[_Term], q: list[_Term], low: Array, high:
         for terms in ([own, *others], q)
     ]
     value = mean_of_logs(
-        own.cut(part),
-        [(term.cut(), term.covers & used) for term in (*others, *q)],
+        _cut(piece, part, used),
+        [term.other._replace(used=term.covers & used) for term in (*others, *q)],
         Partial(_log_ratio, *with_rank((weights, used), used.ndim + 1)),
     )
     return own.unit * blend.weighted(jnp.where(used, own.log, -jnp.inf), value).sum(

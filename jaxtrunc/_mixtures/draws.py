@@ -11,11 +11,11 @@ from jaxtrunc._core import inputs
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.interval import Interval
 from jaxtrunc._core.trees import filled, select, with_rank
-from jaxtrunc._family import members
 from jaxtrunc._mixtures.checks import vet
 from jaxtrunc._mixtures.implicit import implicit
 from jaxtrunc._mixtures.pieces import Mixture, Piece, Pieces
 from jaxtrunc._mixtures.shares import Shares
+from jaxtrunc._queries import members
 from jaxtrunc._sampling import randomness
 from jaxtrunc._sampling.batching import positions
 from jaxtrunc._sampling.draws import SampleInfo

@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._core.cut import Cut
 from jaxtrunc._core.trees import with_rank
-from jaxtrunc._measure.cut import Cut
-from jaxtrunc._measure.pieces import piece_mass, total_mass
 from jaxtrunc._mixtures.pieces import Mixture
 from jaxtrunc._mixtures.shares import Shares, normalized
 from jaxtrunc._special.elementary import clamp, huge, tiny
-from jaxtrunc._special.pointwise import moving
+from jaxtrunc._special.elementwise import moving
+from jaxtrunc._univariate.integrals import piece_mass, total_mass
 
 # The log-density that stands for that of a point mass.
 _ATOM = 1e4

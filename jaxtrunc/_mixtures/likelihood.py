@@ -14,14 +14,15 @@ from jax import Array
 from jaxtrunc._core import inputs
 from jaxtrunc._core.fusion import stored
 from jaxtrunc._core.trees import select, with_rank
-from jaxtrunc._family import queries, routing
-from jaxtrunc._measure import density
-from jaxtrunc._measure.routes import Stretch
 from jaxtrunc._mixtures.pieces import Mixture, Piece, Pieces
 from jaxtrunc._mixtures.shares import Shares
+from jaxtrunc._queries import queries
+from jaxtrunc._queries.compilation import is_elementwise
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import capped, divide, huge, with_value
-from jaxtrunc._special.pointwise import moving, pointwise
+from jaxtrunc._special.elementwise import elementwise_jvp, moving
+from jaxtrunc._univariate.dispatch import has_own_mass
+from jaxtrunc._univariate.mass import Measure
 
 
 class _Term(NamedTuple):
@@ -34,25 +35,18 @@ class _Term(NamedTuple):
 
 def _term(piece: Piece, x: Array, fractional: Array) -> _Term:
     family = piece.family
-    cut = routing.routed(*piece.interval.prepare(family, family.dtype), "mass_route")
     if piece.interval.inner is not None or not family.normalized:
-        logs = piece.ask(queries.log_mass), piece.ask(queries.log_prob, x, fractional)
-    elif isinstance(cut, Stretch):
-        return _closed_term(cut, x, fractional)
-    else:
-        known = density.Normalizer.of(cut)
-        logs = density.log_mass(cut, known), density.log_prob(cut, x, fractional, known.plain(cut))
-    return _Term(logs[0], jnp.ones_like(logs[0]), logs[1])
-
-
-def _closed_term(stretch: Stretch, x: Array, fractional: Array) -> _Term:
-    log_unit, size, shape, log_stretch = stretch.mass()
+        log_mass = piece.ask(queries.log_mass)
+        return _Term(log_mass, jnp.ones_like(log_mass), piece.ask(queries.log_prob, x, fractional))
+    law, (log_unit, size, shape, log_stretch) = Measure.of(piece.restriction())
     log_shape, size = shape(x), jnp.where(log_unit == -jnp.inf, 1, size)
     if log_stretch is not None:
         log_shape = jnp.where(log_shape == -jnp.inf, -jnp.inf, log_shape - log_stretch(x))
-    if not stretch.family.discrete:
-        size, log_shape = select(stretch.is_point, (1, jnp.inf), (size, log_shape))
-    return _Term(log_unit, size, jnp.where(stretch.holds(x, fractional), log_shape, -jnp.inf))
+    if not family.discrete:
+        size, log_shape = select(law.is_point, (1, jnp.inf), (size, log_shape))
+    if not has_own_mass(family):  # its anchor may lie beyond the floats
+        log_unit = counts.or_nan(law.valid, log_unit)
+    return _Term(log_unit, size, jnp.where(law.holds(x) & ~fractional, log_shape, -jnp.inf))
 
 
 def _scaled(units: list[Array], logs: list[Array]) -> tuple[Array, list[Array], list[Array]]:
@@ -109,7 +103,7 @@ def _combined_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return value, jnp.where(jnp.isfinite(value), total, 0)
 
 
-@functools.partial(pointwise, store=stored)
+@functools.partial(elementwise_jvp, store=stored)
 def _by_terms(pieces: Pieces, x: Array, fractional: Array) -> Array:
     has_mass, terms = pieces.has_mass(), []
     for piece, logit in zip(pieces.each, pieces.logits, strict=True):
@@ -127,7 +121,7 @@ def log_prob(mixture: Mixture, x: Array, fractional: Array | None) -> Array:
     dtype = mixture.joint_type(None if mixture.discrete else x)
     pieces, rank = Pieces.of(mixture, dtype, x.ndim), max(x.ndim, len(mixture.batch_shape()))
     point = with_rank(inputs.cast_point(x, fractional, mixture.discrete, dtype), rank)
-    if all(routing.is_pointwise(piece.family, "mass_route") for piece in pieces.each):
+    if all(is_elementwise(piece.family, of_mass=True) for piece in pieces.each):
         return _by_terms(pieces, *point)
     logs = [piece.ask(queries.log_prob, *point) for piece in pieces.each]
     return Shares.among(pieces, weigh_points=False).log_mean(logs)

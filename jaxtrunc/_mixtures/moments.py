@@ -6,46 +6,51 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._core.closure import Closure
+from jaxtrunc._core.cut import Cut
 from jaxtrunc._core.trees import with_rank
-from jaxtrunc._family import expectations, queries
-from jaxtrunc._family.closure import Closure
-from jaxtrunc._measure import blend
-from jaxtrunc._measure.cut import Cut, densest_point
 from jaxtrunc._mixtures.pieces import Mixture
 from jaxtrunc._mixtures.shares import Shares
+from jaxtrunc._numerics import blend
+from jaxtrunc._queries import expectations, queries
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import divide, huge, tiny
+from jaxtrunc._univariate.anchoring import anchored, densest_point
+from jaxtrunc._univariate.moments import Spread
 
 
-def _means(shares: Shares) -> tuple[Array, list[Array]]:
-    """A point in the bulk, and the pieces' means from there, so that they keep their digits."""
-    each = shares.pieces.each
-    centre = shares.of_heaviest([densest_point(piece.cut()) for piece in each])
-    return centre, [piece.ask(queries.mean, centre) for piece in each]
+def centre_of(shares: Shares) -> Array:
+    """A point in the bulk. Measured from there, the pieces' means keep their digits."""
+    cuts = (anchored(piece.restriction()) for piece in shares.pieces.each)
+    return shares.of_heaviest(list(map(densest_point, cuts)))
 
 
 @jax.jit
 def mean(mixture: Mixture, origin: Array) -> Array:
     shares = Shares.of(mixture, origin)
-    (centre, means), origin = _means(shares), with_rank(origin, shares.valid.ndim)
+    centre, origin = centre_of(shares), with_rank(origin, shares.valid.ndim)
     if not mixture.discrete:
         start = centre - origin.astype(shares.dtype)
     elif counts.is_count(origin):
         start = counts.to_float(counts.add(-origin, centre), shares.dtype)
     else:
         start = counts.minus(centre, origin.astype(shares.dtype))
-    return start + shares.mean(means)
+    return start + shares.mean([piece.ask(queries.mean, centre) for piece in shares.pieces.each])
 
 
 @jax.jit
 def spread(mixture: Mixture) -> tuple[Array, Array]:
     """The variance and the standard deviation."""
     shares = Shares.of(mixture)
-    means = _means(shares)[1]
-    centre = shares.mean(means)
+    centre = centre_of(shares)
+    return blended(shares, [piece.ask(queries.two_moments, centre) for piece in shares.pieces.each])
+
+
+def blended(shares: Shares, spreads: list[Spread]) -> tuple[Array, Array]:
+    """The same from the pieces' moments."""
+    centre = shares.mean([x.mean for x in spreads])
     parts = []  # for each piece: two lengths whose squares it adds, and a factor on the second
-    for piece, log, mean in zip(shares.pieces.each, shares.logs, means, strict=True):
-        scale, variance = piece.ask(queries.scaled_variance)
+    for log, (scale, variance, mean) in zip(shares.logs, spreads, strict=True):
         apart = mean - jnp.where(jnp.isfinite(centre), centre, 0)
         lengths = (blend.weighted(log / 2, x) for x in (apart, lax.stop_gradient(scale)))
         parts.append((*lengths, jnp.where(log == -jnp.inf, 0, variance)))

@@ -14,11 +14,12 @@ from jax import Array, lax
 
 from jaxtrunc._core import inputs
 from jaxtrunc._core.contract import Hooks
+from jaxtrunc._core.cut import Cut, Restriction
 from jaxtrunc._core.interval import UNBOUNDED, Interval
 from jaxtrunc._core.trees import with_rank
-from jaxtrunc._family.censoring import endless
-from jaxtrunc._measure.cut import Cut, make_cut, within_support
+from jaxtrunc._queries.censoring import endless
 from jaxtrunc._special import counts
+from jaxtrunc._univariate.anchoring import make_cut
 
 # A family, and the bounds that it was cut to before it became a component.
 Law = tuple[Hooks, Interval | None]
@@ -106,26 +107,24 @@ class Piece(NamedTuple):
             for bound, sign in ((interval.low, -1), (interval.high, 1))
         )
         safe = dataclasses.replace(interval, low=first, high=last)
-        return cls(family, safe, low, high, touched, solid, sound & family.is_valid())
+        return cls(family, safe, low, high, touched, solid, sound)
 
     def ask(self, query: Callable[..., Any], *arguments: Any) -> Any:
         """One of the compiled queries of a truncated law."""
         return query(self.family, self.interval, *arguments)
 
+    def restriction(self) -> Restriction:
+        """The family on the piece's interval."""
+        return self.interval.prepare(self.family, self.family.dtype)
+
     def cut(self) -> Cut:
         """The piece, seen from its highest point."""
-        return make_cut(*self.interval.prepare(self.family, self.family.dtype))
+        return make_cut(self.restriction())
 
 
 def _extent(family: Hooks, interval: Interval) -> tuple[Array, Array, Array]:
     """The interval's ends within the support, and whether a value of the law lies between."""
-    _, low, high, usable = interval.prepare(family, family.dtype)
-    low, high = within_support(family, low, high)
-    if family.discrete:
-        void = counts.is_nan(low) | (counts.is_infinite(low) & (low == high))
-    else:
-        void = family.coordinate().at_infinity(low) & (low == high)
-    return low, high, usable & (low <= high) & ~void
+    return interval.prepare(family, family.dtype).resolved()[1:4]
 
 
 class Pieces(NamedTuple):

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrunc._core.trees import filled, with_rank
-from jaxtrunc._family import queries
 from jaxtrunc._mixtures.implicit import implicit
 from jaxtrunc._mixtures.pieces import Mixture
 from jaxtrunc._mixtures.queries import ends_of, tails_of
 from jaxtrunc._mixtures.shares import Shares
+from jaxtrunc._queries import queries
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import bits, eps, tiny
 

@@ -9,12 +9,12 @@ from jax import Array
 
 from jaxtrunc._core.interval import Interval
 from jaxtrunc._core.trees import filled, with_rank
-from jaxtrunc._family import censoring, queries
 from jaxtrunc._mixtures.pieces import Mixture, Pieces
 from jaxtrunc._mixtures.shares import Shares, log_sum
+from jaxtrunc._queries import censoring, queries
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import both_tails, with_value
-from jaxtrunc._special.pointwise import pointwise
+from jaxtrunc._special.elementwise import elementwise_jvp
 
 
 def in_batch(mixture: Mixture, value: Array) -> Array:
@@ -64,7 +64,7 @@ def tails_of(shares: Shares, x: Array, fractional: Array | None = None) -> tuple
     """log P(X <= x) and log P(X > x). The smaller gives the other all its digits."""
     each = [piece.ask(queries.log_tails, x, fractional) for piece in shares.pieces.each]
     lower, upper = (shares.log_mean(list(tails)) for tails in zip(*each, strict=True))
-    return pointwise(both_tails)(lower < upper, jnp.where(lower < upper, lower, upper))
+    return elementwise_jvp(both_tails)(lower < upper, jnp.where(lower < upper, lower, upper))
 
 
 @jax.jit

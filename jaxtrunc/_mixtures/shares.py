@@ -12,12 +12,12 @@ from jax import Array, lax
 
 from jaxtrunc._core.interval import UNBOUNDED
 from jaxtrunc._core.trees import filled
-from jaxtrunc._family import queries
-from jaxtrunc._measure import blend
 from jaxtrunc._mixtures.pieces import Mixture, Piece, Pieces
+from jaxtrunc._numerics import blend
+from jaxtrunc._queries import queries
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import capped, huge, log_vast
-from jaxtrunc._special.pointwise import pointwise
+from jaxtrunc._special.elementwise import elementwise_jvp
 
 
 def relative(units: list[Array], logs: list[Array]) -> tuple[Array, list[Array], Array]:
@@ -29,14 +29,14 @@ def relative(units: list[Array], logs: list[Array]) -> tuple[Array, list[Array],
     return top, logs, log_vast(total)
 
 
-@pointwise
+@elementwise_jvp
 def log_sum(units: list[Array], logs: list[Array]) -> Array:
     """log of the sum of unit * exp(log). A NaN log may go unseen where the result is infinite."""
     top, _, log_total = relative(units, logs)
     return jnp.where(jnp.isinf(top), lax.stop_gradient(top), top + log_total)
 
 
-@pointwise
+@elementwise_jvp
 def normalized(units: list[Array], logs: list[Array]) -> tuple[list[Array], Array]:
     """Logs with which the weights add up to 1, and the log of their sum before."""
     top, logs, log_total = relative(units, logs)

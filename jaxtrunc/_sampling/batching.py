@@ -15,17 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtrunc._core.cut import Cut, Restriction
 from jaxtrunc._core.fusion import materialized
 from jaxtrunc._core.inputs import known_size
 from jaxtrunc._core.trees import with_rank
 from jaxtrunc._core.versions import NEW_CPU_BACKEND
-from jaxtrunc._measure.cut import Cut, Recipe
 from jaxtrunc._sampling.lanes import retry
 from jaxtrunc._sampling.parts import BLOCK, Part, blockwise
 from jaxtrunc._sampling.randomness import Words, fine_uniform
 from jaxtrunc._sampling.rejection import Envelope, Job, Outcome, reject
 from jaxtrunc._sampling.table import LEAST_DRAWS, Table
 from jaxtrunc._special.elementary import with_value
+from jaxtrunc._univariate.anchoring import make_cut
 
 # Fewer draws are not worth a queue.
 _FEW = 512
@@ -34,7 +35,7 @@ _FEW = 512
 _BURST = {"tangent": 8, "devroye": 32}
 
 # A built-in family's cut is cheaper to make again where it is needed than to store.
-Source = Cut | Recipe
+Source = Cut | Restriction
 
 
 class Plan(NamedTuple):
@@ -125,7 +126,7 @@ def _with_shared(source: Source, shared: dict[str, Any] | None) -> Source:
 
 
 def _made(source: Source) -> Cut:
-    return source if isinstance(source, Cut) else source.made()
+    return source if isinstance(source, Cut) else make_cut(source)
 
 
 def _shape(operands: Any, least: tuple[int, ...] = ()) -> tuple[int, ...]:
@@ -162,7 +163,7 @@ def in_lanes(source: Source, key: Words, plan: Plan) -> Outcome:
     bare, shared = _with_shared(source, None), source.family.shared()
     shape = _shape((bare, key), plan.shape)
     # A set-up that is costly, or that many draws share, is stored. Any other is made again.
-    cheap = isinstance(source, Recipe) and plan.method == "tangent"
+    cheap = isinstance(source, Restriction) and plan.method == "tangent"
     again = cheap and math.prod(_shape(bare)) == math.prod(shape)
     job = _job(jax.tree.map(_unshared, source) if again else source, key, plan)
     if not again:

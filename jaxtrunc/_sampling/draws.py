@@ -5,18 +5,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._core.cut import Cut, Restriction
 from jaxtrunc._core.inputs import known_size
 from jaxtrunc._core.trees import filled
-from jaxtrunc._measure.cut import Cut, Recipe
-from jaxtrunc._measure.implicit import implicit_offset
-from jaxtrunc._measure.inspection import NOT_CONCAVE, Fault, locate
-from jaxtrunc._measure.pieces import total_mass
-from jaxtrunc._measure.quantiles import continuous_quantile, count_quantile
-from jaxtrunc._measure.routes import Stretch
 from jaxtrunc._sampling.batching import Plan, draw_offsets, positions, without_loop
 from jaxtrunc._sampling.randomness import Randomness, Words, fine_uniform, key_words, shares
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import clamp, huge, next_up
+from jaxtrunc._univariate.anchoring import make_cut
+from jaxtrunc._univariate.implicit import implicit_offset
+from jaxtrunc._univariate.inspection import NOT_CONCAVE, Fault, locate
+from jaxtrunc._univariate.integrals import total_mass
+from jaxtrunc._univariate.quantiles import continuous_quantile, count_quantile, for_quantiles
 
 
 class SampleInfo(NamedTuple):
@@ -42,7 +42,7 @@ class SampleInfo(NamedTuple):
 
 
 def draw(
-    recipe: Recipe,
+    law: Restriction,
     key: Array,
     plan: Plan,
     origin: Array | None,
@@ -54,26 +54,26 @@ def draw(
 
     Counts above a `ceiling` become it, so that one that overflows need not fail.
     """
-    family, rank, words = recipe.family, len(plan.shape), key_words(key)
+    family, rank, words = law.family, len(plan.shape), key_words(key)
     discrete = family.discrete
-    closed = plan.method == "inverse" and family.supplies("quantile_route") and not discrete
     remade = plan.method != "inverse" and family.trusted and not family.shared_fields
-    recipe = recipe.repeatable() if remade else recipe
-    cut: Any = Stretch.of(*recipe[:4]) if closed else recipe.made()
+    if remade and discrete:  # rounding could give each new cut another anchor
+        law = law._replace(peak=lax.optimization_barrier(family.peak(*law.ends())))
+    cut: Any = for_quantiles(law) if plan.method == "inverse" else make_cut(law)
     wide, sample_axes = cut.with_rank(rank), tuple(range(rank - cut.valid.ndim))
     shift = jnp.zeros((), cut.low.dtype) if origin is None else origin
     sound, breach = wide.valid & ~counts.is_nan(shift), None
 
     if plan.method == "inverse":
-        if closed:
-            x = without_loop(_by_inversion, (wide, shift), words, plan.shape, cut.dtype)
+        if isinstance(cut, Restriction):
+            x = without_loop(_by_inversion, (wide, shift), words, plan.shape, family.dtype)
         elif discrete:
             x = _count_by_inversion(wide, words, positions(plan.shape), shift)
         else:
             x = _by_inversion(fine_uniform(words, positions(plan.shape), cut.dtype), wide, shift)
         proposals, found = filled(wide.valid, jnp.int32, x), ~counts.is_nan(x)
     else:
-        source = recipe if remade else cut
+        source = law if remade else cut
         t, proposals, offending = draw_offsets(lax.stop_gradient(source), words, plan)
         found = ~counts.is_nan(t)
         x = _place(wide, jnp.where(found, t, 0), shift)
@@ -110,8 +110,8 @@ def _place(cut: Cut, t: Array, origin: Array) -> Array:
     return cut.family.coordinate().displace(cut.anchor, implicit_offset(t, cut, zero, zero), origin)
 
 
-def _by_inversion(uniform: Array, cut: Cut, origin: Array) -> Array:
-    p, q = (filled(u, cut.dtype, cut.valid) for u in shares(uniform))
+def _by_inversion(uniform: Array, cut: Restriction | Cut, origin: Array) -> Array:
+    p, q = (filled(u, uniform.dtype, cut.valid) for u in shares(uniform))
     return continuous_quantile(cut, p, q, origin)
 
 

@@ -8,15 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtrunc._core.cut import Cut
 from jaxtrunc._core.trees import filled, select, with_rank
-from jaxtrunc._measure.cut import Cut
-from jaxtrunc._measure.inspection import allowance
 from jaxtrunc._sampling.devroye import Algorithm1, Algorithm2
-from jaxtrunc._sampling.power_law import PowerLaw
 from jaxtrunc._sampling.randomness import Randomness, Words
 from jaxtrunc._sampling.tangent import CountTangent, Tangent
-from jaxtrunc._sampling.zeta import Zeta
 from jaxtrunc._special import counts
+from jaxtrunc._univariate.inspection import allowance
 
 # No envelope accepts under 1/5 of proposals, and 0.8**200 < 1e-18.
 DEFAULT_MAX_PROPOSALS = 200
@@ -30,26 +28,25 @@ _ENVELOPES: dict[tuple[str, bool], Any] = {
 
 
 class Envelope(NamedTuple):
-    """A method's envelope, and the one that replaces it where a pmf is not log-concave."""
+    """A method's envelope, and the family's own, which replaces it where a pmf is not log-concave."""
 
     main: Any
-    power_law: PowerLaw | None
+    own: Any
 
     @classmethod
     def over(cls, cut: Cut, method: str) -> "Envelope":
-        if (power := cut.family.power_tail()) is not None:
-            return cls(Zeta.over(cut, power), None)
-        bound = cut.family.power_bound()
-        main = _ENVELOPES[method, cut.family.discrete].over(cut)
-        return cls(main, None if bound is None else PowerLaw.over(cut, *bound))
+        own = cut.family.envelope(cut)
+        if cut.family.power_tail:
+            return cls(own, None)
+        return cls(_ENVELOPES[method, cut.family.discrete].over(cut), own)
 
     def propose(self, randomness: Randomness) -> tuple[Array, Array]:
         """An offset, and the log of the envelope's height there."""
-        if self.power_law is None:
+        if self.own is None:
             return self.main.propose(randomness)
         # An element uses one of the two, so they can share their random numbers.
-        other = self.power_law.propose(copy.copy(randomness))
-        return select(self.power_law.used, other, self.main.propose(randomness))
+        other = self.own.propose(copy.copy(randomness))
+        return select(self.own.used, other, self.main.propose(randomness))
 
 
 class Outcome(NamedTuple):

@@ -48,8 +48,8 @@ class Table(NamedTuple):
         usable = cut.valid & (main.grain == 1)
         for tail in (main.left, main.right):
             usable &= tail.edge + _DEEPEST * tail.scale < _REACH
-        if envelope.power_law is not None:
-            usable &= ~envelope.power_law.used
+        if envelope.own is not None:
+            usable &= ~envelope.own.used
         return cls(main, materialized(chances), usable[0])
 
     def attempt(self, key: Words, number: Array, round_: Array) -> Outcome:

@@ -17,8 +17,8 @@ from jaxtrunc._special.elementary import (
     log_vast,
     lost_share,
 )
+from jaxtrunc._special.elementwise import elementwise_jvp
 from jaxtrunc._special.logarithms import log_quotient
-from jaxtrunc._special.pointwise import pointwise
 from jaxtrunc._special.polynomials import polynomial
 
 # Terms of atanh(z) / z that leave under half an ulp on |z| <= 1/7.
@@ -101,7 +101,7 @@ def _held_exp(u: Array) -> Array:
     return jnp.exp(capped(u, math.log(huge(u)) - 1))
 
 
-@pointwise
+@elementwise_jvp
 def log_exponential_piece(u: Array, direction: Array, length: Array) -> Array:
     """The mass of that law within `length` of u, away from its peak, over the density at u."""
     y, change = jnp.exp(u), jnp.expm1(direction * capped(length, ENDLESS_FALL / 10))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._special.pointwise import moving
+from jaxtrunc._special.elementwise import moving
 from jaxtrunc._special.polynomials import polynomial
 
 LOG_2PI = math.log(2 * math.pi)

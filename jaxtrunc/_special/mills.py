@@ -109,7 +109,7 @@ def mills_pair(z: Array, step: Array) -> tuple[Array, Array, Array]:
     return divide(1.0, z + start), divide(1.0, z + start + (step - drop)), step - drop
 
 
-class Piece(NamedTuple):
+class NormalPiece(NamedTuple):
     """The law between z >= 0 and z + length. Masses are over the density at z."""
 
     mass: Array
@@ -118,7 +118,7 @@ class Piece(NamedTuple):
     height: Array  # the density at the far end
 
     @classmethod
-    def of(cls, z: Any, length: Array) -> "Piece":
+    def of(cls, z: Any, length: Array) -> "NormalPiece":
         """z may be the Python float 0, which saves half the work."""
         length = capped(length, ENDLESS)
         start, drop = excess_and_drop(z, length)
@@ -134,19 +134,19 @@ class Piece(NamedTuple):
 @jax.custom_jvp
 def normal_mass(z: Array, length: Array) -> Array:
     """P(z < Z < z + length) over the density at z, for z >= 0."""
-    return Piece.of(z, length).mass
+    return NormalPiece.of(z, length).mass
 
 
 @normal_mass.defjvp
 def _normal_mass_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
-    piece = Piece.of(*primals)
+    piece = NormalPiece.of(*primals)
     return piece.mass, piece.height * tangents[1] - piece.mass * (piece.mean * tangents[0])
 
 
 @jax.custom_jvp
 def central_mass(length: Array) -> Array:
     """`normal_mass` at z = 0."""
-    return Piece.of(0.0, length).mass
+    return NormalPiece.of(0.0, length).mass
 
 
 central_mass.defjvps(lambda slope, _, length: slope * jnp.exp(-(capped(length, ENDLESS) ** 2) / 2))
@@ -165,7 +165,7 @@ class Span(NamedTuple):
 
     def mean(self) -> Array:
         """E[Z] - z."""
-        first, second = Piece.of(self.z, self.outward), Piece.of(0.0, self.back)
+        first, second = NormalPiece.of(self.z, self.outward), NormalPiece.of(0.0, self.back)
         # The first moment about 0 is a difference of the densities at the ends.
         central = divide(first.lost - second.lost, first.mass + second.mass)
         # Where the density is level, those differences could underflow.

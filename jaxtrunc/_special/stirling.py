@@ -1,10 +1,15 @@
 """Ratios of gamma functions as Stirling differences, after Loader (2000)."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.scipy.special import gammaln
 
 from jaxtrunc._special.elementary import LOG_2PI, bits, deviance, divide, tiny
-from jaxtrunc._special.logarithms import log_quotient
+from jaxtrunc._special.logarithms import log_of_floats, log_quotient
 from jaxtrunc._special.polynomials import polynomial
 
 # z * remainder(z) as a rational function of 1 / z, from tools/fit_special.py.
@@ -57,6 +62,42 @@ def log_gamma_bend(start: Array, end: Array, step: Array) -> Array:
     """log Γ(end) - log Γ(start) - step log(start), where end = start + step and both are >= 1."""
     log_ratio = log_quotient(start, end, -step)
     return deviance(end, -step, log_ratio) + log_ratio / 2 + (remainder(end) - remainder(start))
+
+
+@jax.custom_jvp
+def log_rising(shape: Array, start: Array, end: Array, step: Array) -> Array:
+    """log Γ(shape + end) - log Γ(shape + start), where `step` = end - start and both are >= 0.
+
+    The value cancels. It is for its derivatives in the shape, which do not.
+    """
+    return gammaln(shape + end) - gammaln(shape + start)
+
+
+@log_rising.defjvp
+def _log_rising_jvp(primals: tuple[Array, ...], tangents: Any) -> tuple[Array, Array]:
+    shape, start, end, step = primals
+    a, b = shape + start, shape + end
+    slope = _log_of_sums(b + 1, a + 1, step) + (_digamma_rest(b) - _digamma_rest(a))
+    return log_rising(*primals), jnp.where(step == 0, 0, slope) * tangents[0]
+
+
+@jax.custom_jvp
+def _log_of_sums(x: Array, y: Array, step: Array) -> Array:
+    """log(x / y) for x = y + step, where both are at least 1 and only y moves."""
+    return log_of_floats(x, y, step)
+
+
+_log_of_sums.defjvps(None, lambda dy, _, x, y, step: -dy * divide(divide(step, x), y), None)
+
+
+@jax.jit
+def _digamma_rest(x: Array) -> Array:
+    """ψ(x) - log(x + 1), from the slope of `remainder` at x + 1."""
+    top, bottom = (np.polynomial.Polynomial(c[bits(x)]) for c in (_NUMERATOR, _DENOMINATOR))
+    top *= np.polynomial.Polynomial([0, 1])
+    slope, w = tuple((top.deriv() * bottom - top * bottom.deriv()).coef.tolist()), 1 / (x + 1)
+    bend = polynomial(slope, w) * (w / polynomial(_DENOMINATOR[bits(x)], w)) ** 2
+    return -(w / 2 + bend) - divide(1.0, x)
 
 
 def product_deviance(x: Array, a: Array, b: Array, log_b: Array, difference: Array) -> Array:

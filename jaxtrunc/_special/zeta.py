@@ -8,7 +8,7 @@ from jax import Array
 from scipy.special import bernoulli
 
 from jaxtrunc._special.elementary import bits, decay_integral, divide, log1p_vast
-from jaxtrunc._special.pointwise import pointwise
+from jaxtrunc._special.elementwise import elementwise_jvp
 
 # Terms added one by one, and corrections in the Euler-Maclaurin formula for the rest. Where the
 # corrections would not converge, that rest is under an ulp.
@@ -31,7 +31,7 @@ def _correction(power: Array, inverse: Array) -> Array:
     return (power * inverse) * total
 
 
-@pointwise
+@elementwise_jvp
 def power_sum(power: Array, start: Array, count: Array) -> Array:
     """The sum of (1 + t / start)**-power over t = 1, ..., `count`, which may be infinite."""
     skipped, inverse = _DIRECT[bits(power)] + 1, divide(1.0, start)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._laws.truncated import Truncated
+from jaxtrunc._distributions.truncated import Truncated
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import next_up
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxtrunc._family import queries
-from jaxtrunc._laws.truncated import Truncated
+from jaxtrunc._distributions.truncated import Truncated
+from jaxtrunc._queries import queries
 from jaxtrunc.diagnostics._safety import Safety
 
 

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 
 import jaxtrunc as jt
 from jaxtrunc._core import inputs
-from jaxtrunc._laws.truncated import unwrapped
+from jaxtrunc._distributions.truncated import unwrapped
 
 
 def _same(family: Callable[..., jt.Family], *names: str) -> Callable[[Any], jt.Family]:

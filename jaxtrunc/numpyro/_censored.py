@@ -12,7 +12,7 @@ from numpyro.distributions import constraints
 
 import jaxtrunc as jt
 from jaxtrunc._core import inputs
-from jaxtrunc._family import censoring
+from jaxtrunc._queries import censoring
 from jaxtrunc.numpyro._adapter import Adapter
 from jaxtrunc.numpyro._support import CensoredRange, CountRange, OrderedPair
 from jaxtrunc.numpyro._truncated import plain

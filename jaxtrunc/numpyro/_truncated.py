@@ -16,7 +16,7 @@ from numpyro.distributions.util import validate_sample
 
 import jaxtrunc as jt
 from jaxtrunc._core import inputs
-from jaxtrunc._family.builtin import LocationScale
+from jaxtrunc._families.builtin import LocationScale
 from jaxtrunc._special import counts
 from jaxtrunc.numpyro._adapter import Adapter
 from jaxtrunc.numpyro._bases import as_mixture, convert, fold

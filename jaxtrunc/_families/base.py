@@ -1,0 +1,213 @@
+"""The class that a family subclasses, and what it gets in return for its hooks."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtrunc._core import inputs
+from jaxtrunc._core.contract import Hooks
+from jaxtrunc._core.coordinates import Anchor
+from jaxtrunc._core.cut import Restriction
+from jaxtrunc._core.fusion import member
+from jaxtrunc._core.interval import UNBOUNDED, named
+from jaxtrunc._core.trees import filled
+from jaxtrunc._families import defaults
+from jaxtrunc._families.inheritance import stale_hooks
+from jaxtrunc._queries import members, queries
+from jaxtrunc._queries.members import Method, OnFailure
+from jaxtrunc._special import counts
+from jaxtrunc._special.kernels import LogRatio
+from jaxtrunc._univariate import moments
+from jaxtrunc._univariate.anchoring import make_cut
+
+
+def summary(method: Callable[[Any], ArrayLike]) -> Callable[[Any], Array]:
+    """Compiles a formula, and gives it the batch's shape and NaN in invalid elements."""
+
+    @jax.jit
+    @functools.wraps(method)
+    def compiled(self: Family) -> Array:
+        family = self.cast()
+        value = jnp.asarray(method(family))
+        valid = family.is_valid() | filled(0, bool, family.parameters())
+        return counts.or_nan(valid, value if counts.is_count(value) else value.astype(family.dtype))
+
+    return compiled
+
+
+def _vetted(method: Callable[[Any], Array]) -> Callable[[Any], Array]:
+    """A member that raises, rather than gives NaN, if a user's density is faulty."""
+
+    @functools.wraps(method)
+    def checked(self: Family) -> Array:
+        members.vet(self, None)
+        return method(self)
+
+    return checked
+
+
+class Family(Hooks):
+    """A law that is log-concave in some coordinate: an immutable pytree of parameters.
+
+    A subclass passes its parameters to `Family.__init__` by name and defines `log_density`.
+    Every other hook has a default that it may replace. Hooks see parameters of one float type
+    and work element by element.
+
+    Examples:
+        >>> class Rayleigh(jt.Family):
+        ...     support = (0.0, jnp.inf)
+        ...     def log_density(self, x):
+        ...         return jnp.log(x) - (x / self.scale) ** 2 / 2
+        >>> print(f"{jt.Truncated(Rayleigh(scale=2.0), low=3.0).sf(4.0):.4f}")
+        0.4169
+    """
+
+    def __init__(self, **parameters: Any) -> None:
+        for name, value in parameters.items():
+            setattr(
+                self, name, inputs.checked(name, value, self.constraints.get(name, inputs.NUMBER))
+            )
+        inputs.joint_shape(self.shapes())
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name in stale_hooks(cls):
+            setattr(cls, name, getattr(Family, name))
+
+    # Hooks whose defaults work from `log_density` alone
+
+    def log_ratio(self, anchor: Anchor) -> LogRatio:
+        return defaults.log_ratio(self, anchor)
+
+    @property
+    def has_log_ratio(self) -> bool:
+        """Whether the log-ratio is more than a difference of `log_density`."""
+        return type(self).log_ratio is not Family.log_ratio
+
+    def peak(self, low: Array, high: Array) -> Anchor:
+        return defaults.search(self, low, high, in_x=False)
+
+    def mode_guess(self) -> Array | None:
+        return None if type(self).mode is Family.mode else self.mode()
+
+    def mode_within(self, low: Array, high: Array) -> Array:
+        if not self.trusted:
+            return defaults.search(self, low, high, in_x=True)
+        mode = self.mode()
+        return jnp.where(mode < low, low, jnp.where(mode > high, high, mode))
+
+    # The untruncated law
+
+    @member
+    def sample(
+        self,
+        key: Array,
+        sample_shape: int | Sequence[int] = (),
+        *,
+        method: Method = "auto",
+        origin: ArrayLike | None = None,
+        max_proposals: int | None = None,
+        on_failure: OnFailure = "nan",
+    ) -> Array:
+        """Exact draws of shape `sample_shape + batch_shape`, as from `Truncated.sample`."""
+        options = method, origin, max_proposals, on_failure
+        return members.sample(self, UNBOUNDED, key, sample_shape, *options)[0]
+
+    @member
+    def icdf(self, p: ArrayLike) -> Array:
+        """The smallest x with cdf(x) >= p."""
+        return members.icdf(self, UNBOUNDED, p)
+
+    @member
+    def log_prob(self, x: ArrayLike) -> Array:
+        """The log-density, or for counts the log-probability, at x."""
+        return _at(self, x, "log_prob")
+
+    @member
+    def log_cdf(self, x: ArrayLike) -> Array:
+        """log P(X <= x)."""
+        return _at(self, x, "log_cdf")
+
+    @member
+    def log_sf(self, x: ArrayLike) -> Array:
+        """log P(X > x)."""
+        return _at(self, x, "log_sf")
+
+    @member
+    def log_prob_between(
+        self,
+        low: ArrayLike | None = None,
+        high: ArrayLike | None = None,
+        *,
+        above: ArrayLike | None = None,
+        below: ArrayLike | None = None,
+    ) -> Array:
+        """The log-likelihood of a value that is known only to lie in an interval.
+
+        It is the log of the interval's probability, and `log_prob` where `low == high`. So one
+        call serves a column of exact, left-, right- and interval-censored rows. The bounds are
+        those of `Truncated`, and broadcast with the batch. An interval that misses the law
+        gives -inf.
+
+        Raises:
+            ValueError: If concrete bounds are NaN or leave no number between them. Traced ones
+                give NaN in their own row instead.
+
+        Examples:
+            >>> low, high = [1.0, None, 40.0, 1.0], [1.0, -40.0, None, 2.0]
+            >>> print(*(f"{x:.2f}" for x in jt.Normal().log_prob_between(low, high)))
+            -1.42 -804.61 -804.61 -2.00
+        """
+        return members.log_prob_between(self, None, named(low, high, above, below))
+
+    @member
+    def expect(self, f: Callable[[Array], ArrayLike]) -> Array:
+        """E f(X). It is differentiable in the law, and in whatever f closes over.
+
+        f maps one float to one number, for counts too, and must be smooth. The result is inf
+        or NaN where the expectation does not exist, and NaN where the integral cannot be trusted.
+
+        Examples:
+            >>> print(f"{jt.Pareto(1.0, 0.6).expect(jnp.sqrt):.3f}", jt.Cauchy().expect(jnp.abs))
+            6.000 inf
+        """
+        return members.expect(self, UNBOUNDED, f)
+
+    @_vetted
+    @summary
+    def mode(self) -> Array:
+        """The most likely x."""
+        cut = make_cut(Restriction(self))
+        return cut.or_nan(defaults.search(cut.family, cut.low, cut.high, in_x=True))
+
+    @_vetted
+    @summary
+    def mean(self) -> Array:
+        """The mean: inf or NaN where it does not exist."""
+        return moments.mean(Restriction(self), jnp.zeros((), self.dtype))
+
+    @_vetted
+    @summary
+    def variance(self) -> Array:
+        """The variance: inf or NaN where it does not exist."""
+        scale, variance, _ = moments.spread(make_cut(Restriction(self)))
+        return scale * (scale * variance)
+
+
+def _at(family: Family, x: ArrayLike, what: str) -> Array:
+    point = inputs.as_point(x, family.discrete)
+    if what != "log_prob" or not family.normalized:
+        members.vet(family, None, True, members.precision_of(point, family.discrete))
+    inputs.joint_shape({"x": point[0].shape, **family.shapes()})
+    if what != "log_prob":
+        return queries.log_tails(family, None, *point)[what == "log_sf"]
+    if family.normalized:
+        return queries.whole_log_prob(family, *point)
+    return queries.log_prob(family, UNBOUNDED, *point)

@@ -1,0 +1,136 @@
+"""The log-ratio and the peak of a family that supplies only its log-density."""
+
+from __future__ import annotations
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtrunc._core.contract import Hooks
+from jaxtrunc._core.coordinates import Anchor, Asinh
+from jaxtrunc._core.trees import filled
+from jaxtrunc._numerics.mode import find_mode
+from jaxtrunc._numerics.roots import with_slope
+from jaxtrunc._special import counts
+from jaxtrunc._special.elementary import eps, huge, next_up, tiny, with_value
+from jaxtrunc._special.kernels import LogRatio
+
+# Neighbours that interpolate a log-pmf. 36 counts from a log Γ's pole, the error is 1e-11.
+_STENCIL = range(-3, 5)
+# Room at the ends of the float range for the arithmetic inside a user's density.
+_HEADROOM = 2.0**20
+
+
+def _safe_range(family: Hooks) -> tuple[Array, Array]:
+    """The x at which a density can be evaluated: inside the support, away from any log(0)."""
+    start, end = lax.stop_gradient(family.ends())
+    top = huge(start) ** (0.5 if isinstance(family.coordinate(), Asinh) else 1) / _HEADROOM
+    margin = tiny(start) * _HEADROOM
+    return jnp.maximum(next_up(start) + margin, -top), jnp.minimum(-next_up(-end) - margin, top)
+
+
+def log_ratio(family: Hooks, anchor: Anchor) -> LogRatio:
+    """Differences of `log_density`."""
+    if family.discrete:
+        return _count_log_ratio(family, anchor)
+    coordinate, (lowest, highest) = family.coordinate(), _safe_range(family)
+    zero = jnp.zeros((), family.dtype)
+
+    def height(x: Array) -> Array:
+        return family.log_density(x) + coordinate.log_jacobian(coordinate.anchor(x), zero)
+
+    def held(t: Array) -> Array:
+        exact = coordinate.displace(anchor, t, zero)
+        clipped = lax.stop_gradient(jnp.clip(exact, lowest, highest))
+        free = (exact == clipped) | (not coordinate.open_ends)
+        return jnp.where(
+            free,
+            with_value(coordinate.displace(anchor, jnp.where(free, t, 0), zero), clipped),
+            clipped,
+        )
+
+    def at(t: Array) -> Array:
+        # The density sees a rounded x. A tangent covers the rest of the way to t, which also
+        # continues a tail beyond the range of the floats.
+        x = filled(held(t), family.dtype, family.parameters())
+        fixed = lax.stop_gradient(x)
+        speed = jnp.exp(coordinate.log_jacobian(coordinate.anchor(fixed), zero))
+        slope = jax.jvp(height, (fixed,), (filled(speed, x.dtype, x),))[1]
+        slope = slope if coordinate.open_ends else lax.stop_gradient(slope)
+        value = height(x)
+        usable = jnp.isfinite(slope) & jnp.isfinite(value)
+        return value + jnp.where(usable, slope, 0) * (t - coordinate.offset(anchor, x))
+
+    top = height(held(jnp.zeros_like(coordinate.position(anchor))))
+    return lambda t: at(t) - top
+
+
+def _count_log_ratio(family: Hooks, anchor: Array) -> LogRatio:
+    top = family.log_density(anchor)
+    start, end = family.ends()
+
+    def at(t: Array) -> Array:
+        if counts.is_count(t):
+            return family.log_density(jnp.clip(counts.add(t, anchor), start, end)) - top
+        # A user's pmf may mean nothing between the integers, so Lagrange's formula fills in.
+        whole = jnp.floor(t)
+        heights = jax.vmap(lambda i: at(counts.add(counts.to_count(whole), i)))(jnp.array(_STENCIL))
+        finite = jnp.isfinite(heights).all(0)
+        nearest = heights[-_STENCIL[0]]
+        rises = jnp.where(finite[None], heights - nearest[None], 0)
+        weights = (
+            math.prod((t - whole - j) / (i - j) for j in _STENCIL if j != i) for i in _STENCIL
+        )
+        return nearest + sum(weight * rise for weight, rise in zip(weights, rises, strict=True))
+
+    return at
+
+
+def search(family: Hooks, low: Array, high: Array, in_x: bool) -> Anchor:
+    """The most likely x in [low, high], or else the anchor where the coordinate's density peaks."""
+    family, low, high = lax.stop_gradient((family, low, high))
+    guess = family.mode_guess()
+    if family.discrete:
+
+        def difference(k: Array) -> tuple[Array, Array]:
+            step = jnp.where(k < high, 1, 0)
+            return family.log_density(k), family.log_ratio(k)(step)
+
+        start = (
+            jnp.zeros_like(low)
+            if guess is None
+            else counts.to_count(jnp.nan_to_num(jnp.floor(guess * 1.0)))
+        )
+        return find_mode(difference, start, low, high, 0.0)
+
+    coordinate, zero = family.coordinate(), jnp.zeros((), family.dtype)
+    lowest, highest = _safe_range(family)
+    first, last = (
+        jnp.minimum(jnp.maximum(low, lowest), high),
+        jnp.maximum(jnp.minimum(high, highest), low),
+    )
+    start = coordinate.inner_point(low)
+    start = (
+        start
+        if guess is None
+        else jnp.where(jnp.isfinite(guess), guess, start).astype(family.dtype)
+    )
+
+    def height(x: Array) -> Array:
+        return family.log_density(x) + coordinate.log_jacobian(coordinate.anchor(x), zero)
+
+    if not in_x:
+        top = find_mode(with_slope(height), start, first, last, eps(low))
+        # A density that rises all the way to infinite u has no peak.
+        top = jnp.where((top == first) & coordinate.at_infinity(low), low, top)
+        return coordinate.anchor(jnp.where((top == last) & coordinate.at_infinity(high), high, top))
+    top = find_mode(with_slope(family.log_density), start, first, last, eps(low) ** 2)
+    # In x the density may have a pole or a second peak at an end.
+    for end, inner in ((low, first), (high, last)):
+        higher = jnp.isfinite(end) & (
+            (top == inner) | (family.log_density(inner) > family.log_density(top))
+        )
+        top = jnp.where(higher, end, top)
+    return top

@@ -1,0 +1,1 @@
+"""Quadrature, series and searches. They take functions, and know no family."""

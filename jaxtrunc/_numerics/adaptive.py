@@ -1,0 +1,162 @@
+"""Adaptive quadrature on [0, length], for functions that hold a user's code and data.
+
+The panels are placed with no derivatives. Leibniz's rule then differentiates the sum on fixed nodes.
+
+No array of nodes by batch is formed, and reverse mode recomputes each node instead of storing it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtrunc._core.trees import filled
+from jaxtrunc._numerics.leibniz import Function
+from jaxtrunc._special.elementary import bits, eps, tiny
+
+# The adaptive rule: a kink takes about one panel for each factor of 4 in its error.
+_PANELS = {32: 32, 64: 64}
+_PANEL_ORDER = {32: 16, 64: 32}
+_PANEL_TOLERANCE = {32: 2e-6, 64: 1e-12}
+
+
+class Panels(NamedTuple):
+    """The parts of [0, 1] along a leading axis, with their estimates. Spare ones are empty."""
+
+    starts: Array
+    widths: Array
+    sizes: Array
+    errors: Array
+
+
+def accumulate(
+    term: Callable[[Any], tuple[Array, ...]], nodes: Any, zeros: tuple[Array, ...]
+) -> tuple[Array, ...]:
+    """The sums of `term` over the leading axis of `nodes`."""
+    recomputed = jax.checkpoint(term, prevent_cse=False)
+
+    def add(totals: tuple[Array, ...], node: Any) -> tuple[tuple[Array, ...], None]:
+        return tuple(map(jnp.add, totals, recomputed(node))), None
+
+    return lax.scan(add, zeros, nodes)[0]
+
+
+@functools.cache
+def _clenshaw_curtis(order: int) -> tuple[np.ndarray, np.ndarray]:
+    angles, degrees = np.pi * np.arange(order + 1) / order, np.arange(order + 1)
+    moments = [0 if degree % 2 else 1 / (1 - degree**2) for degree in degrees]
+    return (1 - np.cos(angles)) / 2, np.linalg.solve(np.cos(np.outer(degrees, angles)), moments)
+
+
+def _unit(length: Array) -> Array:
+    """A unit of length in which the weights of nodes cannot underflow."""
+    return jnp.where(
+        length < tiny(length) / eps(length) ** 2, eps(length) ** 2, jnp.ones_like(length)
+    )
+
+
+def _apply(
+    integrand: Function,
+    rule: tuple[np.ndarray, np.ndarray],
+    start: Array | float,
+    width: Array,
+    zeros: tuple[Array, ...],
+    unit: Array,
+) -> tuple[Array, ...]:
+    """A rule on fixed nodes, and one more node that gives the derivatives of a moving end.
+
+    That node is the midpoint of a sliver of width zero, so it is exact to second order. `width`
+    and the results are in the `unit`.
+    """
+    fixed = lax.stop_gradient(width)
+    sliver = width - fixed
+
+    def term(node: Array) -> tuple[Array, ...]:
+        place, weight, is_end = node
+        values = integrand(start + unit * (fixed * place + sliver * (is_end / 2)))
+        return tuple((fixed * weight + sliver * is_end) * value for value in values)
+
+    table = np.vstack([np.column_stack([*rule, np.zeros_like(rule[0])]), [1, 0, 1]])
+    return accumulate(term, jnp.asarray(table, width.dtype), zeros)
+
+
+def integrate_adaptive(
+    integrand: Function, length: Array, zeros: tuple[Array, ...]
+) -> tuple[Array, ...]:
+    """Clenshaw-Curtis panels, halved where they disagree, for integrands that may have kinks."""
+    fixed = lax.stop_gradient(length)
+
+    def judged(share: Array) -> tuple[Array, Array]:
+        value: Any = sum(jnp.abs(part) for part in lax.stop_gradient(integrand(share * fixed)))
+        return value, value
+
+    panels = place_panels(judged, filled(0, length.dtype, fixed), _PANELS[bits(length)])
+    return over_panels(integrand, panels, length, zeros)
+
+
+def over_panels(
+    integrand: Function, panels: Panels, length: Array, zeros: tuple[Array, ...]
+) -> tuple[Array, ...]:
+    """The integrals over panels that were placed on [0, 1], and are stretched to `length`."""
+    unit, rule = _unit(length), _clenshaw_curtis(_PANEL_ORDER[bits(length)])
+    length = length / unit
+    fixed = lax.stop_gradient(length)
+
+    def panel(node: tuple[Array, Array]) -> tuple[Array, ...]:
+        start, width = node
+        size = width * fixed + jnp.where((width > 0) & (start + width == 1), length - fixed, 0)
+        return lax.cond(
+            (width > 0).any(),
+            lambda: _apply(integrand, rule, start * fixed * unit, size, zeros, unit),
+            lambda: zeros,
+        )
+
+    return tuple(unit * total for total in accumulate(panel, (panels.starts, panels.widths), zeros))
+
+
+def place_panels(
+    judged: Callable[[Array], tuple[Array, Array]], zero: Array, slots: int, widest: float = 1.0
+) -> Panels:
+    """Panels on [0, 1] for a function that gives a value, and a size to hold its error to."""
+    order, dtype = _PANEL_ORDER[bits(zero)], zero.dtype
+    places, fine = _clenshaw_curtis(order)
+    coarse = np.zeros_like(fine)
+    coarse[::2] = _clenshaw_curtis(order // 2)[1]
+    table = jnp.asarray(np.column_stack([places, fine, fine - coarse]), dtype)
+    slot = jnp.arange(slots).reshape((slots,) + (1,) * zero.ndim)
+
+    def judge(start: Array, width: Array) -> tuple[Array, Array]:
+        def term(node: Array) -> tuple[Array, ...]:
+            value, size = judged(start + width * node[0])
+            return width * node[1] * size, width * node[2] * value
+
+        size, error = accumulate(term, table, (zero, zero))
+        return size, jnp.where(width > widest, jnp.inf, jnp.abs(error))
+
+    def pending(state: tuple[Array, ...]) -> Array:
+        *_, sizes, errors = state
+        return errors.sum(0) > _PANEL_TOLERANCE[bits(zero)] * sizes.sum(0)
+
+    def split(carry: tuple[Array, tuple[Array, ...]]) -> tuple[Array, tuple[Array, ...]]:
+        used, state = carry
+        worst = slot == jnp.argmax(state[3], axis=0, keepdims=True)
+        start, width = (jnp.where(worst, column, 0).sum(0) for column in state[:2])
+        starts = jnp.stack([start, start + width / 2])
+        sizes, errors = jax.vmap(judge, (0, None))(starts, width / 2)
+        halves = starts, jnp.stack([width / 2] * 2), sizes, errors
+        active = pending(state)[None]
+        return used + 1, tuple(
+            jnp.where(active & worst, new[:1], jnp.where(active & (slot == used), new[1:], old))
+            for old, new in zip(state, halves, strict=True)
+        )
+
+    first = jnp.where(slot == 0, 1, zero[None])
+    state: tuple[Array, ...] = (0 * first, first, 0 * first, first)
+    _, state = lax.while_loop(
+        lambda carry: (carry[0] < slots) & pending(carry[1]).any(), split, (jnp.array(1), state)
+    )
+    return Panels(*state)

@@ -1,0 +1,143 @@
+"""Finding how far from its peak a falling function reaches a given depth."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxtrunc._core.trees import filled, select
+from jaxtrunc._special.elementary import bits, eps, huge, tiny
+
+# Bisection alone narrows the whole float64 range to an ulp in 64 steps.
+_MAX_STEPS = 128
+# Far beyond the answer a user's density may overflow, so the search widens by stages.
+_MAX_GROWTH = 256.0
+
+# Bits of a distance that `bisect` finds by default, and enough to put a steep wall at its end.
+_ROUGH_BITS, FINE_BITS = 7, {32: 12, 64: 20}
+# Integration stops this far below the start, which leaves out less than an ulp.
+DEPTH = {32: 19.0, 64: 39.0}
+
+Profile = Callable[[Array], tuple[Array, Array]]
+
+
+class Crossing(NamedTuple):
+    """A distance, and the function's value and slope there."""
+
+    distance: Array
+    value: Array
+    slope: Array
+
+
+class _Search(NamedTuple):
+    found: Crossing
+    trial: Array
+    shallow: Array
+    deep: Array
+    miss: Array
+    done: Array
+
+
+def with_slope(function: Callable[[Array], Array]) -> Profile:
+    """An element-by-element function that returns its derivative too."""
+    return lambda t: jax.jvp(function, (t,), (jnp.ones_like(t),))
+
+
+def bisect(
+    function: Callable[[Array], Array],
+    depth: float,
+    limit: Array,
+    digits: int = _ROUGH_BITS,
+    short: bool = False,
+) -> Array:
+    """A distance just past where a function falls to -depth, or `limit` if that comes first.
+
+    With `short`, it is just before that point.
+
+    It settles the bits of the float from the top, so it needs neither a guess nor a slope, and
+    compiles to far less than `find_depth`. The function must be sound at any distance.
+    """
+    info, kind = jnp.finfo(limit.dtype), f"int{bits(limit)}"
+    steps = info.nexp + digits
+
+    def step(count: Array, word: Array) -> Array:
+        trial = word | (1 << (bits(limit) - 2 - count))
+        distance = lax.bitcast_convert_type(trial, limit.dtype)
+        return jnp.where((distance < limit) & (function(distance) > -depth), trial, word)
+
+    rounds = jnp.where((limit > 0).any(), steps, 0).astype(kind)
+    word = lax.fori_loop(jnp.zeros((), kind), rounds, step, jnp.zeros_like(limit, kind))
+    past = lax.bitcast_convert_type(word + (1 << (bits(limit) - 1 - steps)), limit.dtype)
+    if short:
+        return jnp.where(past < limit, lax.bitcast_convert_type(word, limit.dtype), limit)
+    return jnp.minimum(past, limit)
+
+
+def find_depth(
+    profile: Profile,
+    depth: Array | float,
+    tolerance: ArrayLike,
+    limit: Array,
+    guess: ArrayLike = 1.0,
+) -> Crossing:
+    """Where in [0, limit] a function that falls from 0 is within `tolerance` of -depth.
+
+    Returns `limit` if it stays higher, and the far side of a jump that skips the depth. NaN counts
+    as too deep. Newton's method runs on log(-value) against log(distance), which solves a power
+    law in one step, inside a bracket. Not differentiable.
+    """
+
+    def step(carry: tuple[Array, _Search]) -> tuple[Array, _Search]:
+        count, old = carry
+        trial = old.trial
+        value, slope = profile(trial)
+        too_shallow = value > -depth
+        shallow = jnp.where(too_shallow, trial, old.shallow)
+        deep = jnp.where(too_shallow, old.deep, trial)
+        closed = deep <= shallow * (1 + 4 * eps(trial))
+        done = (jnp.abs(value + depth) <= tolerance) | (too_shallow & (trial >= limit))
+        done |= (closed & ~too_shallow) | ~(trial > tiny(trial))
+
+        miss = jnp.log(-value / depth)
+        newton = trial * jnp.exp(-miss * value / (trial * slope))
+        usable = (newton > shallow) & (newton < deep)
+        usable &= jnp.isinf(deep) | ~(jnp.abs(miss) > 0.7 * old.miss)
+        floor = jnp.maximum(shallow, tiny(trial))
+        middle = jnp.where(
+            deep < 4 * floor, floor + (deep - floor) / 2, jnp.sqrt(floor) * jnp.sqrt(deep)
+        )
+        middle = jnp.where(
+            shallow > 0, middle, jnp.maximum(middle, deep * _MAX_GROWTH ** -(count + 1))
+        )
+        trial_next = jnp.where(closed, deep, jnp.where(usable, newton, middle))
+        trial_next = jnp.minimum(trial_next, jnp.where(jnp.isinf(deep), trial * _MAX_GROWTH, deep))
+        new = _Search(
+            Crossing(trial, value, slope),
+            jnp.minimum(trial_next, limit),
+            shallow,
+            deep,
+            jnp.abs(miss),
+            done,
+        )
+        return count + 1, select(old.done, old, new)
+
+    limit = jnp.minimum(limit, huge(limit) / _MAX_GROWTH)
+    first = jnp.minimum(jnp.where(jnp.greater(guess, 0), guess, 1), limit)
+    zero = filled(0, limit.dtype, first, depth)
+    start = _Search(
+        Crossing(zero, zero, zero),
+        first + zero,
+        zero,
+        zero + jnp.inf,
+        zero + jnp.inf,
+        ~(limit > zero),
+    )
+    _, end = lax.while_loop(
+        lambda carry: (carry[0] < _MAX_STEPS) & ~carry[1].done.all(),
+        step,
+        (jnp.zeros((), limit.dtype), start),
+    )
+    return end.found

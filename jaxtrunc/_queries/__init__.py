@@ -1,0 +1,1 @@
+"""From a member's checked input to its compiled call."""

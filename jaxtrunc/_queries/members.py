@@ -1,0 +1,165 @@
+"""What the members of families and truncated laws do before their compiled query: check input."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Literal, get_args
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtrunc._core import inputs
+from jaxtrunc._core.contract import Hooks, Typed
+from jaxtrunc._core.interval import UNBOUNDED, Given, Interval
+from jaxtrunc._core.rows import rows_of
+from jaxtrunc._queries import censoring, expectations, queries
+from jaxtrunc._sampling.batching import Plan
+from jaxtrunc._sampling.draws import SampleInfo
+from jaxtrunc._sampling.randomness import MAX_ROUNDS
+from jaxtrunc._sampling.rejection import DEFAULT_MAX_PROPOSALS
+from jaxtrunc._univariate import dispatch
+from jaxtrunc._univariate.inspection import COMPLAINTS, Fault
+
+Method = Literal["auto", "tangent", "devroye", "inverse"]
+OnFailure = Literal["nan", "mode"]
+
+
+def vet(family: Hooks, interval: Interval | None, of_mass: bool = False, like: Any = ()) -> None:
+    """Raises if a user's density is faulty, in its joint precision with the arrays in `like`.
+
+    A query `of_mass` needs no check if the family has its own. Under tracing, the query gives NaN instead.
+    """
+    if family.trusted or (of_mass and dispatch.has_own_mass(family)):
+        return
+    if not inputs.is_traced((family, interval)):
+        interval = interval or UNBOUNDED
+        _complain(family, queries.fault(family, interval, family.joint_type(interval, like)))
+
+
+def ask(
+    query: Callable[..., Any],
+    family: Hooks,
+    interval: Interval,
+    *arguments: Any,
+    of_mass: bool = False,
+    like: Any = (),
+) -> Any:
+    """Runs a query of a density that passes `vet`."""
+    vet(family, interval, of_mass, like)
+    return query(family, interval, *arguments)
+
+
+def precision_of(x: Any, discrete: bool) -> Any:
+    """What `vet` needs of points x. Those of counts leave the precision open."""
+    return () if discrete else x
+
+
+def log_mass(family: Hooks, interval: Interval) -> Array:
+    """The log of the interval's probability, which needs the base's whole density."""
+    if interval.inner is not None or not family.normalized:
+        vet(family, interval.inner, True, interval)
+    if interval.inner is None:
+        vet(family, interval, True)
+    return queries.log_mass(family, interval)
+
+
+def at(query: Callable[..., Any], family: Hooks, interval: Interval, x: ArrayLike) -> Any:
+    """Runs a query of the density or the tails at the points x."""
+    x, fractional = inputs.as_point(x, family.discrete)
+    inputs.joint_shape({"x": x.shape, "the batch": interval.batch_shape(family)})
+    like = precision_of(x, family.discrete)
+    return ask(query, family, interval, x, fractional, of_mass=True, like=like)
+
+
+def log_prob_between(family: Hooks, inner: Interval | None, given: Given) -> Array:
+    """The log-likelihood of values that are known only to lie between the given bounds."""
+    rows, ordered = rows_of(family, inner, given)
+    vet(family, inner, True, rows)
+    return censoring.log_prob_between(family, rows, ordered)
+
+
+def icdf(family: Hooks, interval: Interval, p: ArrayLike) -> Array:
+    """The quantiles at p."""
+    p = inputs.as_real("p", p)
+    inputs.joint_shape({"p": p.shape, "the batch": interval.batch_shape(family)})
+    return ask(queries.icdf, family, interval, p, like=p)
+
+
+def expect(family: Hooks, interval: Interval, f: Callable[[Array], Any]) -> Array:
+    """The expectation of a user's function."""
+    closure = expectations.as_closure(f, family.joint_type(interval))
+    return ask(expectations.expect, family, interval, closure)
+
+
+def as_origin(family: Typed, origin: Any) -> Array:
+    """The `origin` of draws."""
+    if family.discrete:
+        return inputs.as_count("origin", origin, "exact")
+    return inputs.checked("origin", origin, inputs.REAL)
+
+
+def as_mean_origin(discrete: bool, origin: Any, batch_shape: tuple[int, ...]) -> Array:
+    """The `origin` of a mean."""
+    origin = 0 if origin is None else origin
+    whole = discrete and inputs.is_whole(origin)
+    origin = (
+        inputs.as_count("origin", origin, "exact") if whole else inputs.as_real("origin", origin)
+    )
+    inputs.joint_shape({"origin": origin.shape, "the batch": batch_shape})
+    return origin
+
+
+def require_fit(origin: Array, shape: tuple[int, ...]) -> None:
+    """Raises unless the `origin` of draws fits their shape."""
+    if inputs.joint_shape({"origin": origin.shape, "the draws": shape}) != shape:
+        raise ValueError(f"origin must broadcast to the draws' shape {shape}, got {origin.shape}")
+
+
+def sample(
+    family: Hooks,
+    interval: Interval,
+    key: Array,
+    sample_shape: Any,
+    method: str,
+    origin: Any,
+    max_proposals: Any,
+    on_failure: str,
+    with_info: bool = False,
+    ceiling: Array | None = None,
+) -> tuple[Array, SampleInfo]:
+    """The draws, and their info or None."""
+    _require_choice("method", method, Method)
+    _require_choice("on_failure", on_failure, OnFailure)
+    inputs.require_key(key)
+    shape = inputs.as_shape("sample_shape", sample_shape) + interval.batch_shape(family)
+    if (inputs.known_size(shape) or 0) > 2**32:
+        raise ValueError(f"one call gives at most 2**32 draws, got shape {shape}; split the key")
+    limit = inputs.as_limit("max_proposals", max_proposals, MAX_ROUNDS) or DEFAULT_MAX_PROPOSALS
+    if origin is not None:
+        origin = as_origin(family, origin)
+        require_fit(origin, shape)
+    if method == "auto":
+        closed = dispatch.methods(family).quantile is dispatch.Method.CLOSED_FORM
+        method = "inverse" if closed else "tangent"
+    plan = Plan(shape, method, limit)
+    query = functools.partial(
+        queries.sample, key=key, plan=plan, impute=on_failure == "mode", with_info=with_info
+    )
+    x, info, breach = ask(query, family, interval, origin, ceiling, like=origin)
+    if breach is not None:
+        _complain(family, breach)
+    return x, info
+
+
+def _complain(family: Hooks, fault: Fault) -> None:
+    code, place = map(inputs.concrete, fault)
+    if code is not None and place is not None and code.any():
+        index, where = inputs.first_index(code > 0)
+        complaint = COMPLAINTS[int(code[index])].format(f"{place[index]:.6g}")
+        raise ValueError(f"the density of {type(family).__name__}{where} {complaint}")
+
+
+def _require_choice(name: str, value: Any, choices: Any) -> None:
+    if value not in get_args(choices):
+        raise ValueError(
+            f"{name} must be one of {', '.join(map(repr, get_args(choices)))}, got {value!r}"
+        )

@@ -1,0 +1,198 @@
+"""The compiled function behind each member of `Truncated`: it settles types and ranks."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrunc._core import inputs
+from jaxtrunc._core.contract import Hooks
+from jaxtrunc._core.cut import Restriction
+from jaxtrunc._core.interval import UNBOUNDED, Interval
+from jaxtrunc._core.trees import filled, with_rank
+from jaxtrunc._queries import padding
+from jaxtrunc._queries.compilation import compiled, differentiable
+from jaxtrunc._sampling.batching import Plan, positions
+from jaxtrunc._sampling.draws import draw
+from jaxtrunc._sampling.randomness import Randomness, key_words
+from jaxtrunc._sampling.rejection import Envelope
+from jaxtrunc._special import counts
+from jaxtrunc._univariate import mass, moments, quantiles, tails
+from jaxtrunc._univariate.anchoring import anchored, make_cut
+from jaxtrunc._univariate.dispatch import Method, methods
+from jaxtrunc._univariate.inspection import Fault, inspect
+from jaxtrunc._univariate.mass import Measure
+
+
+def restriction(base: Hooks, interval: Interval, argument: Array | None = None) -> Restriction:
+    """The law in the joint precision and rank with an argument. Counts leave the precision open."""
+    law = interval.prepare(base, base.joint_type(interval, argument))
+    return law if argument is None else law.with_rank(_rank(base, interval, argument))
+
+
+def _rank(base: Hooks, interval: Interval, argument: Array) -> int:
+    return max(len(interval.batch_shape(base)), argument.ndim)
+
+
+def _at(base: Hooks, interval: Interval, x: Array, fractional: Array | None) -> tuple[Any, ...]:
+    """The law, x and `fractional`, in one type and rank."""
+    rank = _rank(base, interval, x)
+    law = restriction(base, interval, None if base.discrete else x).with_rank(rank)
+    return law, *with_rank(inputs.cast_point(x, fractional, base.discrete, law.family.dtype), rank)
+
+
+@jax.jit
+def ends(base: Hooks, interval: Interval) -> tuple[Array, ...]:
+    law = restriction(base, interval)
+    return tuple(filled(end, end.dtype, law.family.parameters(), law[1:3]) for end in law.ends())
+
+
+@functools.partial(jax.jit, static_argnames="dtype")
+def fault(base: Hooks, interval: Interval, dtype: Any) -> Fault:
+    return inspect(anchored(interval.prepare(base, dtype)))
+
+
+def _sample(
+    base: Hooks,
+    interval: Interval,
+    origin: Array | None,
+    ceiling: Array | None,
+    key: Array,
+    plan: Plan,
+    impute: bool,
+    with_info: bool,
+) -> Any:
+    law = interval.prepare(base, base.joint_type(interval, origin))
+    (low, high), rank = law.ends(), len(plan.shape)
+    origin = None if origin is None else with_rank(origin.astype(low.dtype), rank)
+    strict = with_rank(interval.strictness(law.family, low, high), rank)
+    x, info, breach = draw(law, key, plan, origin, strict, impute, with_rank(ceiling, rank))
+    return x, info if with_info else None, breach
+
+
+_STATIC = "plan", "impute", "with_info"
+_compiled_sample = jax.jit(_sample, static_argnames=_STATIC)
+
+
+def sample(base: Hooks, *others: Any, key: Array, plan: Plan, **options: bool) -> Any:
+    """The draws, their info or None, and a breach or None. A small plain call may be padded."""
+    looped = plan.method != "inverse" or methods(base).quantile is not Method.CLOSED_FORM
+    plain = looped and padding.is_plain(base, (others, key))
+    if not plain or not (size := padding.padded_size(plan.shape, padding.DRAW_SIZES)):
+        return _compiled_sample(base, *others, key, plan=plan, **options)
+    program = padding.program(_sample, padding.DRAW_SIZES[size], *_STATIC)
+    query = functools.partial(program, key=key, plan=plan._replace(shape=(size,)), **options)
+    return padding.padded_call(query, plan.shape, size, base, *others)
+
+
+@functools.partial(jax.jit, static_argnames=("method", "count"))
+def proposals(
+    base: Hooks, interval: Interval, key: Array, method: str, count: int
+) -> tuple[Array, Array, Array]:
+    """Proposed offsets, with the logs of the envelope and of the density there, for inspection."""
+    cut = make_cut(restriction(base, interval))
+    index = positions((count, *cut.valid.shape))
+    cut = cut.with_rank(index.ndim)
+    t, log_envelope = Envelope.over(cut, method).propose(
+        Randomness(key_words(key), index, jnp.zeros((), int), cut.dtype)
+    )
+    inside = (t >= -cut.left) & (t <= cut.right)
+    return t, log_envelope, jnp.where(inside, cut.family.log_ratio(cut.anchor)(t), -jnp.inf)
+
+
+def _has_many_rows(base: Hooks, interval: Interval, x: Array, _: Array | None) -> bool:
+    batch = interval.batch_shape(base)
+    return jnp.broadcast_shapes(batch, x.shape) != batch
+
+
+@differentiable("mass", is_shared=_has_many_rows)
+def log_prob(base: Hooks, interval: Interval, x: Array, fractional: Array | None) -> Array:
+    law, *point = _at(base, interval, x, fractional)
+    return Measure.of(law).log_prob(*point)
+
+
+@differentiable("mass")
+def log_tails(
+    base: Hooks, interval: Interval | None, x: Array, fractional: Array | None
+) -> tuple[Array, Array]:
+    """With no interval, those of the untruncated law."""
+    law, x, _ = _at(base, interval or UNBOUNDED, x, fractional)
+    if interval is None and methods(base).closed_tails:
+        return tails.closed_tails(law.family, x)
+    return tails.log_tails(law, x)
+
+
+@jax.jit
+def whole_log_prob(base: Hooks, x: Array, fractional: Array | None) -> Array:
+    """`log_prob` with no bounds, for a family whose density is known to integrate to 1."""
+    law, *point = _at(base, UNBOUNDED, x, fractional)
+    return mass.whole_log_prob(law.family, *point)
+
+
+@jax.jit
+def probability(log_tail: Array, log_other: Array) -> Array:
+    """A tail's probability. Near 1, the other tail gives it correctly rounded."""
+    smaller = jnp.exp(jnp.where(log_tail < log_other, log_tail, log_other))
+    return jnp.where(log_tail < log_other, smaller, 1 - smaller)
+
+
+@compiled("quantile")
+def icdf(base: Hooks, interval: Interval, p: Array) -> Array:
+    law = restriction(base, interval, p)
+    return quantiles.icdf(law, with_rank(p.astype(law.family.dtype), _rank(base, interval, p)))
+
+
+@differentiable("mass")
+def log_mass(base: Hooks, interval: Interval) -> Array:
+    law = restriction(base, interval)
+    if interval.inner is None:
+        return Measure.of(law).log_mass()
+    whole = interval.inner.prepare(base, law.family.dtype)
+    value, valid = mass.log_share(Measure.of(whole.with_rank(len(interval.batch_shape(base)))), law)
+    return counts.or_nan(valid, value)
+
+
+@differentiable("mean")
+def mean(base: Hooks, interval: Interval, origin: Array) -> Array:
+    law = restriction(base, interval, origin)
+    if not (base.discrete and counts.is_count(origin)):
+        origin = origin.astype(law.family.dtype)
+    return moments.mean(law, with_rank(origin, _rank(base, interval, origin)))
+
+
+@differentiable("moments")
+def scaled_variance(base: Hooks, interval: Interval) -> tuple[Array, Array]:
+    return moments.spread(make_cut(restriction(base, interval)))[:2]
+
+
+@differentiable("moments")
+def two_moments(base: Hooks, interval: Interval, origin: Array) -> moments.Spread:
+    return moments.spread(make_cut(restriction(base, interval)), origin)
+
+
+def spread(base: Hooks, interval: Interval) -> tuple[Array, Array]:
+    """The variance and the standard deviation."""
+    return in_both_forms(*scaled_variance(base, interval))
+
+
+@jax.jit
+def in_both_forms(scale: Array, variance: Array) -> tuple[Array, Array]:
+    """The same from a scale, and the variance over its square."""
+    scale = jax.lax.stop_gradient(scale)
+    root = jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
+    whole = scale * (scale * variance)
+    # An overflowed variance has no derivatives: in reverse mode even those that are 0 would be NaN.
+    return jnp.where(whole == jnp.inf, jnp.inf, whole), scale * root
+
+
+@jax.jit
+def mode(base: Hooks, interval: Interval) -> Array:
+    cut = make_cut(restriction(base, interval))
+    return cut.or_nan(cut.family.mode_within(cut.low, cut.high))
+
+
+@differentiable("moments")
+def entropy(base: Hooks, interval: Interval) -> Array:
+    return moments.entropy(make_cut(restriction(base, interval)))

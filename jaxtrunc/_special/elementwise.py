@@ -1,0 +1,132 @@
+"""Derivatives of element-by-element functions, as one partial derivative for each input."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def moving(tangents: Sequence[Any]) -> list[int]:
+    """The places of the tangents that may be other than zero."""
+    return [
+        i
+        for i, tangent in enumerate(tangents)
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    ]
+
+
+def with_leaf(leaves: Sequence[Any], index: int, leaf: Any) -> list[Any]:
+    """`leaves` with one of them replaced."""
+    return [*leaves[:index], leaf, *leaves[index + 1 :]]
+
+
+def unit_step(x: Array, careful: bool = True) -> Array:
+    """The step per which a partial derivative is kept: 1, unless `careful` and x is extreme."""
+    if not careful:
+        return jnp.ones_like(x)
+    info, size = jnp.finfo(x.dtype), jnp.abs(x)
+    small, large = 2.0 ** (info.minexp // 2), 2.0 ** (info.maxexp // 6)
+    step = jnp.where(size > large**1.5, large, jnp.ones_like(x))
+    return jnp.where((size < small**0.6) & (x != 0), small, step)
+
+
+@functools.partial(jax.jit, static_argnames="careful", inline=True)
+def chain(
+    value: Any, partials: Sequence[Any], moves: Sequence[tuple[Array, Array]], careful: bool = True
+) -> Any:
+    """The tangent of `value`, from its partial derivatives and each input with its tangent."""
+
+    def term(slope: Array, move: tuple[Array, Array]) -> Array:
+        step = move[1] * (1 / unit_step(move[0])) if careful else move[1]
+        step = jnp.expand_dims(step.astype(slope.dtype), range(slope.ndim - step.ndim))
+        if not careful:
+            return slope * step
+        # An overflowed slope becomes two vast factors, so that a step of 0 still gives 0.
+        held, vast = jnp.isfinite(slope), float(jnp.finfo(slope.dtype).max)
+        factor = jnp.where(held, slope, jnp.where(slope < 0, -vast, jnp.full_like(slope, vast)))
+        return (step * factor) * jnp.where(held, jnp.ones_like(slope), vast)
+
+    def total(like: Array, *slopes: Array) -> Array:
+        return (
+            functools.reduce(jnp.add, map(term, slopes, moves)) if slopes else jnp.zeros_like(like)
+        )
+
+    return jax.tree.map(total, value, *partials)
+
+
+def elementwise_jvp(
+    function: Function, careful: bool = False, store: Callable[[Any], Any] | None = None
+) -> Function:
+    """Differentiates an element-by-element function of pytrees in forward mode, to any order.
+
+    Reverse mode then stores one array for each input. And a branch of a `where` that is not taken
+    may be NaN or infinite without harm, so the function needs no guards against that. `careful`
+    is for partial derivatives that may leave the float range, as higher ones do. `store` is given
+    the value with its partial derivatives, and returns them.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        return _apply(_Derivative(function, structure, careful, store), *leaves)
+
+    return call  # type: ignore[return-value]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Derivative:
+    """A function of leaves, with its partial derivatives in each order's `places`.
+
+    Equal ones share their trace. And only the highest order that a program needs is traced.
+    """
+
+    function: Callable[..., Any]
+    structure: Any
+    careful: bool
+    store: Callable[[Any], Any] | None
+    places: tuple[tuple[int, ...], ...] = ()
+
+    @property
+    def next_is_careful(self) -> bool:
+        return self.careful or bool(self.places)
+
+    def __call__(self, *leaves: Array) -> Any:
+        if not self.places:
+            return self.function(*jax.tree.unflatten(self.structure, leaves))
+        lower, places = dataclasses.replace(self, places=self.places[:-1]), self.places[-1]
+
+        def of_moving(*values: Array) -> Any:
+            changed = dict(zip(places, values, strict=True))
+            return lower(*(changed.get(i, leaf) for i, leaf in enumerate(leaves)))
+
+        value, linear = jax.linearize(of_moving, *(leaves[i] for i in places))
+        units = [unit_step(leaves[i], lower.next_is_careful) for i in places]
+
+        def along(i: int) -> Any:
+            # Not `linear` of zeros and a one: 0 times an infinite slope would be NaN.
+            return jax.jvp(lambda x: linear(*with_leaf(units, i, x)), (units[i],), (units[i],))[1]
+
+        return value, [along(i) for i in range(len(places))]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(jax.jit, static_argnums=0)
+def _apply(derivative: _Derivative, *leaves: Array) -> Any:
+    results = derivative(*leaves)
+    return derivative.store(results) if derivative.store and derivative.places else results
+
+
+@functools.partial(_apply.defjvp, symbolic_zeros=True)
+def _apply_jvp(derivative: _Derivative, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    places = tuple(moving(tangents))
+    higher = dataclasses.replace(derivative, places=(*derivative.places, places))
+    value, partials = _apply(higher, *primals)
+    moves = [(primals[i], tangents[i]) for i in places]
+    return value, chain(value, partials, moves, derivative.next_is_careful)

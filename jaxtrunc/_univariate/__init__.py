@@ -1,0 +1,1 @@
+"""The mass, tails, quantiles and moments of a family on an interval."""

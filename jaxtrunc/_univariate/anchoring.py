@@ -1,0 +1,71 @@
+"""Finding a restriction's highest point, from which everything is then measured."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtrunc._core.contract import Hooks
+from jaxtrunc._core.coordinates import Anchor
+from jaxtrunc._core.cut import Cut, Restriction
+from jaxtrunc._core.fusion import stored
+from jaxtrunc._core.trees import filled, select
+from jaxtrunc._special import counts
+from jaxtrunc._special.elementary import next_up
+from jaxtrunc._univariate.inspection import inspect, is_imprecise
+
+# An interval is narrow if the log-density falls by less than this over its width.
+_NARROW_FALL = 0.01
+
+
+def make_cut(law: Restriction, fixed_anchor: bool = False, as_part: bool = False) -> Cut:
+    """`anchored`, and invalid where a user's density is found to be faulty.
+
+    A cut made `as_part` of a wider one may lie so far out that rounding hides the density's shape.
+    It is not refused, as its log-probability keeps its relative accuracy.
+    """
+    cut = anchored(law, fixed_anchor)
+    if law.family.trusted or law.peak is not None:
+        return cut
+    fixed = lax.stop_gradient(cut)
+    return cut.masked((inspect(fixed).code == 0) | (as_part and is_imprecise(fixed)))
+
+
+def anchored(law: Restriction, fixed_anchor: bool = False) -> Cut:
+    """The cut, unchecked. A `fixed_anchor` has no derivatives, which is cheaper for a mass."""
+    family, low, high, valid, peak = law.resolved()
+    low, high = (filled(end, end.dtype, valid) for end in (low, high))
+    if peak is None:
+        peak = family.peak(lax.stop_gradient(low), lax.stop_gradient(high))
+    if family.discrete:
+        anchor = jnp.clip(peak, low, high)
+        anchor = anchor if law.peak is not None else stored(anchor)
+        sound = ~counts.is_infinite(anchor)
+        left, right = counts.add(-low, anchor), counts.add(high, -anchor)
+    else:
+        coordinate = family.coordinate()
+        below, above = coordinate.gap(peak, low) > 0, coordinate.gap(peak, high) < 0
+        if coordinate.open_ends and family.trusted and not fixed_anchor and law.peak is None:
+            peak = _fixed_if_narrow(family, peak, low, high)
+        anchor = select(above, coordinate.anchor(high), select(below, coordinate.anchor(low), peak))
+        anchor = lax.stop_gradient(anchor) if fixed_anchor else anchor
+        sound = coordinate.holds(anchor)
+        left, right = -coordinate.offset(anchor, low), coordinate.offset(anchor, high)
+    return Cut(family, low, high, anchor, left, right, valid).masked(sound)
+
+
+def _fixed_if_narrow(family: Hooks, peak: Anchor, low: Array, high: Array) -> Anchor:
+    """There, the derivatives of an anchor that follows the peak would swamp the true ones."""
+    family, fixed, low, high = lax.stop_gradient((family, peak, low, high))
+    coordinate = family.coordinate()
+    width = coordinate.offset(coordinate.anchor(low), high)
+    return select(family.log_ratio(fixed)(width) > -_NARROW_FALL, fixed, peak)
+
+
+def densest_point(cut: Cut) -> Array:
+    """The x of the anchor, kept off an end at infinite u. It has no derivatives."""
+    family, low, high, anchor = lax.stop_gradient(cut[:4])
+    if family.discrete:
+        return anchor
+    coordinate = family.coordinate()
+    first = jnp.where(coordinate.at_infinity(low), next_up(low), low)
+    last = jnp.where(coordinate.at_infinity(high), -next_up(-high), high)
+    return jnp.clip(coordinate.position(anchor), first, last)

@@ -1,0 +1,172 @@
+"""The mean, variance and entropy of a cut."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxtrunc._core.cut import Cut, Restriction
+from jaxtrunc._special import counts
+from jaxtrunc._special.elementary import clamp, divide, huge, not_below_zero, tiny
+from jaxtrunc._univariate.anchoring import make_cut
+from jaxtrunc._univariate.dispatch import Method, methods
+from jaxtrunc._univariate.expectation import expectation
+from jaxtrunc._univariate.integrals import integrate, total_mass
+from jaxtrunc._univariate.integrands import Integrand
+from jaxtrunc._univariate.recurrence import scored_log_ratio
+from jaxtrunc._univariate.slivers import is_sliver
+
+
+def _averages(cut: Cut, integrand: Integrand) -> tuple[Array, ...]:
+    """The expectations of all terms but the first, which is the density."""
+    mass, *totals = integrate(cut, integrand)
+    mass = jnp.where(mass > 0, mass, 1)
+    return mass, *(divide(total, mass) for total in totals)
+
+
+def _under_power_tail(cut: Cut, function: Callable[..., Array], *given: Any) -> Array:
+    """E function(*given, place). A sum that runs past the floats needs the general method."""
+    return expectation(cut, Partial(function, *given), needs_x=False)
+
+
+def _count_offset(cut: Cut) -> Array:
+    if methods(cut.family).moments is Method.EXPECTATION:
+        return _under_power_tail(cut, lambda place: place.t)
+
+    def terms(t: Array, log_density: Array) -> tuple[Array, ...]:
+        return jnp.exp(log_density), t.astype(cut.dtype) * jnp.exp(log_density)
+
+    return _averages(cut, Integrand(terms, 2, 1))[1]
+
+
+def _anchor_less(cut: Cut, origin: Array) -> Array:
+    if counts.is_count(origin):
+        return counts.add(-origin, cut.anchor).astype(cut.dtype)
+    return counts.minus(cut.anchor, origin)
+
+
+def _scale(cut: Cut) -> Array:
+    """A length near the law's spread in x. Moments in this unit stay inside the float range."""
+    cut = lax.stop_gradient(cut)
+    one = jnp.ones_like(cut.left)
+    left, right = (cut.family.reach(cut.anchor, direction) for direction in (-one, one))
+    if left is None or right is None or not cut.family.trusted:
+        mass = total_mass(cut)[0]
+    else:
+        mass = jnp.where(cut.is_point, 1, jnp.fmin(left, cut.left) + jnp.fmin(right, cut.right))
+    log_slope = cut.family.coordinate().log_jacobian(cut.anchor, jnp.zeros_like(mass))
+    spread = jnp.minimum(mass, 1) if cut.family.coordinate().open_ends else mass
+    return jnp.clip(jnp.exp(log_slope) * spread, tiny(mass), huge(mass))
+
+
+def mean(law: Restriction, origin: Array, as_part: bool = False) -> Array:
+    """E[X] - origin. For counts `origin` may be a count or a float."""
+    if law.family.discrete:
+        cut = make_cut(law, as_part=as_part)
+        return cut.or_nan(_anchor_less(cut, origin) + _count_offset(cut))
+    if methods(law.family).mean is Method.CLOSED_FORM:
+        family, low, high, valid, _ = law.resolved()
+        value: Any = family.mean_route(low, high, origin)
+        value = clamp(jnp.where(low == high, low - origin, value), low - origin, high - origin)
+    else:
+        cut = make_cut(law, as_part=as_part)
+        (family, low, high, valid, _), value = cut.restriction, _mean(cut, origin, _scale(cut))
+    if (sliver := is_sliver(family, low, high)) is not False:
+        value = jnp.where(sliver, (low - origin) + (high - low) / 2, value)
+    return counts.or_nan(valid, value)
+
+
+def _mean(cut: Cut, origin: Array, scale: Array) -> Array:
+    coordinate = cut.family.coordinate()
+    centre = cut.family.coordinate().position(cut.anchor)
+    # A mean may lie far closer to an end of the support than to the anchor.
+    references = [centre]
+    for end, given in zip(cut.family.ends(), cut.family.support, strict=True):
+        if coordinate.open_ends and not (isinstance(given, float) and math.isinf(given)):
+            references.append(jnp.where(jnp.isfinite(end), end, centre))
+
+    def terms(t: Array, log_density: Array) -> tuple[Array, ...]:
+        moments = (coordinate.weighted(cut.anchor, t, point, log_density) for point in references)
+        return jnp.exp(log_density), *(divide(moment, scale) for moment in moments)
+
+    _, best, *others = _averages(cut, Integrand(terms, len(references) + 1, 1))
+    for reference, distance in zip(references[1:], others, strict=True):
+        closer = jnp.abs(distance) < jnp.abs(best)
+        centre, best = jnp.where(closer, reference, centre), jnp.where(closer, distance, best)
+    return clamp((centre - origin) + scale * best, cut.low - origin, cut.high - origin)
+
+
+class Spread(NamedTuple):
+    """The variance is `scale`² `scaled_variance`, which may leave the float range."""
+
+    scale: Array
+    scaled_variance: Array
+    mean: Array  # less an origin. It has its derivatives wherever the variance is finite.
+
+
+def spread(cut: Cut, origin: Array | None = None) -> Spread:
+    """The first two moments. `origin` has the type of x, and is 0 by default.
+
+    Where the law is log-concave in x, its mean is within √3 standard deviations of the anchor, so
+    moments about that lose two bits at most. Otherwise a first pass finds the mean.
+    """
+    fixed, origin = lax.stop_gradient(cut), jnp.zeros_like(cut.low) if origin is None else origin
+    if cut.family.discrete:
+        scale, start = jnp.ones_like(cut.valid, cut.dtype), _anchor_less(cut, origin)
+        if methods(cut.family).moments is Method.EXPECTATION:
+            offset = _count_offset(cut)
+            centre = lax.stop_gradient(jnp.nan_to_num(offset, posinf=0))
+            variance = _under_power_tail(cut, lambda mean, at: (at.t - mean) ** 2, centre[None])
+            return Spread(scale, variance, start + offset)
+
+        def deviation(t: Array, log_weight: Array) -> Array:
+            return t.astype(cut.dtype) * jnp.exp(log_weight)
+    else:
+        scale, coordinate = _scale(cut), cut.family.coordinate()
+        centre = coordinate.position(fixed.anchor)
+        if coordinate.open_ends:
+            centre = _mean(fixed, jnp.zeros((), cut.dtype), scale)
+            # A heavy tail can put the mean, and with it the spread, far beyond the bulk.
+            pull = jnp.abs(fixed.family.coordinate().gap(fixed.anchor, centre))
+            scale = jnp.where(jnp.isfinite(pull), jnp.maximum(scale, pull), scale)
+        start, centre = centre - origin, jnp.where(jnp.isfinite(centre), centre, 0)
+
+        def deviation(t: Array, log_weight: Array) -> Array:
+            return divide(coordinate.weighted(cut.anchor, t, centre, log_weight), scale)
+
+    def terms(t: Array, log_density: Array) -> tuple[Array, ...]:
+        root, part = jnp.exp(log_density / 2), deviation(t, log_density / 2)
+        return root * root, part * root, part * part
+
+    _, first, second = _averages(cut, Integrand(terms, 3, 2))
+    first = jnp.where(jnp.isfinite(first), first, 0)
+    variance = jnp.where(jnp.isnan(start), jnp.nan, not_below_zero(second - first**2))
+    mean = start + scale * first
+    if not cut.family.discrete:
+        mean = jnp.where(cut.is_point, cut.low - origin, mean)
+    return Spread(scale, cut.or_nan(variance), cut.or_nan(mean))
+
+
+def entropy(cut: Cut) -> Array:
+    """-E[log density], in nats."""
+    discrete = cut.family.discrete
+    if methods(cut.family).moments is Method.EXPECTATION:
+        return total_mass(cut)[1] - _under_power_tail(cut, lambda place: place.log_ratio)
+
+    def terms(t: Array, log_density: Array) -> tuple[Array, ...]:
+        density = jnp.exp(log_density)
+        if methods(cut.family).moments is Method.RECURRENCE:  # it keeps the pmf to itself
+            log_density = scored_log_ratio(cut.family, cut.anchor)(t)
+        surprise = -jnp.where(log_density > -jnp.inf, log_density, 0)
+        if not discrete:
+            surprise += cut.family.coordinate().log_jacobian(cut.anchor, t)
+        return density, density * surprise
+
+    mass, average = _averages(cut, Integrand(terms, 2, 0))
+    value = jnp.log(mass) + average
+    if (sliver := is_sliver(cut.family, cut.low, cut.high)) is not False:
+        value = jnp.where(sliver, jnp.log(cut.high - cut.low), value)
+    return cut.or_nan(value if discrete else jnp.where(cut.is_point, -jnp.inf, value))

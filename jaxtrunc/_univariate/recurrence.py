@@ -1,0 +1,160 @@
+"""Sums over a built-in count law: by its recurrence, or by Gregory's formula if they are long.
+
+The probabilities are computed with no derivatives. Those come from the score, by Leibniz's rule.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxtrunc._core.contract import Hooks, Recurrence
+from jaxtrunc._core.cut import Cut
+from jaxtrunc._core.fusion import stored
+from jaxtrunc._core.trees import filled, select
+from jaxtrunc._numerics.gauss_panels import Ends, Layout, sum_panels
+from jaxtrunc._numerics.leibniz import Function, integral
+from jaxtrunc._numerics.roots import bisect
+from jaxtrunc._numerics.series import END_TERMS, GREGORY_ORDER, end_weights, sum_by_ratios
+from jaxtrunc._special import counts
+from jaxtrunc._special.elementary import bits, log1mexp, tiny, with_value
+from jaxtrunc._special.kernels import LogRatio
+from jaxtrunc._univariate.integrands import MASS, Integrand, depth_for
+
+# The recurrence serves a sum that is too short for Gregory's formula, and a pmf that falls by a
+# factor e in `_WIDEST` counts once it is `_PROBE` from the anchor.
+_WIDEST, _PROBE = 48, 128
+# A long sum ends where a bound on the pmf is negligible. The pmf itself may have fallen twice as
+# far by then, which this many panels follow.
+_LEAST_PANELS = 2.99
+# The most first counts whose probability is taken from 1, and its limit, which loses 2 bits.
+_FEW, _LOG_MOST_DROPPED = 16, math.log(0.75)
+
+
+def _recurrence(family: Hooks, anchor: Array) -> Recurrence:
+    recurrence = family.recurrence(anchor)
+    assert recurrence is not None
+    return recurrence
+
+
+def scored_log_ratio(family: Hooks, anchor: Array) -> LogRatio:
+    """The log-ratio, with the score as its derivative if the family has a recurrence."""
+    if (recurrence := family.recurrence(anchor)) is None:
+        return family.log_ratio(anchor)
+    fixed = lax.stop_gradient(family)
+    return lambda t: with_value(
+        recurrence.log_kernel(t), _log_ratio(fixed, anchor, lax.stop_gradient(t))
+    )
+
+
+@jax.jit
+def _log_ratio(family: Hooks, anchor: Array, t: Array) -> Array:
+    """Stored, so that XLA gives the long formula one kernel."""
+    return stored(family.log_ratio(anchor)(t))
+
+
+def _scored(rule: Partial, cut: Cut, anchor: Array, integrand: Integrand) -> tuple[Array, ...]:
+    """The rule supplies the pmf. So the integrand gets a log-density of 0 that has its score."""
+    log_kernel, zero = _recurrence(cut.family, anchor).log_kernel, filled(0, cut.dtype, cut.valid)
+    return integral(
+        rule, lambda t: integrand.terms(t, with_value(log_kernel(t), jnp.zeros_like(t))), zero
+    )
+
+
+def add_up(cut: Cut, integrand: Integrand) -> tuple[Array, ...]:
+    """The sums over the interval without its anchor, over the pmf there."""
+    rule = functools.partial(_both_sides, depth_for(integrand, jnp.zeros((), cut.dtype)))
+    return _scored(Partial(rule, cut), cut, cut.anchor, integrand)
+
+
+def _outward(cut: Cut, sign: Array) -> Callable[[Array], tuple[Array, Array]]:
+    """For a distance: the pmf there over that one count nearer to the anchor, and that less 1."""
+    step = _recurrence(cut.family, cut.anchor).step
+
+    def at(distance: Array) -> tuple[Array, Array]:
+        after, before, rise = step(jnp.where(sign > 0, distance - 1, -distance))
+        top, bottom = select(sign > 0, (after, before), (before, after))
+        return top / bottom, sign * rise / bottom
+
+    return at
+
+
+def _both_sides(depth: float, cut: Cut, function: Function, size: int) -> tuple[Array, ...]:
+    """One side after the other, so that each loop is compiled once and runs only as needed."""
+
+    def add_side(totals: tuple[Array, ...], sign: Array) -> tuple[tuple[Array, ...], None]:
+        outward, last = _outward(cut, sign), counts.to_float(cut.length(sign), cut.dtype)
+
+        def at(distance: Array) -> tuple[Array, ...]:
+            return function(sign * distance)
+
+        slow = outward(jnp.minimum(last, _PROBE))[0] > 1 - 1 / _WIDEST
+        wide = slow & (last > 2 * END_TERMS[bits(last)] + 2)
+        short, unfinished = sum_by_ratios(
+            lambda k: outward(k)[0], at, jnp.where(wide, 0, last), size, _WIDEST
+        )
+        long = _long_sum(cut, sign, jnp.where(wide | unfinished, last, 0), depth, at, size)
+        sums = zip(totals, long, short, strict=True)
+        return tuple(x + jnp.where(wide | unfinished, *pair) for x, *pair in sums), None
+
+    zeros = (filled(0, cut.dtype, cut.valid, cut.left, cut.right),) * size
+    return lax.scan(add_side, zeros, jnp.array([-1, 1], cut.dtype))[0]
+
+
+def _long_sum(
+    cut: Cut, sign: Array, last: Array, depth: float, function: Function, size: int
+) -> tuple[Array, ...]:
+    """Gregory's formula: the terms at both ends, and an integral between. 0 runs no loop."""
+    terms, order = END_TERMS[bits(last)], GREGORY_ORDER[bits(last)]
+    outward = _outward(cut, sign)
+
+    def upper_bound(s: Array) -> Array:
+        """Of the log-ratio. The steps are monotone, so each half's largest is at one of its ends."""
+        first, middle, end = (outward(k)[1] for k in (jnp.ones_like(s), s / 2, s))
+        return s / 2 * (jnp.maximum(first, middle) + jnp.maximum(middle, end))
+
+    def weighted(s: Array) -> tuple[Array, ...]:
+        pmf = jnp.exp(_log_ratio(cut.family, cut.anchor, sign * s))
+        return tuple(pmf * value for value in function(s))
+
+    end = bisect(upper_bound, depth, last)
+    used, joint = last > 0, float(terms - order)
+    reaches = used & (end >= last - joint)
+    start = jnp.where(used, joint, jnp.zeros_like(last))
+    stop = jnp.where(reaches, last - (joint - 1), end)
+    # The pmf's continuation is singular just beyond the ends of the support.
+    singularities = [
+        (sign * counts.to_float(counts.add(edge, -cut.anchor), cut.dtype), 0.0)
+        for edge in cut.family.ends()
+    ]
+    layout = Layout(start, stop, used & False, singularities, (stop - start) / _LEAST_PANELS)
+    ends = Ends(end_weights(terms, order), last, used, reaches)
+    return sum_panels(layout, weighted, size, ends=ends)
+
+
+def by_complement(cut: Cut) -> tuple[Array, Array]:
+    """Where the interval lacks only a few first counts, as under zero-truncation, sums those.
+
+    Returns the mask of such elements, and their log-mass.
+    """
+    family, zero = cut.family, jnp.zeros((), cut.low.dtype)
+    (start, end), log_first = family.ends(), _recurrence(family, zero).log_first
+    # Below this, later terms over the first could overflow. Far from the peak they are nothing.
+    vanishes = log_first < 0.7 * math.log(tiny(log_first))
+    few = cut.valid & (start == 0) & (cut.high == end) & (cut.low <= _FEW) & ~cut.is_point
+    few &= ~vanishes | (cut.anchor > 8 * _FEW)
+    dropped = few & (cut.low > 0) & ~vanishes
+    last = jnp.where(dropped, cut.low - 1, 0).astype(cut.dtype)
+    (others,) = _scored(Partial(_first_counts, family, last), cut, zero, MASS)
+    log_dropped = log_first + jnp.log1p(others)
+    few &= ~dropped | (log_dropped < _LOG_MOST_DROPPED)
+    return few, jnp.where(few & dropped, log1mexp(jnp.where(few & dropped, log_dropped, -1)), 0)
+
+
+def _first_counts(family: Hooks, last: Array, function: Function, size: int) -> tuple[Array, ...]:
+    step = _recurrence(family, jnp.zeros((), counts.count_type())).step
+    return sum_by_ratios(lambda k: jnp.divide(*step(k - 1)[:2]), function, last, size, _WIDEST)[0]

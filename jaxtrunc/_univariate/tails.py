@@ -1,0 +1,129 @@
+"""The probabilities on both sides of a point, each to full relative accuracy.
+
+They come from the odds of the two parts. Each part gives the density at the point in the unit of
+its own mass, which converts the units. So nothing is subtracted from 1.
+"""
+
+import operator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtrunc._core.contract import Hooks
+from jaxtrunc._core.cut import Restriction
+from jaxtrunc._core.trees import both_directions, filled, select, with_rank
+from jaxtrunc._special import counts
+from jaxtrunc._special.elementary import tails_of_odds
+from jaxtrunc._special.logarithms import log_quotient
+from jaxtrunc._univariate.anchoring import densest_point, make_cut
+from jaxtrunc._univariate.dispatch import Method, has_own_mass, methods
+from jaxtrunc._univariate.mass import Measure, has_fixed_offsets
+from jaxtrunc._univariate.recurrence import scored_log_ratio
+
+
+class _Part(NamedTuple):
+    """The fields of a part's `Mass`, at the end where it meets the other part."""
+
+    log_unit: Array
+    size: Array
+    log_shape: Array
+    log_share: Array  # of the mass that a count has there
+    valid: Array
+
+    @classmethod
+    def of(cls, law: Restriction, x: Array) -> "_Part":
+        law, mass = Measure.of(law, for_tails=True)
+        shape = log_share = mass.log_shape(x)
+        if law.family.discrete and mass.log_stretch is not None:
+            log_share = shape - mass.log_stretch(x)
+        return cls(mass.log_unit, mass.size, shape, log_share - jnp.log(mass.size), law.valid)
+
+
+def _parts(law: Restriction, x: Array, next_: Array, idle: Array) -> tuple[_Part, _Part]:
+    """The parts up to x and from `next_` on."""
+    if methods(law.family).mass is Method.CLOSED_FORM:
+        return _Part.of(law._replace(high=x), x), _Part.of(law._replace(low=next_), next_)
+    # On a leading axis, one compiled integral serves both.
+    used = law.valid & ~idle
+    upper, rank = both_directions(used, int) > 0, used.ndim + 1
+    law, (x, next_) = law._replace(valid=used).with_rank(rank), with_rank((x, next_), rank)
+    low, high, x = select(upper, (next_, law.high, next_), (law.low, x, x))
+    both = _Part.of(law._replace(low=low, high=high), x)
+    both = jax.tree.map(lambda field: filled(field, field.dtype, both.valid), both)
+    return jax.tree.map(operator.itemgetter(0), both), jax.tree.map(operator.itemgetter(1), both)
+
+
+def with_peak(law: Restriction) -> Restriction:
+    """The restriction resolved, and with the peak that all its parts are to share."""
+    if not (law.family.trusted or has_own_mass(law.family)):
+        cut = make_cut(law)
+        return cut.restriction._replace(peak=cut.anchor)
+    law = law.resolved()
+    if has_fixed_offsets(law.family):
+        return law._replace(peak=lax.stop_gradient(law.family.peak(law.low, law.high)))
+    return law
+
+
+def _outside(law: Restriction, x: Array) -> tuple[Array, Array]:
+    """Where the cdf is 0, and where it is 1."""
+    after = x >= law.high
+    return ~after & (x < law.low if law.family.discrete else x <= law.low), after
+
+
+def _guarded(law: Restriction, x: Array) -> tuple[Array, Array, Array]:
+    """An x at which a user's density is sound, as reverse mode needs; and `_outside`.
+
+    Where the density has vanished, x counts as outside.
+    """
+    (before, after), cut = _outside(law, x), make_cut(lax.stop_gradient(law))
+    family, spare = cut.family, densest_point(cut)
+    at = jnp.where(before | after, spare, lax.stop_gradient(x))
+    if family.discrete:
+        t = at - cut.anchor + (at >= cut.anchor).astype(at.dtype)
+    else:
+        t = family.coordinate().offset(cut.anchor, at)
+    vanished = ~(before | after) & (family.log_ratio(cut.anchor)(t) == -jnp.inf)
+    before, after = before | (vanished & (t < 0)), after | (vanished & (t > 0))
+    return jnp.where(before | after | ~law.valid, spare, x), before, after
+
+
+def log_odds(law: Restriction, x: Array) -> tuple[Array, Array]:
+    """log(P(X <= x) / P(X > x)) for a restriction `with_peak`, or NaN.
+
+    For counts, the second result is log(P(X = x) / P(X <= x)).
+    """
+    family, known = law.family, law.valid & ~counts.is_nan(x)
+    if family.trusted or has_own_mass(family):
+        before, after = _outside(law, x)
+    else:
+        x, before, after = _guarded(law, x)
+    idle, next_ = before | after, counts.add(x, 1) if family.discrete else x
+    lower, upper = _parts(law, x, next_, idle)
+    units = upper.log_shape - lower.log_shape
+    if family.discrete:
+        units -= scored_log_ratio(family, x)(jnp.where(idle, 0, 1))
+    else:
+        # Where the density overflows to 0, so does the tail beyond, but for the law's own edge.
+        units = jnp.where(jnp.isnan(units), lower.log_unit - upper.log_unit, units)
+    sizes = log_quotient(lower.size, upper.size, lower.size - upper.size)
+    odds = jnp.where(before | (lower.size == 0), -jnp.inf, units + sizes)
+    odds = jnp.where(after | (~before & (upper.size == 0)), jnp.inf, odds)
+    if not has_own_mass(family):
+        odds = jnp.where(jnp.isinf(units) & ~idle, units, odds)
+        known &= idle | (lower.valid & upper.valid)
+    return counts.or_nan(known, odds), lower.log_share
+
+
+def log_tails(law: Restriction, x: Array) -> tuple[Array, Array]:
+    """log P(X <= x) and log P(X > x)."""
+    return tails_of_odds(log_odds(with_peak(law), x)[0])
+
+
+def closed_tails(family: Hooks, x: Array) -> tuple[Array, Array]:
+    """The same from the untruncated law's own formula."""
+    before, after = _outside(Restriction(family, *family.ends()), x)
+    known = filled(family.is_valid(), bool, family.parameters()) & ~counts.is_nan(x)
+    tails = select(before, (-jnp.inf, 0), select(after, (0, -jnp.inf), family.tails_route(x)))
+    return counts.or_nan(known, tails[0]), counts.or_nan(known, tails[1])

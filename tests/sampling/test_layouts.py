@@ -1,0 +1,91 @@
+"""The ways to lay the rejection loop over a batch."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxtrunc as jt
+from jaxtrunc._core.cut import Restriction
+from jaxtrunc._sampling import batching, rejection
+from jaxtrunc._sampling.parts import BLOCK
+from jaxtrunc._sampling.randomness import key_words
+from jaxtrunc._univariate.anchoring import make_cut
+from tests.support import KEY, Z_LIMIT
+
+
+def own(shape):
+    return jt.LogConcave(lambda x, a: a * x - jnp.exp(x), shape)
+
+
+def run(layout, family, plan, *parameters):
+    @jax.jit
+    def outcome(*parameters):
+        law = Restriction(family(*parameters).cast()).with_rank(2)
+        source = law if law.family.trusted else make_cut(law)
+        return layout(source, [word.reshape(1, 1) for word in key_words(KEY)], plan)
+
+    return jax.device_get(outcome(*parameters))
+
+
+@pytest.mark.parametrize(
+    ("family", "shape", "method", "limit"),
+    [
+        (jt.Gamma, (3, 2777), "tangent", 2),
+        (jt.Poisson, (1, 2 * BLOCK + 77), "tangent", 200),
+        (jt.Normal, (3, 2777), "devroye", 35),
+        pytest.param(own, (1, 999), "tangent", 200, marks=pytest.mark.slow),
+    ],
+)
+def test_every_layout_gives_the_same_draws(family, shape, method, limit):
+    plan, values = batching.Plan(shape, method, limit), jnp.linspace(0.1, 30, shape[1])[None]
+    want = run(batching.whole_batch, family, plan, values)
+    assert want.proposals.max() > 1
+    for layout in (batching.in_lanes, batching.in_bursts):
+        got = run(layout, family, plan, values)
+        # Rounding differs between fusions, and may decide a test or a floor in a rare draw.
+        same = np.isclose(got.t, want.t, rtol=1e-4, atol=1e-5, equal_nan=True)
+        assert (~same | (got.proposals != want.proposals)).mean() < 5e-5
+
+
+@pytest.mark.parametrize(
+    ("family", "method"),
+    [
+        (jt.Gamma, "tangent"),
+        (jt.Normal, "devroye"),
+        (lambda n: jt.NegativeBinomial(n / 30, 0.999), "tangent"),
+    ],
+)
+def test_an_accelerator_needs_three_rounds_for_a_million_draws(family, method, monkeypatch):
+    """A right layout fails this with a chance under 1e-3."""
+    plan, values = batching.Plan((2**14, 64), method, 200), jnp.geomspace(0.01, 30, 64)[None]
+    monkeypatch.setattr(batching, "reject", lambda job, limit, width: np.int32(width))
+    width = run(batching.in_bursts, family, plan, values)
+    assert run(batching.in_lanes, family, plan, values).proposals.max() <= 3 * width
+
+
+def test_a_burst_is_one_round(monkeypatch):
+    rounds, burst = [], rejection.Job.burst
+
+    def counted(job, round_, width):
+        jax.debug.callback(lambda round_: rounds.append(int(round_)), round_)
+        return burst(job, round_, width)
+
+    monkeypatch.setattr(rejection.Job, "burst", counted)
+    plan = batching.Plan((1, 20_000), "devroye", 200)
+    most = run(batching.in_bursts, jt.Normal, plan, 0.0).proposals.max()
+    assert most > 32 and sorted(rounds) == list(range(0, most, 32))
+
+
+def test_counts_with_two_modes_are_measured_from_one():
+    """The compiler folds constants with other rounding than compiled code has."""
+    n = np.resize(np.arange(2.0, 50.0), 48 * 500).astype(np.float32)
+
+    @jax.jit
+    def draw(key):
+        # (n - 1) / n of the mean is a whole number, so rounding picks the peak.
+        return jt.NegativeBinomial(n, logits=np.log(np.float32(1.0) + 1 / (n - 1))).sample(key)
+
+    mean = n * n / (n - 1)
+    z = (np.asarray(draw(KEY)) - mean) / np.sqrt(mean * (1 + mean / n))
+    assert np.abs(z.reshape(-1, 48).mean(0) * 500**0.5).max() < Z_LIMIT + 1
