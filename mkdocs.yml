@@ -31,10 +31,12 @@ nav:
       - The multivariate normal: multivariate.md
       - Mixtures and unions: mixtures.md
       - Expectations and divergences: expectations.md
+      - Fitting with standard errors: fitting.md
       - Gradients: gradients.md
       - Quantiles and quasi-random points: quantiles.md
       - Your own density: own-density.md
       - NumPyro: numpyro.md
+      - What compiles, and when: compilation.md
       - Devices: devices.md
       - Diagnostics and notebooks: diagnostics.md
       - Coming from…: coming-from.md

@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from tqdm import tqdm
 
-from benchmarks import boxes, censoring, densities, mixtures, models, programs, sampling
+from benchmarks import boxes, censoring, densities, mixtures, models, programs, sampling, waiting
 from benchmarks.harness import Figure, Result, run
 
 GROUPS = {
@@ -38,6 +38,7 @@ GROUPS = {
         sampling.depth,
         sampling.scaling,
         sampling.first_call,
+        waiting.first_answers,
         sampling.eager,
         densities.log_prob,
         densities.gradients,

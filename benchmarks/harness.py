@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-ROUNDS = 5
+ROUNDS, COLD_ROUNDS = 5, 2
 # A round repeats a quick contender for this many seconds, to average the machine's noise.
 ROUND_LENGTH = 0.1
 
@@ -76,7 +76,7 @@ def measure(contenders: list[Contender], cold: bool = False) -> list[Figure]:
     """Alternating the contenders lets a noisy machine slow them all alike."""
     calls = [(jax.jit(c.function) if c.jit else c.function, c.arguments) for c in contenders]
     firsts, times = [_timed(*call) for call in calls], [[] for _ in calls]
-    for _ in range(ROUNDS):
+    for _ in range(COLD_ROUNDS if cold else ROUNDS):
         for call, own in zip(calls, times, strict=True):
             if cold:
                 jax.clear_caches()

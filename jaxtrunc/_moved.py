@@ -1,4 +1,4 @@
-"""Where the classes in a pickle of an earlier release live now. A pickle names their private modules."""
+"""Where the private modules that pickles of earlier releases name have gone."""
 
 import importlib
 import sys

@@ -1,6 +1,8 @@
 import gc
 import os
+import time
 from importlib.metadata import version
+from pathlib import Path
 
 # The suite's time goes to compiling, and most of that to LLVM. These flags more than halve it, and
 # leave XLA's own rewrites and fusions on. `make test-all` compiles as users do.
@@ -15,6 +17,13 @@ import jax  # noqa: E402
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
+
+from jaxtrunc._queries import padding  # noqa: E402
+
+MAPS, MOST_MAPS = Path("/proc/self/maps"), 40_000
+if not os.environ.get("JAXTRUNC_OPTIMIZED"):
+    for sizes in padding.QUERY_SIZES, padding.DRAW_SIZES:
+        sizes.update(dict.fromkeys(sizes, 0))
 
 # Tracing makes millions of long-lived objects, which the collector would keep going through.
 gc.freeze()
@@ -38,8 +47,19 @@ def strict():
         yield
 
 
-@pytest.fixture(scope="module", autouse=True)
-def free_compiled_code():
-    """Thousands of live kernels would exhaust the memory maps of a process."""
+@pytest.fixture(scope="session")
+def clock():
+    return {"looked": time.monotonic(), "cleared": time.monotonic()}
+
+
+@pytest.fixture(autouse=True)
+def free_compiled_code(clock):
+    """Tests share compiled code, until it could exhaust the process's memory or memory maps."""
     yield
-    jax.clear_caches()
+    if (now := time.monotonic()) - clock["looked"] > 10:
+        clock["looked"] = now
+        maps = MAPS.read_bytes().count(b"\n") if MAPS.exists() else 0
+        if maps > MOST_MAPS or now - clock["cleared"] > 300:
+            clock["cleared"] = now
+            jax.clear_caches()
+            gc.collect()

@@ -13,6 +13,7 @@ import pytest
 
 import jaxtrunc as jt
 from jaxtrunc import diagnostics
+from tools import method_table
 
 ROOT = Path(__file__).parents[1]
 MODULES = [
@@ -39,10 +40,15 @@ def test_docstring(docstring):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page, capsys):
+def test_page(page, capsys, request):
     """A page's blocks run in order. The comment after a `print` is its output."""
-    names = {"__name__": "__main__"}
+    names, x64 = {"__name__": "__main__"}, jax.config.jax_enable_x64
+    request.addfinalizer(lambda: jax.config.update("jax_enable_x64", x64))
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(compile(block, page.name, "exec"), names)
         assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", block)
     plt.close("all")
+
+
+def test_the_table_of_methods_is_that_of_the_code():
+    assert method_table.table() in (ROOT / "docs/how-it-works.md").read_text()

@@ -154,7 +154,7 @@ class Hooks(Node):
         """The log-density at x in the support, less `log_height(anchor)`; or None.
 
         It is the log-ratio written in x, which leaves a few steps for each of many observations.
-        As a route is, it is differentiated in forward mode.
+        As `mass_route` is, it is differentiated in forward mode.
         """
         return None
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtrunc._core.inputs import known_size
+from jaxtrunc._core.inputs import is_eager, is_traced, known_size
 from jaxtrunc._core.trees import Tree
 from jaxtrunc._core.versions import NEW_CPU_BACKEND
 from jaxtrunc._special.elementwise import Function
@@ -72,9 +72,11 @@ def member(query: Function) -> Function:
 
     @functools.wraps(query)
     def call(*arguments: Any, **options: Any) -> Any:
-        return jax.tree.map(
-            lambda x: stored(x) if isinstance(x, jax.core.Tracer) else x,
-            query(*arguments, **options),
+        result = query(*arguments, **options)
+        return (
+            result
+            if is_eager()
+            else jax.tree.map(lambda x: stored(x) if is_traced(x) else x, result)
         )
 
     return call  # type: ignore[return-value]

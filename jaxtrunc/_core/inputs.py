@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 
 from jaxtrunc._special import counts
 
@@ -35,6 +36,15 @@ _ROUNDING_PROOF = NUMBER, REAL, POSITIVE, NON_NEGATIVE
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is traced."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+with jax.core.eval_context():
+    _NO_TRACE = get_opaque_trace_state()
+
+
+def is_eager() -> bool:
+    """Whether no transformation is under way, not even of a call on concrete values."""
+    return bool(get_opaque_trace_state() == _NO_TRACE)
 
 
 def concrete(value: Any) -> np.ndarray | None:
@@ -81,6 +91,11 @@ def on_device(value: Any) -> Array:
 def _scalar(value: Any) -> Array:
     """A compiled call moves a number to the device in a fraction of the time of `asarray`."""
     return jnp.asarray(value)
+
+
+@jax.jit
+def _scalars(*values: Any) -> list[Array]:
+    return list(map(jnp.asarray, values))
 
 
 def as_real(name: str, value: Any) -> Array:
@@ -152,13 +167,24 @@ def is_whole(value: Any) -> bool:
     )
 
 
+def is_plain(value: Any, constraint: Constraint) -> bool:
+    """Whether an eager call gave a sound float that means the same in every precision."""
+    modest = type(value) in (float, np.float32, np.float64) and 1e-30 < abs(value or 1) < 1e30
+    return modest and constraint in _ROUNDING_PROOF and constraint.holds(value) and is_eager()
+
+
+def all_checked(values: dict[str, Any], constraints: Mapping[str, Constraint]) -> dict[str, Array]:
+    """`checked` for each. Plain numbers go to the device together, which saves an eager call."""
+    if all(is_plain(x, constraints.get(name, NUMBER)) for name, x in values.items()):
+        return dict(zip(values, _scalars(*values.values()), strict=True))
+    return {name: checked(name, x, constraints.get(name, NUMBER)) for name, x in values.items()}
+
+
 def checked(name: str, value: Any, constraint: Constraint) -> Array:
     """A parameter as an array, held against its constraint if it is concrete."""
+    if is_plain(value, constraint):
+        return _scalar(value)
     array = as_count(name, value, "exact") if constraint.whole else as_real(name, value)
-    # A modest number means the same in every precision, so it need not be read back.
-    modest = isinstance(value, float | np.floating) and 1e-30 < abs(float(value) or 1) < 1e30
-    if modest and constraint in _ROUNDING_PROOF and constraint.holds(value):
-        return array
     if (known := concrete(array)) is not None:
         require(name, known, constraint.holds(known), constraint.rule)
     return array

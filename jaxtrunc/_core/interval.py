@@ -80,6 +80,8 @@ class Interval:
 
     def batch_shape(self, base: Typed) -> tuple[int, ...]:
         """The shape to which the bounds and the parameters broadcast."""
+        if not (self.inner or getattr(self.low, "ndim", 0) or getattr(self.high, "ndim", 0)):
+            return inputs.joint_shape(base.shapes())
         own = self.shapes()
         theirs = {"the family's " * (k in own) + k: shape for k, shape in base.shapes().items()}
         return inputs.joint_shape(theirs | own)

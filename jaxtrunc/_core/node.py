@@ -1,5 +1,6 @@
 """The immutable pytree of named parameters that every family is."""
 
+import contextlib
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -85,7 +86,7 @@ class Node(Stackable):
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of each parameter."""
         parameters = self.parameters()
-        if all(isinstance(x, jax.Array) for x in parameters.values()):
+        with contextlib.suppress(AttributeError):
             return {name: x.shape for name, x in parameters.items()}
         leaves = jax.tree.leaves_with_path(parameters)
         return {

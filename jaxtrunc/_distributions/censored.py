@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence
 from typing import Any
 
 from jax import Array
@@ -11,33 +10,31 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._core import inputs
 from jaxtrunc._core.fusion import member
-from jaxtrunc._core.interval import UNBOUNDED, named
+from jaxtrunc._core.interval import named
 from jaxtrunc._core.rows import check_seen, limits_of
 from jaxtrunc._distributions.bounded import Bounded
+from jaxtrunc._distributions.members import Law, Queries
 from jaxtrunc._distributions.mixture import TruncatedMixture
-from jaxtrunc._distributions.tails import Tails
 from jaxtrunc._distributions.truncated import Truncated, unwrapped
 from jaxtrunc._families.base import Family
 from jaxtrunc._mixtures import censoring as mixed
-from jaxtrunc._mixtures import draws
 from jaxtrunc._mixtures.checks import vet
 from jaxtrunc._mixtures.pieces import Mixture
 from jaxtrunc._queries import censored_moments, censoring, members
-from jaxtrunc._queries.members import Method, OnFailure
 
 Base = Family | Truncated | TruncatedMixture
 
-# Each query of a censored family, and of a censored mixture.
-_QUERIES: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
-    "log_prob": (censoring.log_prob, mixed.log_prob),
-    "log_tails": (censoring.log_tails, mixed.log_tails),
-    "icdf": (censoring.icdf, mixed.icdf),
-    "mean": (censored_moments.mean, mixed.mean),
-    "variance": (censored_moments.variance, mixed.variance),
-}
+_OF_FAMILY = Queries(
+    censoring.log_prob,
+    censoring.log_tails,
+    censoring.icdf,
+    censored_moments.mean,
+    censored_moments.spread,
+)
+_OF_MIXTURE = Queries(mixed.log_prob, mixed.log_tails, mixed.icdf, mixed.mean, mixed.spread)
 
 
-class Censored(Bounded, Tails):
+class Censored(Bounded, Law):
     """The law of `clip(X, low, high)`, where X follows `base`. It is an immutable pytree.
 
     It has the probability P(X <= low) at `low`, P(X >= high) at `high`, and the base's density
@@ -85,64 +82,9 @@ class Censored(Bounded, Tails):
         return censoring.limits_in_batch(self._family, self._bounds)[1]
 
     @member
-    def sample(
-        self,
-        key: Array,
-        sample_shape: int | Sequence[int] = (),
-        *,
-        method: Method = "auto",
-        origin: ArrayLike | None = None,
-        max_proposals: int | None = None,
-        on_failure: OnFailure = "nan",
-    ) -> Array:
-        """Exact draws of shape `sample_shape + batch_shape`, with the options of `Truncated`."""
-        if origin is not None:
-            origin = members.as_origin(self._family, origin)
-        options: Any = {"method": method, "max_proposals": max_proposals, "on_failure": on_failure}
-        options |= {"origin": origin}
-        # One draw for each element of the censored law, and in its type.
-        law, batch = self._base, self.batch_shape
-        extra = len(batch) - len(law.batch_shape)
-        shape = inputs.as_shape("sample_shape", sample_shape) + batch[:extra]
-        if batch[extra:] != law.batch_shape or not (self.discrete or law.dtype == self.dtype):
-            law = (Truncated(law) if isinstance(law, Family) else law)._broadcast(
-                batch[extra:], None if self.discrete else self.dtype
-            )
-        if not self.discrete or (ceiling := self._interval.high) is None:
-            x = law.sample(key, shape, **options)
-        elif isinstance(law, TruncatedMixture):
-            x = draws.sample(law._mixture, key, shape, ceiling=ceiling, **options)[0]
-        else:
-            family, inner = unwrapped(law)
-            x = members.sample(family, inner or UNBOUNDED, key, shape, ceiling=ceiling, **options)[
-                0
-            ]
-        return censoring.clip(self._family, self._bounds, x, origin)
-
-    @member
-    def log_prob(self, x: ArrayLike) -> Array:
-        """The log of a probability at a limit and of a density between them, and -inf outside."""
-        return self._at("log_prob", x)
-
-    def _log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
-        return self._at("log_tails", x)
-
-    @member
-    def icdf(self, p: ArrayLike) -> Array:
-        """The smallest x with cdf(x) >= p. 0 and 1 give the law's ends, and other p NaN."""
-        p = inputs.as_real("p", p)
-        inputs.joint_shape({"p": p.shape, "the batch": self.batch_shape})
-        return self._ask("icdf", p, like=p)
-
-    @member
     def mean(self) -> Array:
-        """The mean. inf or NaN if there is none."""
-        return self._ask("mean")
-
-    @member
-    def variance(self) -> Array:
-        """The variance. inf or NaN if there is none."""
-        return self._ask("variance")
+        """The mean, of shape `batch_shape`. It is inf or NaN if there is none."""
+        return self._ask(self._queries.mean)
 
     def latent(self, y: ArrayLike) -> Truncated | TruncatedMixture:
         """The law of X given the observation y: a tail where y is at a limit, else the point y.
@@ -166,17 +108,28 @@ class Censored(Bounded, Tails):
             return self._base._between(*bounds)
         return Truncated(self._base, *bounds)
 
-    def _at(self, query: str, x: ArrayLike) -> Any:
-        point = inputs.as_point(x, self.discrete)
-        inputs.joint_shape({"x": point[0].shape, "the batch": self.batch_shape})
-        like = members.precision_of(point, self.discrete)
-        return self._ask(query, *point, of_mass=True, like=like)
+    @property
+    def _queries(self) -> Queries:
+        return _OF_MIXTURE if isinstance(self._family, Mixture) else _OF_FAMILY
 
-    def _ask(self, query: str, *arguments: Any, of_mass: bool = False, like: Any = ()) -> Any:
+    def _ask(self, query: Any, *arguments: Any, of_mass: bool = False, like: Any = ()) -> Any:
         family, limits = self._family, self._bounds
-        of_family, of_mixture = _QUERIES[query]
         if isinstance(family, Mixture):
             vet(family, of_mass, (limits, like))
-            return of_mixture(family, limits, *arguments)
-        members.vet(family, limits.inner, of_mass, (limits, like))
-        return of_family(family, limits, *arguments)
+        else:
+            members.vet(family, limits.inner, of_mass, (limits, like))
+        return query(family, limits, *arguments)
+
+    def _draw(self, key: Array, sample_shape: Any, **options: Any) -> tuple[Array, None]:
+        if options["origin"] is not None:
+            options["origin"] = members.as_origin(self._family, options["origin"])
+        # One draw for each element of the censored law, and in its type.
+        law, batch = self._base, self.batch_shape
+        law = Truncated(law) if isinstance(law, Family) else law
+        extra = len(batch) - len(law.batch_shape)
+        shape = inputs.as_shape("sample_shape", sample_shape) + batch[:extra]
+        if batch[extra:] != law.batch_shape or not (self.discrete or law.dtype == self.dtype):
+            law = law._broadcast(batch[extra:], None if self.discrete else self.dtype)
+        ceiling = self._interval.high if self.discrete else None
+        x = law._draw(key, shape, ceiling=ceiling, **options)[0]
+        return censoring.clip(self._family, self._bounds, x, options["origin"]), None

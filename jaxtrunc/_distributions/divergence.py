@@ -19,9 +19,12 @@ Law = Family | Truncated | TruncatedMixture
 def kl_divergence(p: Law, q: Law) -> Array:
     """E[log p(X) - log q(X)] for X from p, in nats. It is differentiable in both laws.
 
-    Each may be a family, a `Truncated` or a `TruncatedMixture`, and their batches broadcast. The
-    result is +inf where q's support does not cover p's, or where q's tail is too light. As with
-    `expect`, it is NaN where the integral cannot be trusted.
+    The result has the joint shape of their batches. It is +inf where q's support does not cover
+    p's, or where q's tail is too light, and NaN where the integral cannot be trusted.
+
+    Args:
+        p: A family, a `Truncated` or a `TruncatedMixture`.
+        q: Another, which is on the counts if p is.
 
     Raises:
         TypeError: If one law is on the counts and the other is not.

@@ -12,23 +12,21 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._core import inputs
 from jaxtrunc._core.fusion import member
-from jaxtrunc._core.interval import UNBOUNDED, Interval, named
+from jaxtrunc._core.interval import UNBOUNDED, Given, Interval, named
 from jaxtrunc._core.rows import rows_of
 from jaxtrunc._core.stacking import Ranks, Stackable, ranks_of, widened
-from jaxtrunc._distributions.tails import Tails
+from jaxtrunc._distributions.members import CutLaw, Queries
 from jaxtrunc._distributions.truncated import Truncated, unwrapped
 from jaxtrunc._families.base import Family
 from jaxtrunc._mixtures import censoring, checks, draws, likelihood, moments, quantiles, queries
 from jaxtrunc._mixtures.pieces import Mixture
-from jaxtrunc._queries import expectations, members
-from jaxtrunc._queries.members import Method, OnFailure
-from jaxtrunc._sampling.draws import SampleInfo
+from jaxtrunc._queries import expectations
 from jaxtrunc._special import counts
 
 _FIELDS = ("_laws", "_intervals", "_weights", "_logits")
 
 
-class TruncatedMixture(Stackable, Tails):
+class TruncatedMixture(Stackable, CutLaw):
     """A mixture cut to an interval. It is an immutable pytree.
 
     It has the members of `Truncated`, except `mode` and `entropy`. Components, weights and bounds
@@ -60,6 +58,9 @@ class TruncatedMixture(Stackable, Tails):
     _weights: Array | None
     _logits: Array | None
     _is_union: bool
+    _queries = Queries(
+        likelihood.log_prob, queries.log_tails, quantiles.icdf, moments.mean, moments.spread
+    )
 
     def __init__(
         self,
@@ -147,96 +148,13 @@ class TruncatedMixture(Stackable, Tails):
         return counts.count_type() if self.discrete else self._mixture.joint_type()
 
     @member
-    def sample(
-        self,
-        key: Array,
-        sample_shape: int | Sequence[int] = (),
-        *,
-        method: Method = "auto",
-        origin: ArrayLike | None = None,
-        max_proposals: int | None = None,
-        on_failure: OnFailure = "nan",
-    ) -> Array:
-        """Exact draws of shape `sample_shape + batch_shape`, differentiable if continuous.
-
-        Each draw picks a component, to which the options of `Truncated.sample` then apply. Its
-        gradient is that of the mixture's own quantile, so it reaches the weights.
-        """
-        options: Any = {"method": method, "max_proposals": max_proposals, "on_failure": on_failure}
-        return draws.sample(self._mixture, key, sample_shape, origin, **options)[0]
-
-    @member
-    def sample_with_info(
-        self,
-        key: Array,
-        sample_shape: int | Sequence[int] = (),
-        *,
-        method: Method = "auto",
-        origin: ArrayLike | None = None,
-        max_proposals: int | None = None,
-        on_failure: OnFailure = "nan",
-    ) -> tuple[Array, SampleInfo]:
-        """The draws of `sample`, and how they went."""
-        options: Any = {"method": method, "max_proposals": max_proposals, "on_failure": on_failure}
-        return draws.sample(self._mixture, key, sample_shape, origin, with_info=True, **options)
-
-    @member
-    def log_prob(self, x: ArrayLike) -> Array:
-        """The log-density, or for counts the log-probability. It is -inf outside the interval."""
-        return self._at(likelihood.log_prob, x)
-
-    @member
-    def log_prob_between(
-        self,
-        low: ArrayLike | None = None,
-        high: ArrayLike | None = None,
-        *,
-        above: ArrayLike | None = None,
-        below: ArrayLike | None = None,
-    ) -> Array:
-        """`Family.log_prob_between` under the mixture: the likelihood of censored values."""
-        rows, ordered = rows_of(self._mixture.laws[0][0], None, named(low, high, above, below))
-        inputs.joint_shape(rows.shapes() | {"the batch": self.batch_shape})
-        return self._ask(queries.log_prob_between, rows, ordered, of_mass=True, like=rows)
-
-    def _log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
-        return self._at(queries.log_tails, x)
-
-    @member
-    def icdf(self, p: ArrayLike) -> Array:
-        """The smallest x with cdf(x) >= p. 0 and 1 give `low` and `high`, and other p NaN."""
-        p = inputs.as_real("p", p)
-        inputs.joint_shape({"p": p.shape, "the batch": self.batch_shape})
-        return self._ask(quantiles.icdf, p, like=p)
-
-    @member
     def log_mass(self) -> Array:
-        """The log of the probability that `base` gives the interval, or the union."""
+        """The log of the probability that `base` gives the interval or the union, for each law."""
         return self._ask(queries.log_mass, of_mass=True)
 
     @member
-    def mean(self, origin: ArrayLike | None = None) -> Array:
-        """E[X] - origin, formed before the mean is rounded. inf or NaN if there is no mean."""
-        origin = members.as_mean_origin(self.discrete, origin, self.batch_shape)
-        return self._ask(moments.mean, origin, like=origin)
-
-    @member
-    def variance(self) -> Array:
-        """The variance. inf or NaN if there is none."""
-        return self._ask(moments.spread)[0]
-
-    @member
-    def stddev(self) -> Array:
-        """The standard deviation, even where the variance leaves the float range."""
-        return self._ask(moments.spread)[1]
-
-    def median(self) -> Array:
-        """`icdf(0.5)`."""
-        return self.icdf(0.5)
-
-    @member
     def expect(self, f: Callable[[Array], ArrayLike]) -> Array:
-        """E f(X), as from `Family.expect`."""
+        """E f(X) for a smooth scalar function f, of shape `batch_shape`. See `Family.expect`."""
         return self._ask(moments.expect, expectations.as_closure(f, self._mixture.joint_type()))
 
     def __repr__(self) -> str:
@@ -252,18 +170,18 @@ class TruncatedMixture(Stackable, Tails):
         laws = tuple(map(unwrapped, self._laws))
         return Mixture(laws, self._intervals, self._weights, self._logits)
 
-    def _ask(
-        self, query: Callable[..., Any], *arguments: Any, of_mass: bool = False, like: Any = ()
-    ) -> Any:
+    def _ask(self, query: Any, *arguments: Any, of_mass: bool = False, like: Any = ()) -> Any:
         mixture = self._mixture
         checks.vet(mixture, of_mass, like)
         return query(mixture, *arguments)
 
-    def _at(self, query: Callable[..., Any], x: ArrayLike) -> Any:
-        x, fractional = inputs.as_point(x, self.discrete)
-        inputs.joint_shape({"x": x.shape, "the batch": self.batch_shape})
-        like = members.precision_of(x, self.discrete)
-        return self._ask(query, x, fractional, of_mass=True, like=like)
+    def _draw(self, key: Array, sample_shape: Any, **options: Any) -> tuple[Array, Any]:
+        return draws.sample(self._mixture, key, sample_shape, **options)
+
+    def _log_prob_between(self, given: Given) -> Array:
+        rows, ordered = rows_of(self._mixture.laws[0][0], None, given)
+        inputs.joint_shape(rows.shapes() | {"the batch": self.batch_shape})
+        return self._ask(queries.log_prob_between, rows, ordered, of_mass=True, like=rows)
 
     def _broadcast(self, shape: tuple[int, ...], dtype: Any = None) -> Self:
         """The same law with a larger batch, or in another float type."""

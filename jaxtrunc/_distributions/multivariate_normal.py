@@ -181,7 +181,7 @@ class TruncatedMultivariateNormal:
         return queries.log_mass(self._region, key, self._points(points, key))
 
     def log_prob(self, x: ArrayLike, *, points: int | None = None) -> Array:
-        """The log-density, with the error of `log_mass`. It is -inf outside the region."""
+        """The log-density at each x of shape `(d,)`, or -inf. `points` sets its `log_mass`."""
         x = inputs.as_real("x", x)
         if x.shape[-1:] != self.event_shape:
             raise ValueError(
@@ -196,11 +196,11 @@ class TruncatedMultivariateNormal:
         return density.log_prob(self._region, terms, x)
 
     def mean(self, *, points: int | None = None, key: Array | None = None) -> Array:
-        """The mean, from the points of `log_mass`."""
+        """The mean, of shape `batch_shape + (d,)`. The arguments are those of `log_mass`."""
         return queries.moments(self._region, key, self._points(points, key))[0]
 
     def covariance(self, *, points: int | None = None, key: Array | None = None) -> Array:
-        """The covariance matrix after the cut, from the points of `log_mass`."""
+        """The covariance, of shape `batch_shape + (d, d)`, with the arguments of `log_mass`."""
         return queries.moments(self._region, key, self._points(points, key))[1]
 
     def _points(self, points: Any, key: Any = None) -> int:

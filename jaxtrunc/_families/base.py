@@ -70,10 +70,8 @@ class Family(Hooks):
     """
 
     def __init__(self, **parameters: Any) -> None:
-        for name, value in parameters.items():
-            setattr(
-                self, name, inputs.checked(name, value, self.constraints.get(name, inputs.NUMBER))
-            )
+        for name, value in inputs.all_checked(parameters, self.constraints).items():
+            setattr(self, name, value)
         inputs.joint_shape(self.shapes())
 
     def __init_subclass__(cls) -> None:
@@ -116,28 +114,28 @@ class Family(Hooks):
         max_proposals: int | None = None,
         on_failure: OnFailure = "nan",
     ) -> Array:
-        """Exact draws of shape `sample_shape + batch_shape`, as from `Truncated.sample`."""
+        """Exact draws of shape `sample_shape + batch_shape`, as by `Truncated.sample`."""
         options = method, origin, max_proposals, on_failure
         return members.sample(self, UNBOUNDED, key, sample_shape, *options)[0]
 
     @member
     def icdf(self, p: ArrayLike) -> Array:
-        """The smallest x with cdf(x) >= p."""
+        """The smallest x with cdf(x) >= p, in the joint shape of p and the batch."""
         return members.icdf(self, UNBOUNDED, p)
 
     @member
     def log_prob(self, x: ArrayLike) -> Array:
-        """The log-density, or for counts the log-probability, at x."""
+        """The log-density or log-probability at x, in the joint shape of x and the batch."""
         return _at(self, x, "log_prob")
 
     @member
     def log_cdf(self, x: ArrayLike) -> Array:
-        """log P(X <= x)."""
+        """log P(X <= x), in the joint shape of x and the batch."""
         return _at(self, x, "log_cdf")
 
     @member
     def log_sf(self, x: ArrayLike) -> Array:
-        """log P(X > x)."""
+        """log P(X > x), in the joint shape of x and the batch."""
         return _at(self, x, "log_sf")
 
     @member
@@ -152,9 +150,14 @@ class Family(Hooks):
         """The log-likelihood of a value that is known only to lie in an interval.
 
         It is the log of the interval's probability, and `log_prob` where `low == high`. So one
-        call serves a column of exact, left-, right- and interval-censored rows. The bounds are
-        those of `Truncated`, and broadcast with the batch. An interval that misses the law
-        gives -inf.
+        call serves a column of exact, left-, right- and interval-censored rows. The result has
+        the joint shape of the bounds and the batch, and is -inf where they miss the law.
+
+        Args:
+            low: An inclusive lower bound. `None` or -inf means none.
+            high: An inclusive upper bound.
+            above: A strict lower bound, in place of `low`.
+            below: A strict upper bound, in place of `high`.
 
         Raises:
             ValueError: If concrete bounds are NaN or leave no number between them. Traced ones
@@ -169,7 +172,7 @@ class Family(Hooks):
 
     @member
     def expect(self, f: Callable[[Array], ArrayLike]) -> Array:
-        """E f(X). It is differentiable in the law, and in whatever f closes over.
+        """E f(X), of shape `batch_shape`. Gradients reach the law, and whatever f closes over.
 
         f maps one float to one number, for counts too, and must be smooth. The result is inf
         or NaN where the expectation does not exist, and NaN where the integral cannot be trusted.
@@ -183,20 +186,20 @@ class Family(Hooks):
     @_vetted
     @summary
     def mode(self) -> Array:
-        """The most likely x."""
+        """The most likely x, of shape `batch_shape`."""
         cut = make_cut(Restriction(self))
         return cut.or_nan(defaults.search(cut.family, cut.low, cut.high, in_x=True))
 
     @_vetted
     @summary
     def mean(self) -> Array:
-        """The mean: inf or NaN where it does not exist."""
+        """The mean, of shape `batch_shape`. It is inf or NaN if there is none."""
         return moments.mean(Restriction(self), jnp.zeros((), self.dtype))
 
     @_vetted
     @summary
     def variance(self) -> Array:
-        """The variance: inf or NaN where it does not exist."""
+        """The variance, of shape `batch_shape`. It is inf or NaN if there is none."""
         scale, variance, _ = moments.spread(make_cut(Restriction(self)))
         return scale * (scale * variance)
 
@@ -204,7 +207,7 @@ class Family(Hooks):
 def _at(family: Family, x: ArrayLike, what: str) -> Array:
     point = inputs.as_point(x, family.discrete)
     if what != "log_prob" or not family.normalized:
-        members.vet(family, None, True, members.precision_of(point, family.discrete))
+        members.vet(family, None, True, () if family.discrete else point)
     inputs.joint_shape({"x": point[0].shape, **family.shapes()})
     if what != "log_prob":
         return queries.log_tails(family, None, *point)[what == "log_sf"]

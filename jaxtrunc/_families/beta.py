@@ -29,6 +29,10 @@ class Beta(BuiltIn):
 
     Any positive shapes work, because the law is log-concave in logit x.
 
+    Args:
+        concentration1: The shape at 0.
+        concentration0: The shape at 1.
+
     Examples:
         >>> print(f"{jt.Truncated(jt.Beta(10.0, 100.0), low=0.5).mean():.4f}")
         0.5054

@@ -18,6 +18,11 @@ from jaxtrunc._special.stirling import log_beta_term, log_gamma_bend
 class Binomial(Trials):
     """The number of successes in `total_count` trials, each of chance `probs` or `logits`.
 
+    Args:
+        total_count: The number of trials, an integer.
+        probs: The chance of a success.
+        logits: Its log-odds, in place of `probs`.
+
     Examples:
         >>> print(jt.Truncated(jt.Binomial(1000, 0.01), low=990).mode())
         990

@@ -109,6 +109,11 @@ class OnPositives(BuiltIn):
         return Log()
 
 
+def entire(family: Any, anchor: Any) -> tuple[()]:
+    """The `singularities` of a density that has none."""
+    return ()
+
+
 def log_distance(start: Array, end: Array) -> Array:
     """log(end / start) for 0 <= start <= end <= inf."""
     endless = (start <= 0) | (end == jnp.inf)

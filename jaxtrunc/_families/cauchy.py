@@ -32,6 +32,10 @@ _SINE_TERMS = {32: 7, 64: 11}
 class Cauchy(StudentT):
     """The Cauchy law, with density proportional to 1 / (1 + z²), z = (x - loc) / scale.
 
+    Args:
+        loc: The median.
+        scale: The positive unit of z.
+
     Examples:
         >>> print(f"{jt.Truncated(jt.Cauchy(), low=1e9).median():.4g}")
         2e+09

@@ -1,7 +1,5 @@
 """The exponential law."""
 
-from collections.abc import Sequence
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,7 +10,7 @@ from jaxtrunc._core.coordinates import Linear
 from jaxtrunc._core.inputs import POSITIVE
 from jaxtrunc._core.trees import select
 from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import BuiltIn
+from jaxtrunc._families.builtin import BuiltIn, entire
 from jaxtrunc._special.decay import decay_quantile, exponential_tails
 from jaxtrunc._special.elementary import decay_integral, divide, lost_share
 from jaxtrunc._special.kernels import LogRatio
@@ -20,6 +18,9 @@ from jaxtrunc._special.kernels import LogRatio
 
 class Exponential(BuiltIn):
     """The exponential law on x >= 0, with density rate exp(-rate x).
+
+    Args:
+        rate: One over the mean.
 
     Examples:
         >>> print(jt.Truncated(jt.Exponential(2.0), low=1e12).mean(origin=1e12).round(5))
@@ -51,8 +52,7 @@ class Exponential(BuiltIn):
     def integral(self, anchor: Array, start: Array, direction: Array, length: Array) -> Array:
         return decay_integral(direction, length)
 
-    def singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
-        return ()
+    singularities = entire
 
     def tails_route(self, x: Array) -> tuple[Array, Array]:
         return exponential_tails(self.rate * x, jnp.log(self.rate) + jnp.log(x))

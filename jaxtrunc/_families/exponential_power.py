@@ -27,6 +27,11 @@ _SERIES_TERMS = {32: 10, 64: 18}
 class ExponentialPower(LocationScale):
     """The law with density proportional to exp(-|z|**power), z = (x - loc) / scale, power >= 1.
 
+    Args:
+        loc: The mean.
+        scale: The positive unit of z.
+        power: 1 gives the Laplace law, and 2 a normal one.
+
     Examples:
         >>> print(f"{jt.ExponentialPower(0.0, 1.0, 2.0).variance():.4f}")
         0.5000

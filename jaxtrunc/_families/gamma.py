@@ -29,6 +29,10 @@ class Gamma(OnPositives):
 
     Any positive concentration works, because the law is log-concave in log x.
 
+    Args:
+        concentration: The shape.
+        rate: One over the scale.
+
     Examples:
         >>> print(f"{jt.Truncated(jt.Gamma(2.0), low=800.0).log_mass():.2f}")
         -793.31

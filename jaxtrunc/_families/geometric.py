@@ -18,6 +18,10 @@ from jaxtrunc._special.kernels import LogRatio
 class Geometric(Trials):
     """The number of failures before the first success, of chance `probs` or `logits`: 0, 1, ...
 
+    Args:
+        probs: The chance of a success.
+        logits: Its log-odds, in place of `probs`.
+
     Examples:
         >>> print(f"{jt.Truncated(jt.Geometric(0.25), low=10**9).mean(origin=10**9):.3f}")
         3.000

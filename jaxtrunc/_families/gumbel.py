@@ -17,6 +17,10 @@ from jaxtrunc._special.kernels import WALL_HEIGHT, LogRatio, log_gamma_ratio, lo
 class Gumbel(LocationScale):
     """The Gumbel law of maxima, with cdf exp(-exp(-z)), z = (x - loc) / scale.
 
+    Args:
+        loc: The mode.
+        scale: The positive unit of z.
+
     Examples:
         >>> print(f"{jt.Truncated(jt.Gumbel(), high=-8.0).log_mass():.1f}")
         -2981.0

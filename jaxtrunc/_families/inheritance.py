@@ -11,7 +11,7 @@ _OF_THE_DENSITY = (
     *("log_ratio", "peak", "envelope", "power_tail", "log_height", "normalized"),
     *("mode", "mode_within", "mean", "variance"),
 )
-# Members that no route relies on.
+# Members that no shortcut relies on.
 _HARMLESS = {
     *("constraints", "support", "reach", "normalized", *_ROUTES),
     *("sample", "icdf", "log_cdf", "log_sf", "log_prob_between"),

@@ -27,6 +27,10 @@ class InverseGamma(OnPositives):
 
     Its density is proportional to x**-(concentration + 1) exp(-rate / x).
 
+    Args:
+        concentration: The shape, above 0.
+        rate: The rate of Y, and so the scale of X.
+
     Examples:
         >>> print(jt.Truncated(jt.InverseGamma(1.5), low=10.0).variance())
         inf

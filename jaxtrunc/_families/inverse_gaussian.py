@@ -29,6 +29,10 @@ class InverseGaussian(OnPositives):
     Its density is proportional to x**-1.5 exp(-λ (x - μ)² / (2 μ² x)). That is log-concave in
     log x, but in x only up to 2λ/3.
 
+    Args:
+        loc: The mean, above 0.
+        concentration: The shape, above 0.
+
     Examples:
         >>> print(f"{jt.Truncated(jt.InverseGaussian(1.0, 0.1)).mean():.4f}")
         1.0000

@@ -1,7 +1,6 @@
 """The Laplace law."""
 
 import math
-from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +8,7 @@ from jax import Array
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.trees import select
 from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import LocationScale
+from jaxtrunc._families.builtin import LocationScale, entire
 from jaxtrunc._special.decay import decay_quantile
 from jaxtrunc._special.elementary import both_tails, decay_integral, divide, lost_share, magnitude
 from jaxtrunc._special.kernels import LogRatio
@@ -17,6 +16,10 @@ from jaxtrunc._special.kernels import LogRatio
 
 class Laplace(LocationScale):
     """The Laplace law, with density proportional to exp(-|z|), z = (x - loc) / scale.
+
+    Args:
+        loc: The mean.
+        scale: The positive unit of z.
 
     Examples:
         >>> print(f"{jt.Truncated(jt.Laplace(3.0, 0.5), high=-1e5).stddev():.4f}")
@@ -40,8 +43,7 @@ class Laplace(LocationScale):
             jnp.where(direction * (anchor - self.loc) < 0, -1, jnp.ones_like(length)), length
         )
 
-    def singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
-        return ()
+    singularities = entire
 
     def _sides(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
         """The densest x, and the lengths in z to its left and right."""

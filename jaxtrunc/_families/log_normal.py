@@ -1,7 +1,6 @@
 """The log-normal law."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from jaxtrunc._core.coordinates import Anchor, Log, Point
 from jaxtrunc._core.inputs import POSITIVE, REAL
 from jaxtrunc._core.trees import select
 from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import OnPositives, grown, log_distance
+from jaxtrunc._families.builtin import OnPositives, entire, grown, log_distance
 from jaxtrunc._special.elementary import LOG_2PI, divide, not_below_zero, tiny
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
 from jaxtrunc._special.logarithms import log_quotient
@@ -54,6 +53,10 @@ class _WideLog(Log):
 class LogNormal(OnPositives):
     """The law of exp(Y), where Y is normal with this `loc` and `scale`.
 
+    Args:
+        loc: The mean of log X.
+        scale: The standard deviation of log X.
+
     Examples:
         >>> print(f"{jt.Truncated(jt.LogNormal(), low=1e15).median():.4g}")
         1.02e+15
@@ -91,8 +94,7 @@ class LogNormal(OnPositives):
         z = not_below_zero(direction * divide(anchor.u - self.loc + start, self.scale))
         return self.scale * normal_mass(*jnp.broadcast_arrays(z, divide(length, self.scale)))
 
-    def singularities(self, anchor: _WideAnchor) -> Sequence[tuple[Array, float]]:
-        return ()
+    singularities = entire
 
     def _span(self, low: Array, high: Array) -> tuple[Span, Array, Array, Array]:
         """The interval in z; the bound nearest the peak, or 1; its log; and its side."""

@@ -26,6 +26,10 @@ from jaxtrunc._special.kernels import LogRatio, bernoulli_cumulant, cosh_reach
 class Logistic(LocationScale):
     """The logistic law, with cdf 1 / (1 + exp(-z)), z = (x - loc) / scale.
 
+    Args:
+        loc: The mean.
+        scale: The positive unit of z.
+
     Examples:
         >>> print(f"{jt.Truncated(jt.Logistic(), low=800.0).log_mass():.1f}")
         -800.0

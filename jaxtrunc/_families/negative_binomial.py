@@ -36,6 +36,11 @@ class NegativeBinomial(Trials):
     The pmf is proportional to Γ(k + n) p**k / k!, and the mean is n p / (1 - p). SciPy's and R's
     p is 1 - `probs`. Any real n > 0 works, though the law is log-concave only for n >= 1.
 
+    Args:
+        total_count: The number of failures.
+        probs: The chance of a success.
+        logits: Its log-odds, in place of `probs`.
+
     Examples:
         >>> print(f"{jt.NegativeBinomial.from_mean(9.9, 0.1).probs:.4f}")
         0.9900

@@ -1,14 +1,12 @@
 """The normal law."""
 
-from collections.abc import Sequence
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.trees import select
 from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import LocationScale
+from jaxtrunc._families.builtin import LocationScale, entire
 from jaxtrunc._special.elementary import LOG_2PI
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
 from jaxtrunc._special.mills import Span, normal_mass, normal_tails
@@ -17,6 +15,10 @@ from jaxtrunc._special.normal_quantile import normal_quantile
 
 class Normal(LocationScale):
     """The normal law, with density proportional to exp(-z² / 2), z = (x - loc) / scale.
+
+    Args:
+        loc: The mean.
+        scale: The standard deviation.
 
     Examples:
         >>> print(f"{jt.Truncated(jt.Normal(), low=9.0, high=10.0).log_prob(9.0):.4f}")
@@ -37,8 +39,7 @@ class Normal(LocationScale):
     def integral(self, anchor: Array, start: Array, direction: Array, length: Array) -> Array:
         return normal_mass(*jnp.broadcast_arrays(self.outward(anchor, start, direction), length))
 
-    def singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
-        return ()
+    singularities = entire
 
     def _span(self, low: Array, high: Array) -> tuple[Span, Array, Array]:
         """The interval in z, its densest x, and the sign of the way outward."""

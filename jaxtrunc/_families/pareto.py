@@ -15,6 +15,10 @@ from jaxtrunc._special.logarithms import log_over
 class Pareto(Power):
     """The Pareto law on x >= `scale`, with sf (x / scale)**-alpha.
 
+    Args:
+        scale: The lowest x, above 0.
+        alpha: The tail index, above 0.
+
     Examples:
         >>> print(f"{jt.Truncated(jt.Pareto(1.0, 3.0), low=1e20).mean():.2e}")
         1.50e+20

@@ -18,6 +18,9 @@ from jaxtrunc._special.stirling import log_gamma_bend, remainder
 class Poisson(BuiltIn):
     """The Poisson law, with pmf rate**k exp(-rate) / k!.
 
+    Args:
+        rate: The mean, at least 0.
+
     Examples:
         >>> print(jt.Truncated(jt.Poisson(5.0), above=300).median())
         301

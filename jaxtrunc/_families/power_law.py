@@ -17,6 +17,11 @@ class PowerLaw(Power):
     Values and gradients are smooth through alpha = -1, the log-uniform law. `low` may be 0 if
     alpha > -1, and `high` infinite if alpha < -1.
 
+    Args:
+        alpha: The exponent.
+        low: The lowest x, at least 0.
+        high: The highest x.
+
     Examples:
         >>> print(f"{jt.PowerLaw(-1.0, 1.0, 100.0).icdf(0.5):.4f}")
         10.0000

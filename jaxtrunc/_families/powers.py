@@ -1,14 +1,12 @@
 """Densities that are a power of x, and so exponential in log x."""
 
-from collections.abc import Sequence
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.coordinates import Log
 from jaxtrunc._core.trees import select
-from jaxtrunc._families.builtin import Tied, grown, log_distance
+from jaxtrunc._families.builtin import Tied, entire, grown, log_distance
 from jaxtrunc._special.decay import decay_step
 from jaxtrunc._special.elementary import decay_integral, log_vast, tails_of_odds
 from jaxtrunc._special.elementwise import elementwise_jvp
@@ -61,8 +59,7 @@ class Power(Tied):
     def integral(self, anchor: Array, start: Array, direction: Array, length: Array) -> Array:
         return decay_integral(-direction * self.slope(), length)
 
-    def singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
-        return ()
+    singularities = entire
 
     def tails_route(self, x: Array) -> tuple[Array, Array]:
         start, end = self.ends()

@@ -38,6 +38,11 @@ class StudentT(LocationScale):
 
     Any positive df works. In u = asinh(z / √df) the density is cosh(u)**-df, which is log-concave.
 
+    Args:
+        df: The degrees of freedom.
+        loc: The median.
+        scale: The positive unit of z.
+
     Examples:
         >>> print(f"{jt.Truncated(jt.StudentT(7.0), low=1e6).mean():.4g}")
         1.167e+06

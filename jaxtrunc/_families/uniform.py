@@ -1,7 +1,5 @@
 """The uniform law."""
 
-from collections.abc import Sequence
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.inputs import REAL
 from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import Tie, Tied
+from jaxtrunc._families.builtin import Tie, Tied, entire
 from jaxtrunc._special.elementary import log_vast, tails_of_odds
 from jaxtrunc._special.kernels import LogRatio
 from jaxtrunc._special.logarithms import log_quotient
@@ -18,6 +16,10 @@ from jaxtrunc._special.logarithms import log_quotient
 
 class Uniform(Tied):
     """The uniform law between `low` and `high`, which must be above it.
+
+    Args:
+        low: The lowest x.
+        high: The highest x.
 
     Examples:
         >>> print(jt.Truncated(jt.Uniform(0.0, 8.0), low=6.0).mean())
@@ -55,8 +57,7 @@ class Uniform(Tied):
     def integral(self, anchor: Array, start: Array, direction: Array, length: Array) -> Array:
         return length
 
-    def singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
-        return ()
+    singularities = entire
 
     def tails_route(self, x: Array) -> tuple[Array, Array]:
         below, above = x - self.low, self.high - x

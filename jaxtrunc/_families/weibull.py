@@ -26,6 +26,10 @@ from jaxtrunc._special.logarithms import log_over
 class Weibull(OnPositives):
     """The Weibull law, with sf exp(-(x / scale)**concentration).
 
+    Args:
+        scale: The x at which the sf is 1 / e.
+        concentration: The shape, above 0.
+
     Examples:
         >>> print(f"{jt.Truncated(jt.Weibull(2.0, 0.5), low=2e6).log_mass():.1f}")
         -1000.0

@@ -24,6 +24,9 @@ class Zipf(BuiltIn):
     Near a power of 1, much of it lies beyond the integer type, where draws fail. Give it an upper
     bound then.
 
+    Args:
+        power: The exponent.
+
     Examples:
         >>> print(f"{jt.Truncated(jt.Zipf(2.0), low=10**9).log_mass():.3f}")
         -21.221

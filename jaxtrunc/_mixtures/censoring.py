@@ -15,7 +15,6 @@ from jaxtrunc._mixtures.shares import Shares
 from jaxtrunc._queries import censored_moments, censoring
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import next_up, with_value
-from jaxtrunc._univariate.moments import Spread
 
 
 @jax.jit
@@ -60,9 +59,9 @@ def mean(mixture: Mixture, limits: Interval) -> Array:
 
 
 @jax.jit
-def variance(mixture: Mixture, limits: Interval) -> Array:
-    shares, _, pairs = _of_pieces(censored_moments.two_moments, mixture, limits)
-    return moments.blended(shares, [Spread(jnp.ones_like(x), x, own) for own, x in pairs])[0]
+def spread(mixture: Mixture, limits: Interval) -> tuple[Array, Array]:
+    shares, _, spreads = _of_pieces(censored_moments.two_moments, mixture, limits)
+    return shares.spread(spreads)
 
 
 @jax.jit

@@ -16,7 +16,7 @@ from jaxtrunc._core.cut import Cut
 from jaxtrunc._core.interval import Interval
 from jaxtrunc._core.trees import filled, with_rank
 from jaxtrunc._mixtures.pieces import Mixture, Piece, Pieces, any_of
-from jaxtrunc._mixtures.shares import Shares, log_sum, relative
+from jaxtrunc._mixtures.shares import Shares
 from jaxtrunc._numerics import blend
 from jaxtrunc._queries import queries
 from jaxtrunc._queries.censoring import endless
@@ -71,8 +71,7 @@ def _log_ratio(sides: list[list[tuple[Array, Array]]], used: Array, logs: list[A
     for weights in sides:
         terms = [jnp.where(log > -jnp.inf, log + next(densities), -jnp.inf) for _, log in weights]
         units = [jnp.where(used, unit, 1) for unit, _ in weights]
-        top, _, log_total = relative(units, [jnp.where(used, term, 0) for term in terms])
-        totals.append(jnp.where(jnp.isinf(top), top, top + log_total))
+        totals.append(blend.log_sum(units, [jnp.where(used, term, 0) for term in terms]))
     return jnp.where(used, totals[0] - totals[1], 0)
 
 
@@ -106,7 +105,7 @@ def _of_atom(own: _Term, p: list[_Term], q: list[_Term]) -> Array:
 
     def log_chance(terms: list[_Term]) -> Array:
         logs = [jnp.where(is_there(term), term.log, -jnp.inf) for term in terms]
-        return log_sum([term.unit for term in terms], logs)
+        return blend.log_sum([term.unit for term in terms], logs)
 
     log = jnp.where(is_there(own) & (own.unit > 0), own.log, -jnp.inf)
     return own.unit * blend.weighted(log, log_chance(p) - log_chance(q))

@@ -98,9 +98,11 @@ def sample(
         origin = members.as_origin(mixture.laws[0][0], origin)
         members.require_fit(origin, shape)
     vet(mixture, like=origin)
-    groups, still, valid = _choose(mixture, key, origin, shape)
+    groups, fixed_origin, valid = _choose(mixture, key, origin, shape)
     results = []
     for family, interval, own_key, _ in groups:
         lead = shape[: len(shape) - len(interval.batch_shape(family))]
-        results.append(members.sample(family, interval, own_key, lead, origin=still, **options))
+        results.append(
+            members.sample(family, interval, own_key, lead, origin=fixed_origin, **options)
+        )
     return _merge(mixture, origin, results, [group.used for group in groups], valid)

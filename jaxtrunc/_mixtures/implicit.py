@@ -16,9 +16,10 @@ from jax import Array, lax
 from jaxtrunc._core.cut import Cut
 from jaxtrunc._core.trees import with_rank
 from jaxtrunc._mixtures.pieces import Mixture
-from jaxtrunc._mixtures.shares import Shares, normalized
+from jaxtrunc._mixtures.shares import Shares
+from jaxtrunc._numerics.blend import normalized
 from jaxtrunc._special.elementary import clamp, huge, tiny
-from jaxtrunc._special.elementwise import moving
+from jaxtrunc._special.elementwise import sparse_jvp
 from jaxtrunc._univariate.integrals import piece_mass, total_mass
 
 # The log-density that stands for that of a point mass.
@@ -96,16 +97,8 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     below = sum(jnp.where(site.past, w, 0) for site, w in zip(sites, shares.weights(), strict=True))
     upper = jnp.greater(below, 0.5)
 
-    leaves, structure = jax.tree.flatten(primals[1:])
-    slopes = jax.tree.leaves(tangents[1:])
-    places = moving(slopes)
-
-    def motion(*values: Array) -> Array:
+    def motion(mixture: Mixture, origin: Array, p: Array) -> Array:
         """A function with the derivative that is wanted. Its value means nothing."""
-        current = dict(zip(places, values, strict=True))
-        mixture, origin, p = jax.tree.unflatten(
-            structure, [current.get(i, leaf) for i, leaf in enumerate(leaves)]
-        )
         moved, (origin, p) = Shares.of(mixture, y), with_rank((origin, p), y.ndim)
         total = step * p
         for piece, weight, site, unit, log_part in zip(
@@ -116,4 +109,4 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
             total -= step * (weight * site.level(cut, upper))
         return total
 
-    return y, jax.jvp(motion, [leaves[i] for i in places], [slopes[i] for i in places])[1]
+    return y, sparse_jvp(motion, primals[1:], tangents[1:])[1]

@@ -4,7 +4,6 @@ It is the log of one quotient of two sums. Each piece is integrated once, and no
 """
 
 import functools
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -16,10 +15,11 @@ from jaxtrunc._core.fusion import stored
 from jaxtrunc._core.trees import select, with_rank
 from jaxtrunc._mixtures.pieces import Mixture, Piece, Pieces
 from jaxtrunc._mixtures.shares import Shares
+from jaxtrunc._numerics.blend import dot, relative
 from jaxtrunc._queries import queries
 from jaxtrunc._queries.compilation import is_elementwise
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import capped, divide, huge, with_value
+from jaxtrunc._special.elementary import divide, with_value
 from jaxtrunc._special.elementwise import elementwise_jvp, moving
 from jaxtrunc._univariate.dispatch import has_own_mass
 from jaxtrunc._univariate.mass import Measure
@@ -49,28 +49,16 @@ def _term(piece: Piece, x: Array, fractional: Array) -> _Term:
     return _Term(log_unit, size, jnp.where(law.holds(x) & ~fractional, log_shape, -jnp.inf))
 
 
-def _scaled(units: list[Array], logs: list[Array]) -> tuple[Array, list[Array], list[Array]]:
-    """The highest log that has a unit, the logs less that, and their exponentials."""
-    counted = (jnp.where(unit > 0, log, -jnp.inf) for unit, log in zip(units, logs, strict=True))
-    top = functools.reduce(jnp.maximum, counted)
-    logs = [log - top for log in logs]
-    return top, logs, [jnp.exp(capped(log, math.log(huge(top)) / 2)) for log in logs]
-
-
-def _dot(units: list[Array], values: list[Array]) -> Array:
-    return functools.reduce(jnp.add, map(jnp.multiply, units, values))
-
-
 def _sums(units: list[Array], terms: list[_Term]) -> tuple[Array, list[Array], list[Array]]:
     """The log-density; and the pieces' factors in its denominator and its numerator."""
-    _, logs, scales = _scaled(units, [term.log_unit for term in terms])
+    _, logs, scales = relative(units, [term.log_unit for term in terms])
     shapes = [
         jnp.where(log == -jnp.inf, -jnp.inf, log + term.log_shape)
         for log, term in zip(logs, terms, strict=True)
     ]
-    top, _, heights = _scaled(units, shapes)
-    mass = _dot(units, [scale * term.size for scale, term in zip(scales, terms, strict=True)])
-    value = jnp.where(jnp.isinf(top), top, top + jnp.log(divide(_dot(units, heights), mass)))
+    top, _, heights = relative(units, shapes)
+    mass = dot(units, [scale * term.size for scale, term in zip(scales, terms, strict=True)])
+    value = jnp.where(jnp.isinf(top), top, top + jnp.log(divide(dot(units, heights), mass)))
     return jnp.where((mass > 0) & (mass < jnp.inf), value, jnp.nan), scales, heights
 
 
@@ -84,7 +72,7 @@ def _combined_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Each piece moves it by its share of the density less its share of the mass."""
     (units, terms), (value, scales, heights) = primals, _sums(*primals)
     masses = [scale * term.size for scale, term in zip(scales, terms, strict=True)]
-    height, mass = _dot(units, heights), _dot(units, masses)
+    height, mass = dot(units, heights), dot(units, masses)
     by_height, by_mass, total = divide(1.0, height), divide(1.0, mass), jnp.zeros_like(value)
     for i, unit in enumerate(units):
         # A piece that has everything must get exactly 0, as its log-mass may move very fast.

@@ -1,7 +1,5 @@
 """The compiled queries of a mixture's mean, variance and other expectations."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,12 +9,9 @@ from jaxtrunc._core.cut import Cut
 from jaxtrunc._core.trees import with_rank
 from jaxtrunc._mixtures.pieces import Mixture
 from jaxtrunc._mixtures.shares import Shares
-from jaxtrunc._numerics import blend
 from jaxtrunc._queries import expectations, queries
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import divide, huge, tiny
 from jaxtrunc._univariate.anchoring import anchored, densest_point
-from jaxtrunc._univariate.moments import Spread
 
 
 def centre_of(shares: Shares) -> Array:
@@ -43,35 +38,7 @@ def spread(mixture: Mixture) -> tuple[Array, Array]:
     """The variance and the standard deviation."""
     shares = Shares.of(mixture)
     centre = centre_of(shares)
-    return blended(shares, [piece.ask(queries.two_moments, centre) for piece in shares.pieces.each])
-
-
-def blended(shares: Shares, spreads: list[Spread]) -> tuple[Array, Array]:
-    """The same from the pieces' moments."""
-    centre = shares.mean([x.mean for x in spreads])
-    parts = []  # for each piece: two lengths whose squares it adds, and a factor on the second
-    for log, (scale, variance, mean) in zip(shares.logs, spreads, strict=True):
-        apart = mean - jnp.where(jnp.isfinite(centre), centre, 0)
-        lengths = (blend.weighted(log / 2, x) for x in (apart, lax.stop_gradient(scale)))
-        parts.append((*lengths, jnp.where(log == -jnp.inf, 0, variance)))
-
-    # In this unit the squares stay inside the float range.
-    sizes = (
-        jnp.where((unit > 0) & jnp.isfinite(length), jnp.abs(length) * jnp.sqrt(unit), 0)
-        for unit, part in zip(shares.pieces.units, parts, strict=True)
-        for length in part[:2]
-    )
-    size = lax.stop_gradient(functools.reduce(jnp.maximum, sizes))
-    size = jnp.clip(size, tiny(size), huge(size) / 4)
-    total = jnp.zeros_like(size)
-    for unit, (apart, scale, variance) in zip(shares.pieces.units, parts, strict=True):
-        finite = jnp.isfinite(apart) & jnp.isfinite(variance)
-        endless = lax.stop_gradient(jnp.abs(apart) + variance)
-        apart, scale, variance = (jnp.where(finite, x, 0) for x in (apart, scale, variance))
-        total += unit * (divide(apart, size) ** 2 + divide(scale, size) ** 2 * variance)
-        total += jnp.where(~finite & (unit > 0), endless, 0)
-    total = jnp.where(jnp.isnan(centre), jnp.nan, total)
-    return queries.in_both_forms(size, total)
+    return shares.spread([piece.ask(queries.two_moments, centre) for piece in shares.pieces.each])
 
 
 def _inner_point(cut: Cut) -> Array:

@@ -10,7 +10,8 @@ from jax import Array
 from jaxtrunc._core.interval import Interval
 from jaxtrunc._core.trees import filled, with_rank
 from jaxtrunc._mixtures.pieces import Mixture, Pieces
-from jaxtrunc._mixtures.shares import Shares, log_sum
+from jaxtrunc._mixtures.shares import Shares
+from jaxtrunc._numerics.blend import log_sum
 from jaxtrunc._queries import censoring, queries
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import both_tails, with_value

@@ -1,10 +1,6 @@
-"""The weights after the cut, and sums over them.
-
-A weight is kept as unit * exp(log). A unit of 0 then still has its derivative.
-"""
+"""The weights after the cut, and sums over them. Each is kept as in `blend`."""
 
 import functools
-import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,33 +12,6 @@ from jaxtrunc._mixtures.pieces import Mixture, Piece, Pieces
 from jaxtrunc._numerics import blend
 from jaxtrunc._queries import queries
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import capped, huge, log_vast
-from jaxtrunc._special.elementwise import elementwise_jvp
-
-
-def relative(units: list[Array], logs: list[Array]) -> tuple[Array, list[Array], Array]:
-    """The highest log that has a unit, all the logs less that, and the log of what then adds up."""
-    counted = (jnp.where(unit > 0, log, -jnp.inf) for unit, log in zip(units, logs, strict=True))
-    top = functools.reduce(lambda a, b: jnp.where(b > a, b, a), counted)
-    logs = [capped(log - top, math.log(huge(top)) / 2) for log in logs]
-    total = functools.reduce(jnp.add, map(lambda unit, log: unit * jnp.exp(log), units, logs))
-    return top, logs, log_vast(total)
-
-
-@elementwise_jvp
-def log_sum(units: list[Array], logs: list[Array]) -> Array:
-    """log of the sum of unit * exp(log). A NaN log may go unseen where the result is infinite."""
-    top, _, log_total = relative(units, logs)
-    return jnp.where(jnp.isinf(top), lax.stop_gradient(top), top + log_total)
-
-
-@elementwise_jvp
-def normalized(units: list[Array], logs: list[Array]) -> tuple[list[Array], Array]:
-    """Logs with which the weights add up to 1, and the log of their sum before."""
-    top, logs, log_total = relative(units, logs)
-    known = jnp.isfinite(top) & jnp.isfinite(log_total)
-    logs = [jnp.where(known & (log > -jnp.inf), log - log_total, -jnp.inf) for log in logs]
-    return logs, jnp.where(known, top + log_total, jnp.nan)
 
 
 class Shares(NamedTuple):
@@ -70,7 +39,7 @@ class Shares(NamedTuple):
                 height = _log_height(piece, point) if weigh_points else 0
                 log_mass = jnp.where(point, height, log_mass)
             logs.append(log_mass + logit)
-        logs, log_total = normalized(pieces.units, logs)
+        logs, log_total = blend.normalized(pieces.units, logs)
         return cls(pieces, logs, log_total, pieces.valid & ~jnp.isnan(log_total))
 
     @property
@@ -93,15 +62,16 @@ class Shares(NamedTuple):
             for own, log in zip(self.logs, logs, strict=True)
         ]
         known = self.valid & ~functools.reduce(jnp.logical_or, map(jnp.isnan, logs))
-        return counts.or_nan(known, log_sum(self.pieces.units, terms))
+        return counts.or_nan(known, blend.log_sum(self.pieces.units, terms))
 
     def mean(self, values: list[Array]) -> Array:
         """The mean of the pieces' values. One without weight may be infinite or NaN."""
-        terms = (
-            unit * blend.weighted(log, jnp.where((unit > 0) | jnp.isfinite(value), value, 0))
-            for unit, log, value in zip(self.pieces.units, self.logs, values, strict=True)
-        )
-        return self.or_nan(functools.reduce(jnp.add, terms))
+        return self.or_nan(blend.mean(self.pieces.units, self.logs, values))
+
+    def spread(self, spreads: list[blend.Spread]) -> tuple[Array, Array]:
+        """The variance and the standard deviation, from the pieces' moments."""
+        forms = blend.spread(self.pieces.units, self.logs, spreads).both_forms()
+        return self.or_nan(forms[0]), self.or_nan(forms[1])
 
     def of_heaviest(self, values: list[Array]) -> Array:
         """The value of the piece with the most weight."""

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._core.fusion import stored
 from jaxtrunc._core.trees import select
 from jaxtrunc._multivariate.region import Box, full_precision, identity, inverse, rank_limit
 from jaxtrunc._multivariate.slab import Slab
@@ -108,7 +109,7 @@ def _narrowest_first(rows: Array, low: Array, width: Array, high: Array) -> tupl
         direction = rest[place] / scale[place]
         column = jnp.where(taken, 0, (rest * direction[None]).sum(1))
         chosen = Slab(*(x[place] for x in slab))
-        z = jnp.nan_to_num(chosen.top - chosen.centre + chosen.mean())
+        z = stored(jnp.nan_to_num(chosen.top - chosen.centre + chosen.mean()))
         state = rest - jnp.outer(column, direction), mean + column * z, taken | (places == place)
         return state, (place, column)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxtrunc._core.fusion import stored
+from jaxtrunc._core.fusion import in_one_kernel
 from jaxtrunc._core.trees import select
 from jaxtrunc._multivariate.region import inverse
 from jaxtrunc._multivariate.slab import Slab
@@ -65,8 +65,9 @@ def search(unit: Array, offset: Array, low: Array, high: Array) -> Point:
         return slab.top, slab.mean()
 
     def at(centre: Array, share: Array) -> Point:
-        (top, mean), slopes = stored(jax.jvp(means, (centre,), (jnp.ones_like(centre),)))
-        variance, nugget = jnp.clip(slopes[0] + slopes[1], 0, 1), share * jnp.diagonal(product)
+        (top, mean), slopes = jax.jvp(means, (centre,), (jnp.ones_like(centre),))
+        top, mean, variance = in_one_kernel((top, mean, jnp.clip(slopes[0] + slopes[1], 0, 1)))
+        nugget = share * jnp.diagonal(product)
         root = jnp.sqrt(1 - variance)
         diagonal = jnp.diag(variance + nugget * (1 - variance))
         curvature = root, jnp.linalg.cholesky(jnp.outer(root, root) * product + diagonal)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxtrunc._core.fusion import stored
+from jaxtrunc._core.fusion import in_one_kernel, stored
 from jaxtrunc._core.trees import select
 from jaxtrunc._multivariate import newton
 from jaxtrunc._multivariate.frame import Frame
@@ -76,8 +76,8 @@ class Saddle(NamedTuple):
         # Any tilt gives the same mass, so it need follow the saddle point to first order only. And
         # `log_size` cancels between the bound and the weights.
         fixed = Slab(*stored(lax.stop_gradient((centre, low, high))))
-        value, log_size = stored((fixed.mean(), fixed.log_size()))
-        slopes = stored(fixed.mean_slopes(value, log_size))
+        value, log_size = in_one_kernel((fixed.mean(), fixed.log_size()))
+        slopes = in_one_kernel(fixed.mean_slopes(value, log_size))
 
         def mean_of(slab: Slab) -> Array:
             return with_value(sum(map(jnp.multiply, slopes, slab)) - slab.top, value)

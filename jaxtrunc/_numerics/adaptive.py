@@ -1,8 +1,7 @@
 """Adaptive quadrature on [0, length], for functions that hold a user's code and data.
 
-The panels are placed with no derivatives. Leibniz's rule then differentiates the sum on fixed nodes.
-
-No array of nodes by batch is formed, and reverse mode recomputes each node instead of storing it.
+The panels are placed with no derivatives. Leibniz's rule then differentiates the sum on fixed
+nodes. No array of nodes by batch is formed, and reverse mode computes each node again.
 """
 
 import functools

@@ -1,8 +1,8 @@
 """Derivatives of an integral or a sum by Leibniz's rule, so that no loop is differentiated.
 
 The derivative of the integral of f is the integral of the derivative of f, plus f at each end that
-moves. Where f is h times a density with the score s, that integrand is (h' + h s) times the density.
-A higher derivative is the same rule again.
+moves. Where f is h times a density with the score s, that integrand is (h' + h s) times the
+density. A higher derivative is the same rule again.
 """
 
 import functools
@@ -13,7 +13,7 @@ import jax
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxtrunc._special.elementwise import chain, moving, unit_step, with_leaf
+from jaxtrunc._special.elementwise import chain, moving, unit_step, with_leaves
 
 Function = Callable[[Array], tuple[Array, ...]]
 
@@ -50,7 +50,7 @@ def _integral_jvp(function: Any, size: int, primals: Any, tangents: Any) -> tupl
 
         def along(i: int, unit: Array) -> Any:
             return jax.jvp(
-                lambda x: function(with_leaf(constants, i, x), t), (constants[i],), (unit,)
+                lambda x: function(with_leaves(constants, [i], [x]), t), (constants[i],), (unit,)
             )
 
         pairs = list(map(along, places, extended[count:]))

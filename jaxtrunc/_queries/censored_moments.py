@@ -10,25 +10,23 @@ from jaxtrunc._core.cut import Restriction
 from jaxtrunc._core.interval import UNBOUNDED, Interval
 from jaxtrunc._core.trees import filled, select, with_rank
 from jaxtrunc._numerics import blend
+from jaxtrunc._numerics.blend import Spread
 from jaxtrunc._queries.censoring import are_limits, endless, log_share, own_bounds
 from jaxtrunc._queries.compilation import differentiable
+from jaxtrunc._queries.queries import both_forms
 from jaxtrunc._special import counts
 from jaxtrunc._univariate import moments
 from jaxtrunc._univariate.anchoring import anchored, densest_point, make_cut
 
 
 class _Parts(NamedTuple):
-    """The lower limit, the law between and the upper limit, along a leading axis."""
+    """The lower limit, the law between and the upper limit."""
 
     centre: Array  # means are measured from here, so that they keep their digits far out
-    log_weights: Array
+    weights: tuple[list[Array], list[Array]]  # as units and logs
     gaps: list[Array]  # the limits, from `centre`
     between: Restriction
     valid: Array
-
-    def means(self, between: Array) -> Array:
-        """The three means, given the middle one."""
-        return jnp.stack([self.gaps[0], between, self.gaps[1]])
 
     def placed(self, offset: Array, origin: Array | None) -> Array:
         """A mean less `origin`, from its offset."""
@@ -60,29 +58,29 @@ def _parts(base: Hooks, limits: Interval) -> _Parts:
         gaps = [counts.to_float(counts.add(end, -centre), dtype) for end in (low, high)]
     else:
         gaps = [low - centre, high - centre]
-    return _Parts(centre, blend.normalized(log_weights), gaps, between, are_limits(low, high))
+    units = [jnp.ones((), dtype)] * 3
+    logs, log_total = blend.normalized(units, list(log_weights))
+    valid = are_limits(low, high) & ~jnp.isnan(log_total)
+    return _Parts(centre, (units, logs), gaps, between, valid)
 
 
 @differentiable("moments")
 def mean(base: Hooks, limits: Interval, origin: Array | None = None) -> Array:
     """The mean less `origin`, which has the type of x."""
     parts = _parts(base, limits)
-    means = parts.means(moments.mean(parts.between, parts.centre, as_part=True))
-    return parts.placed(blend.mean(parts.log_weights, means), origin)
+    middle = moments.mean(parts.between, parts.centre, as_part=True)
+    return parts.placed(blend.mean(*parts.weights, [parts.gaps[0], middle, parts.gaps[1]]), origin)
 
 
 @differentiable("moments")
-def two_moments(base: Hooks, limits: Interval, origin: Array | None = None) -> tuple[Array, Array]:
-    """That mean wherever the variance is finite, and the variance."""
+def two_moments(base: Hooks, limits: Interval, origin: Array | None = None) -> Spread:
     parts = _parts(base, limits)
-    *spread, middle = moments.spread(make_cut(parts.between, as_part=True), parts.centre)
-    means, zero = parts.means(middle), jnp.zeros_like(middle)
-    variance = blend.variance(
-        parts.log_weights, means, *(jnp.stack([zero, x + zero, zero]) for x in spread)
-    )
-    offset = blend.mean(parts.log_weights, means)
-    return parts.placed(offset, origin), counts.or_nan(parts.valid, variance)
+    first, last = (Spread(jnp.zeros_like(x), jnp.zeros_like(x), x) for x in parts.gaps)
+    middle = moments.spread(make_cut(parts.between, as_part=True), parts.centre)
+    scale, variance, offset = blend.spread(*parts.weights, [first, middle, last])
+    return Spread(scale, counts.or_nan(parts.valid, variance), parts.placed(offset, origin))
 
 
-def variance(base: Hooks, limits: Interval) -> Array:
-    return two_moments(base, limits)[1]
+def spread(base: Hooks, limits: Interval) -> tuple[Array, Array]:
+    """The variance and the standard deviation."""
+    return both_forms(two_moments(base, limits))

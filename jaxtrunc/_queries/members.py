@@ -26,7 +26,7 @@ OnFailure = Literal["nan", "mode"]
 def vet(family: Hooks, interval: Interval | None, of_mass: bool = False, like: Any = ()) -> None:
     """Raises if a user's density is faulty, in its joint precision with the arrays in `like`.
 
-    A query `of_mass` needs no check if the family has its own. Under tracing, the query gives NaN instead.
+    A query `of_mass` needs no check if the family has its own. Under tracing, it gives NaN instead.
     """
     if family.trusted or (of_mass and dispatch.has_own_mass(family)):
         return
@@ -48,11 +48,6 @@ def ask(
     return query(family, interval, *arguments)
 
 
-def precision_of(x: Any, discrete: bool) -> Any:
-    """What `vet` needs of points x. Those of counts leave the precision open."""
-    return () if discrete else x
-
-
 def log_mass(family: Hooks, interval: Interval) -> Array:
     """The log of the interval's probability, which needs the base's whole density."""
     if interval.inner is not None or not family.normalized:
@@ -60,14 +55,6 @@ def log_mass(family: Hooks, interval: Interval) -> Array:
     if interval.inner is None:
         vet(family, interval, True)
     return queries.log_mass(family, interval)
-
-
-def at(query: Callable[..., Any], family: Hooks, interval: Interval, x: ArrayLike) -> Any:
-    """Runs a query of the density or the tails at the points x."""
-    x, fractional = inputs.as_point(x, family.discrete)
-    inputs.joint_shape({"x": x.shape, "the batch": interval.batch_shape(family)})
-    like = precision_of(x, family.discrete)
-    return ask(query, family, interval, x, fractional, of_mass=True, like=like)
 
 
 def log_prob_between(family: Hooks, inner: Interval | None, given: Given) -> Array:

@@ -12,8 +12,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
+from jaxtrunc._core import inputs
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._special import counts
 
@@ -22,13 +22,10 @@ from jaxtrunc._special import counts
 QUERY_SIZES = {64: 0, 1024: 1}
 DRAW_SIZES = {64: 0, 8192: 1}
 
-with jax.core.eval_context():
-    _UNTRACED = get_opaque_trace_state()
-
 
 def is_plain(base: Hooks, others: Any) -> bool:
     """Whether a call may be padded. A user's density could cost too much to repeat."""
-    if get_opaque_trace_state() != _UNTRACED or not base.trusted or base.shared_fields:
+    if not inputs.is_eager() or not base.trusted or base.shared_fields:
         return False
     placed = any(getattr(x, "committed", False) for x in jax.tree.leaves((base, others)))
     return not placed and jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty

@@ -12,6 +12,7 @@ from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.cut import Restriction
 from jaxtrunc._core.interval import UNBOUNDED, Interval
 from jaxtrunc._core.trees import filled, with_rank
+from jaxtrunc._numerics.blend import Spread
 from jaxtrunc._queries import padding
 from jaxtrunc._queries.compilation import compiled, differentiable
 from jaxtrunc._sampling.batching import Plan, positions
@@ -83,7 +84,9 @@ def sample(base: Hooks, *others: Any, key: Array, plan: Plan, **options: bool) -
     if not plain or not (size := padding.padded_size(plan.shape, padding.DRAW_SIZES)):
         return _compiled_sample(base, *others, key, plan=plan, **options)
     program = padding.program(_sample, padding.DRAW_SIZES[size], *_STATIC)
-    query = functools.partial(program, key=key, plan=plan._replace(shape=(size,)), **options)
+    query = functools.partial(
+        program, key=key, plan=plan._replace(shape=(size,), may_queue=False), **options
+    )
     return padding.padded_call(query, plan.shape, size, base, *others)
 
 
@@ -163,28 +166,16 @@ def mean(base: Hooks, interval: Interval, origin: Array) -> Array:
 
 
 @differentiable("moments")
-def scaled_variance(base: Hooks, interval: Interval) -> tuple[Array, Array]:
-    return moments.spread(make_cut(restriction(base, interval)))[:2]
-
-
-@differentiable("moments")
-def two_moments(base: Hooks, interval: Interval, origin: Array) -> moments.Spread:
+def two_moments(base: Hooks, interval: Interval, origin: Array | None = None) -> Spread:
     return moments.spread(make_cut(restriction(base, interval)), origin)
+
+
+both_forms = jax.jit(Spread.both_forms)
 
 
 def spread(base: Hooks, interval: Interval) -> tuple[Array, Array]:
     """The variance and the standard deviation."""
-    return in_both_forms(*scaled_variance(base, interval))
-
-
-@jax.jit
-def in_both_forms(scale: Array, variance: Array) -> tuple[Array, Array]:
-    """The same from a scale, and the variance over its square."""
-    scale = jax.lax.stop_gradient(scale)
-    root = jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
-    whole = scale * (scale * variance)
-    # An overflowed variance has no derivatives: in reverse mode even those that are 0 would be NaN.
-    return jnp.where(whole == jnp.inf, jnp.inf, whole), scale * root
+    return both_forms(two_moments(base, interval))
 
 
 @jax.jit

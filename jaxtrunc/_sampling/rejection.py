@@ -28,7 +28,7 @@ _ENVELOPES: dict[tuple[str, bool], Any] = {
 
 
 class Envelope(NamedTuple):
-    """A method's envelope, and the family's own, which replaces it where a pmf is not log-concave."""
+    """A method's envelope, and the family's own for where its pmf is not log-concave."""
 
     main: Any
     own: Any

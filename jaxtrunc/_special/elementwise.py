@@ -22,9 +22,21 @@ def moving(tangents: Sequence[Any]) -> list[int]:
     ]
 
 
-def with_leaf(leaves: Sequence[Any], index: int, leaf: Any) -> list[Any]:
-    """`leaves` with one of them replaced."""
-    return [*leaves[:index], leaf, *leaves[index + 1 :]]
+def with_leaves(leaves: Sequence[Any], places: Sequence[int], values: Sequence[Any]) -> list[Any]:
+    """`leaves` with other values at some places."""
+    changed = dict(zip(places, values, strict=True))
+    return [changed.get(i, leaf) for i, leaf in enumerate(leaves)]
+
+
+def sparse_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """`jax.jvp` within a derivative rule, where tangents may be symbolic zeros."""
+    (leaves, structure), slopes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+    places = moving(slopes)
+
+    def of_moving(*values: Array) -> Any:
+        return function(*jax.tree.unflatten(structure, with_leaves(leaves, places, values)))
+
+    return jax.jvp(of_moving, [leaves[i] for i in places], [slopes[i] for i in places])
 
 
 def unit_step(x: Array, careful: bool = True) -> Array:
@@ -102,16 +114,15 @@ class _Derivative:
             return self.function(*jax.tree.unflatten(self.structure, leaves))
         lower, places = dataclasses.replace(self, places=self.places[:-1]), self.places[-1]
 
-        def of_moving(*values: Array) -> Any:
-            changed = dict(zip(places, values, strict=True))
-            return lower(*(changed.get(i, leaf) for i, leaf in enumerate(leaves)))
-
-        value, linear = jax.linearize(of_moving, *(leaves[i] for i in places))
+        value, linear = jax.linearize(
+            lambda *values: lower(*with_leaves(leaves, places, values)),
+            *(leaves[i] for i in places),
+        )
         units = [unit_step(leaves[i], lower.next_is_careful) for i in places]
 
         def along(i: int) -> Any:
             # Not `linear` of zeros and a one: 0 times an infinite slope would be NaN.
-            return jax.jvp(lambda x: linear(*with_leaf(units, i, x)), (units[i],), (units[i],))[1]
+            return jax.jvp(lambda x: linear(*with_leaves(units, [i], [x])), *[(units[i],)] * 2)[1]
 
         return value, [along(i) for i in range(len(places))]
 

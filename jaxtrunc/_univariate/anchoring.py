@@ -10,6 +10,7 @@ from jaxtrunc._core.fusion import stored
 from jaxtrunc._core.trees import filled, select
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import next_up
+from jaxtrunc._univariate.dispatch import Method, methods
 from jaxtrunc._univariate.inspection import inspect, is_imprecise
 
 # An interval is narrow if the log-density falls by less than this over its width.
@@ -37,7 +38,8 @@ def anchored(law: Restriction, fixed_anchor: bool = False) -> Cut:
         peak = family.peak(lax.stop_gradient(low), lax.stop_gradient(high))
     if family.discrete:
         anchor = jnp.clip(peak, low, high)
-        anchor = anchor if law.peak is not None else stored(anchor)
+        if law.peak is None and methods(family).piece is Method.RECURRENCE:
+            anchor = stored(anchor)  # or XLA would find it again in dozens of kernels
         sound = ~counts.is_infinite(anchor)
         left, right = counts.add(-low, anchor), counts.add(high, -anchor)
     else:

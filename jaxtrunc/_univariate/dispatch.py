@@ -2,7 +2,7 @@
 
 import enum
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxtrunc._core.contract import Hooks
 
@@ -34,11 +34,12 @@ class Methods(NamedTuple):
 
 def methods(family: Hooks) -> Methods:
     """The methods of a family. They depend on its class alone, so they are fixed when tracing."""
-    return _methods(type(family))
+    kind: Any = type(family)
+    return _methods(kind)
 
 
 @functools.cache
-def _methods(kind: type[Hooks]) -> Methods:
+def _methods(kind: Any) -> Methods:
     def closed(hook: str, otherwise: Method) -> Method:
         return Method.CLOSED_FORM if kind.supplies(hook) else otherwise
 

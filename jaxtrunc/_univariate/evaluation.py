@@ -33,7 +33,7 @@ class Terms(NamedTuple):
 
     value: Array
     size: Array  # of the value, without cancellation
-    error: Array  # a bound on its error
+    error: Array  # an estimate
     mass: Array
     rising: Array  # the mass on which the function is +inf
     falling: Array
@@ -50,7 +50,7 @@ class Evaluator:
     first: Array | None  # the range of x, or None if the function needs the offset alone
     last: Array | None
     resolved: Array | None  # on which sides the function is right however x rounds near the end
-    # Whether it keeps its digits by itself. Otherwise a Taylor series takes it from x to the offset.
+    # Whether it keeps its digits by itself. If not, a Taylor series goes from x to the offset.
     exact: bool = dataclasses.field(metadata={"static": True})
 
     @classmethod

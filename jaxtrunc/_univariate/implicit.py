@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrunc._core.cut import Cut
-from jaxtrunc._special.elementwise import moving
+from jaxtrunc._special.elementwise import sparse_jvp
 from jaxtrunc._univariate.integrals import piece_mass, total_mass
 
 
@@ -23,27 +23,14 @@ def _implicit_offset_jvp(
     primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Array, Array]:
     t = implicit_offset(*primals)
-    leaves, structure = jax.tree.flatten(primals[1:])
-    slopes = jax.tree.leaves(tangents[1:])
-    places = moving(slopes)
 
-    def outer_tail(*values: Array) -> tuple[Array, Array]:
+    def outer_tail(cut: Cut, log_lower: Array, log_upper: Array) -> tuple[Array, Array]:
         """The tail beyond t is `mass` times exp(`log_scale`) times its prescribed probability."""
-        current = dict(zip(places, values, strict=True))
-        cut, log_lower, log_upper = jax.tree.unflatten(
-            structure, [current.get(i, leaf) for i, leaf in enumerate(leaves)]
-        )
         length = jnp.where(cut.valid, cut.length(direction) - direction * t, 0)
-        log_total = total_mass(cut)[1]
-        log_scale = (
-            cut.family.log_ratio(cut.anchor)(t)
-            - log_total
-            - jnp.where(direction > 0, log_upper, log_lower)
-        )
+        log_share = cut.family.log_ratio(cut.anchor)(t) - total_mass(cut)[1]
+        log_scale = log_share - jnp.where(direction > 0, log_upper, log_lower)
         return piece_mass(cut.family, cut.anchor, direction, length, t), log_scale
 
     direction = jnp.where((t > 0) | ((t == 0) & (primals[1].right > 0)), 1, -jnp.ones_like(t))
-    (mass, _), (d_mass, d_log_scale) = jax.jvp(
-        outer_tail, [leaves[i] for i in places], [slopes[i] for i in places]
-    )
+    (mass, _), (d_mass, d_log_scale) = sparse_jvp(outer_tail, primals[1:], tangents[1:])
     return t, direction * (d_mass + mass * d_log_scale)

@@ -1,7 +1,5 @@
 """Checks that a user's density is proper, log-concave and computed with enough digits."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -36,7 +34,7 @@ class Fault(NamedTuple):
     place: Array
 
     @classmethod
-    def of(cls, code: Array, place: Array) -> Fault:
+    def of(cls, code: Array, place: Array) -> "Fault":
         """With a place of 0 where nothing is wrong, so that `jax.debug_nans` sees no NaN."""
         return cls(code, jnp.where(code > 0, place, 0))
 

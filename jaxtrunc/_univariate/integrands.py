@@ -9,7 +9,7 @@ from jax import Array
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.coordinates import Anchor
 from jaxtrunc._numerics.roots import DEPTH
-from jaxtrunc._special.elementary import bits
+from jaxtrunc._special.elementary import bits, eps
 
 # A moment's weight, a power of the distance, moves the end of the range this much deeper.
 _DEPTH_PER_ORDER = 3.0
@@ -21,6 +21,16 @@ class Integrand(NamedTuple):
     terms: Callable[[Array, Array], tuple[Array, ...]]
     size: int
     order: int
+
+    def growth(self, family: Hooks, anchor: Anchor, t: Array) -> Array:
+        """The log of a moment's weight at the offset t, beyond what a power of t would give."""
+        return (
+            self.order * family.coordinate().growth(anchor, t) if self.order else jnp.zeros_like(t)
+        )
+
+    def diverges(self, growth: Array) -> Array:
+        """Whether the integrand has fallen only by the rounding of two terms that cancel."""
+        return growth * eps(growth) > 0.01 * self.order
 
 
 MASS = Integrand(lambda _, log_density: (jnp.exp(log_density),), 1, 0)

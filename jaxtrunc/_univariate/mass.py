@@ -6,16 +6,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrunc._core.contract import Hooks, Mass
-from jaxtrunc._core.coordinates import Log, Logit
+from jaxtrunc._core.coordinates import Asinh, Linear, Log, Logit
 from jaxtrunc._core.cut import Cut, Restriction
 from jaxtrunc._core.trees import with_rank
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import with_value
+from jaxtrunc._special.elementary import eps, tiny, with_value
 from jaxtrunc._univariate.anchoring import anchored, densest_point, make_cut
 from jaxtrunc._univariate.dispatch import Method, has_own_mass, methods
 from jaxtrunc._univariate.integrals import total_mass
 from jaxtrunc._univariate.recurrence import by_complement, scored_log_ratio
-from jaxtrunc._univariate.slivers import is_sliver
 
 
 class Measure(NamedTuple):
@@ -26,7 +25,7 @@ class Measure(NamedTuple):
 
     @classmethod
     def of(cls, law: Restriction, as_part: bool = False, for_tails: bool = False) -> "Measure":
-        """`as_part` is that of `make_cut`. Tails keep more digits in offsets from a moving anchor."""
+        """`as_part` is that of `make_cut`. Tails need offsets from a moving anchor."""
         if has_own_mass(law.family):
             law = law.resolved()
             return cls(law, _own_mass(law))
@@ -68,6 +67,23 @@ class Measure(NamedTuple):
 def has_fixed_offsets(family: Hooks) -> bool:
     """Whether offsets depend on the parameters only through the anchor, which may then stay put."""
     return family.trusted and not family.discrete and isinstance(family.coordinate(), Log | Logit)
+
+
+def is_sliver(
+    family: Hooks, low: Array, high: Array, log_height: Array | None = None
+) -> Array | bool:
+    """Where steps of an integral would underflow, and a built-in law's density is level.
+
+    Only near x = 0 are floats that close, and other coordinates than these stretch them apart.
+    `log_height` is about the log-density, if that is known.
+    """
+    if family.discrete or not family.trusted:
+        return False
+    if not isinstance(coordinate := family.coordinate(), Linear | Asinh):
+        return False
+    # Any further out, the density could be so steep that it falls even across a sliver.
+    level = (family.log_density(low) if log_height is None else log_height) > -(eps(low) ** -2)
+    return (high - low < coordinate.scale * (tiny(low) / eps(low))) & level
 
 
 def _own_mass(law: Restriction) -> Mass:

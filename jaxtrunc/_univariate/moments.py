@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxtrunc._core.cut import Cut, Restriction
+from jaxtrunc._numerics.blend import Spread
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import clamp, divide, huge, not_below_zero, tiny
 from jaxtrunc._univariate.anchoring import make_cut
@@ -16,8 +17,8 @@ from jaxtrunc._univariate.dispatch import Method, methods
 from jaxtrunc._univariate.expectation import expectation
 from jaxtrunc._univariate.integrals import integrate, total_mass
 from jaxtrunc._univariate.integrands import Integrand
+from jaxtrunc._univariate.mass import is_sliver
 from jaxtrunc._univariate.recurrence import scored_log_ratio
-from jaxtrunc._univariate.slivers import is_sliver
 
 
 def _averages(cut: Cut, integrand: Integrand) -> tuple[Array, ...]:
@@ -97,14 +98,6 @@ def _mean(cut: Cut, origin: Array, scale: Array) -> Array:
         closer = jnp.abs(distance) < jnp.abs(best)
         centre, best = jnp.where(closer, reference, centre), jnp.where(closer, distance, best)
     return clamp((centre - origin) + scale * best, cut.low - origin, cut.high - origin)
-
-
-class Spread(NamedTuple):
-    """The variance is `scale`² `scaled_variance`, which may leave the float range."""
-
-    scale: Array
-    scaled_variance: Array
-    mean: Array  # less an origin. It has its derivatives wherever the variance is finite.
 
 
 def spread(cut: Cut, origin: Array | None = None) -> Spread:

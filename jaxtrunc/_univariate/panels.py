@@ -12,7 +12,7 @@ from jaxtrunc._core.trees import filled
 from jaxtrunc._numerics.gauss_panels import ORDER, Layout, sum_panels
 from jaxtrunc._numerics.leibniz import integral
 from jaxtrunc._numerics.roots import bisect
-from jaxtrunc._special.elementary import bits, eps
+from jaxtrunc._special.elementary import bits
 from jaxtrunc._univariate.integrands import Integrand, along, depth_for
 
 # In an exponential coordinate, a moment's weight may grow by this log over one panel.
@@ -41,7 +41,7 @@ def integrate(
         """How much of a side matters, and how far the density falls and the weight grows there."""
 
         def growth(s: Array) -> Array:
-            return power * fixed.coordinate().growth(place, direction * sign * s) if power else zero
+            return integrand.growth(fixed, place, direction * sign * s)
 
         def profile(s: Array) -> Array:
             return fall_at(sign * s)[1] + growth(s)
@@ -49,8 +49,7 @@ def integrate(
         fall = -profile(length)
         short = (fall <= depth) & jnp.isfinite(length)
         end = jnp.where(short, length, bisect(profile, depth, jnp.where(short, 0, length)))
-        # So far out, the profile has fallen only by the rounding of two terms that cancel.
-        end = jnp.where(growth(end) * eps(end) > 0.01 * power, jnp.inf, end) if power else end
+        end = jnp.where(integrand.diverges(growth(end)), jnp.inf, end)
         return end, jnp.where(short, jnp.maximum(fall, 0), depth), growth(end)
 
     lengths = [length + zero] if back is None else [length + zero, back + zero]

@@ -1,5 +1,6 @@
 """Integrals and sums for a law that has no faster method. Those are all tested against these."""
 
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jaxtrunc._numerics.adaptive import accumulate, integrate_adaptive
 from jaxtrunc._numerics.roots import DEPTH, FINE_BITS, bisect, find_depth, with_slope
 from jaxtrunc._numerics.series import END_TERMS, GREGORY_ORDER, end_weights
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import bits, eps
+from jaxtrunc._special.elementary import bits
 from jaxtrunc._univariate.integrands import Integrand, along
 
 
@@ -38,22 +39,12 @@ def integrate(
     start: Array | None = None,
 ) -> tuple[Array, ...]:
     """The integrals over `length` from the offset `start`, relative to the density there."""
-    frozen = lax.stop_gradient((family, anchor, start))
-    frozen_at, at = along(direction, *frozen), along(direction, family, anchor, start)
-
-    def profile(distance: Array) -> Array:
-        t, log_density = frozen_at(distance)
-        if not integrand.order:
-            return log_density
-        return log_density + integrand.order * frozen[0].coordinate().growth(frozen[1], t)
-
-    span, converges = extent(
-        profile, filled(length, family.dtype, anchor, start, direction), family.trusted
-    )
-    if integrand.order:
-        # So far out, the profile has fallen only by the rounding of two terms that cancel.
-        growth = frozen[0].coordinate().growth(frozen[1], direction * lax.stop_gradient(span))
-        converges &= growth * eps(span) < 0.01
+    fixed, place, offset = lax.stop_gradient((family, anchor, start))
+    fall_at, at = along(direction, fixed, place, offset), along(direction, family, anchor, start)
+    grown = functools.partial(integrand.growth, fixed, place)
+    length = filled(length, family.dtype, anchor, start, direction)
+    span, converges = extent(lambda s: fall_at(s)[1] + grown(direction * s), length, family.trusted)
+    converges &= ~integrand.diverges(grown(direction * lax.stop_gradient(span)))
     totals = integrate_adaptive(
         lambda distance: integrand.terms(*at(distance)),
         jnp.where(converges, span, 0),

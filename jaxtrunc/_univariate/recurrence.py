@@ -98,8 +98,7 @@ def _both_sides(depth: float, cut: Cut, function: Function, size: int) -> tuple[
             lambda k: outward(k)[0], at, jnp.where(wide, 0, last), size, _WIDEST
         )
         long = _long_sum(cut, sign, jnp.where(wide | unfinished, last, 0), depth, at, size)
-        sums = zip(totals, long, short, strict=True)
-        return tuple(x + jnp.where(wide | unfinished, *pair) for x, *pair in sums), None
+        return tuple(map(jnp.add, totals, select(wide | unfinished, long, short))), None
 
     zeros = (filled(0, cut.dtype, cut.valid, cut.left, cut.right),) * size
     return lax.scan(add_side, zeros, jnp.array([-1, 1], cut.dtype))[0]
@@ -113,7 +112,7 @@ def _long_sum(
     outward = _outward(cut, sign)
 
     def upper_bound(s: Array) -> Array:
-        """Of the log-ratio. The steps are monotone, so each half's largest is at one of its ends."""
+        """Of the log-ratio. The steps are monotone, so each half's largest is at an end."""
         first, middle, end = (outward(k)[1] for k in (jnp.ones_like(s), s / 2, s))
         return s / 2 * (jnp.maximum(first, middle) + jnp.maximum(middle, end))
 

@@ -6,7 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro.distributions.batch_util import promote_batch_shape
+
+from jaxtrunc._core import inputs
 
 
 class Adapter(dist.Distribution):
@@ -27,6 +30,38 @@ class Adapter(dist.Distribution):
     def _validate_sample(self, value: Any) -> Any:
         # `log_prob` is -inf outside the support anyway.
         return True
+
+
+class ScalarAdapter(Adapter):
+    """One around a truncated or censored law in one dimension."""
+
+    @property
+    def low(self) -> Array:
+        """The law's lower end or limit."""
+        return self._law.low
+
+    @property
+    def high(self) -> Array:
+        """Its upper one."""
+        return self._law.high
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        shape = inputs.as_shape("sample_shape", sample_shape)
+        return self._fitted(self._law.sample(key, shape), len(shape))
+
+    def cdf(self, value: ArrayLike) -> Array:
+        return self._law.cdf(value)
+
+    def icdf(self, q: ArrayLike) -> Array:
+        return self._law.icdf(q)
+
+    @property
+    def mean(self) -> Array:
+        return self._law.mean()
+
+    @property
+    def variance(self) -> Array:
+        return self._law.variance()
 
 
 @promote_batch_shape.register(Adapter)

@@ -13,12 +13,12 @@ from numpyro.distributions import constraints
 import jaxtrunc as jt
 from jaxtrunc._core import inputs
 from jaxtrunc._queries import censoring
-from jaxtrunc.numpyro._adapter import Adapter
+from jaxtrunc.numpyro._adapter import Adapter, ScalarAdapter
 from jaxtrunc.numpyro._support import CensoredRange, CountRange, OrderedPair
 from jaxtrunc.numpyro._truncated import plain
 
 
-class Censored(Adapter):
+class Censored(ScalarAdapter):
     """`jt.Censored` as a NumPyro likelihood.
 
     Args:
@@ -61,36 +61,8 @@ class Censored(Adapter):
         ends = (censoring.clip(law._family, law._bounds, end) for end in (whole.low, whole.high))
         return (CountRange if law.discrete else CensoredRange)(*map(self._fitted, ends))
 
-    @property
-    def low(self) -> Array:
-        """The lower limit."""
-        return self.censored.low
-
-    @property
-    def high(self) -> Array:
-        """The upper limit."""
-        return self.censored.high
-
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        shape = inputs.as_shape("sample_shape", sample_shape)
-        return self._fitted(self.censored.sample(key, shape), len(shape))
-
     def log_prob(self, value: ArrayLike) -> Array:
         return self.censored.log_prob(value)
-
-    def cdf(self, value: ArrayLike) -> Array:
-        return self.censored.cdf(value)
-
-    def icdf(self, q: ArrayLike) -> Array:
-        return self.censored.icdf(q)
-
-    @property
-    def mean(self) -> Array:
-        return self.censored.mean()
-
-    @property
-    def variance(self) -> Array:
-        return self.censored.variance()
 
 
 class IntervalCensored(Adapter):

@@ -18,12 +18,12 @@ import jaxtrunc as jt
 from jaxtrunc._core import inputs
 from jaxtrunc._families.builtin import LocationScale
 from jaxtrunc._special import counts
-from jaxtrunc.numpyro._adapter import Adapter
+from jaxtrunc.numpyro._adapter import ScalarAdapter
 from jaxtrunc.numpyro._bases import as_mixture, convert, fold
 from jaxtrunc.numpyro._support import CountRange, Range, RangeAbove, RangeBelow, with_zero
 
 
-class Truncated(Adapter):
+class Truncated(ScalarAdapter):
     """`jt.Truncated` as a NumPyro distribution: a prior, a likelihood or part of a guide.
 
     Args:
@@ -104,16 +104,6 @@ class Truncated(Adapter):
         return True
 
     @property
-    def low(self) -> Array:
-        """The interval's lower end."""
-        return self.truncated.low
-
-    @property
-    def high(self) -> Array:
-        """The interval's upper end."""
-        return self.truncated.high
-
-    @property
     def has_rsample(self) -> bool:
         """Whether draws have pathwise gradients: not counts, nor those that jump a union's gaps."""
         law = self.truncated
@@ -142,30 +132,12 @@ class Truncated(Adapter):
         values = jnp.arange(largest + 1).reshape((-1,) + (1,) * len(self.batch_shape))
         return jnp.broadcast_to(values, (largest + 1, *self.batch_shape)) if expand else values
 
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        shape = inputs.as_shape("sample_shape", sample_shape)
-        return self._fitted(self.truncated.sample(key, shape), len(shape))
-
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
         return self.truncated.log_prob(value)
 
-    def cdf(self, value: ArrayLike) -> Array:
-        return self.truncated.cdf(value)
-
-    def icdf(self, q: ArrayLike) -> Array:
-        return self.truncated.icdf(q)
-
     def entropy(self) -> Array:
         return self._single("entropy").entropy()
-
-    @property
-    def mean(self) -> Array:
-        return self.truncated.mean()
-
-    @property
-    def variance(self) -> Array:
-        return self.truncated.variance()
 
     @property
     def mode(self) -> Array:

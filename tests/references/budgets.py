@@ -1,0 +1,112 @@
+"""The size of each member's traced program, which is what a user waits for at a first call.
+
+`python -m tests.references.budgets [LAW ...]` records the sizes in `budgets.json`. These are the
+one reference that comes from the library itself: they are limits, and not right answers.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxtrunc as jt
+from tests.references.table import CASES
+
+PATH = Path(__file__).with_name("budgets.json")
+ORDERS = {"value": lambda f: f, "gradient": jax.value_and_grad, "hessian": jax.hessian}
+ROWS = np.linspace(1, 2, 100, dtype=np.float32)
+
+
+def _family(name):
+    def make(scale):
+        kind, numbers = getattr(jt, name), CASES[name][0][:-2]
+        if name == "Binomial":
+            return kind(numbers[0], scale[0] * ROWS)
+        return kind(*(scale[i % 2] * ROWS * x for i, x in enumerate(numbers)))
+
+    return make
+
+
+def _quartic(x, loc, scale):
+    return -(((x - loc) / scale) ** 4)
+
+
+# Each takes two traced numbers, on which all its real parameters depend.
+BASES = {name: _family(name) for name in CASES} | {
+    "LogConcave": lambda p: jt.LogConcave(_quartic, p[0] * ROWS, p[1]),
+    "LogConcave counts": lambda p: jt.LogConcave(_quartic, p[0] * ROWS, p[1], discrete=True),
+    "mixture": lambda p: [jt.Gamma(p[0] * ROWS, p[1]), jt.LogNormal(p[0], p[1])],
+}
+MEMBERS = {
+    "log_prob": lambda law, x: law.log_prob(x),
+    "log_mass": lambda law, x: law.log_mass(),
+    "log_cdf": lambda law, x: law.log_cdf(x),
+    "log_prob_between": lambda law, x: law.log_prob_between(x, x + 1),
+    "icdf": lambda law, x: law.icdf(ROWS / 3),
+    "sample": lambda law, x: law.sample(jax.random.key(0)),
+    "mean": lambda law, x: law.mean(),
+    "variance": lambda law, x: law.variance(),
+    "entropy": lambda law, x: law.entropy(),
+    "expect": lambda law, x: law.expect(jnp.sqrt),
+    "kl_divergence": lambda law, x: jt.kl_divergence(law, law.base),
+    "censored log_prob": lambda law, x: jt.Censored(law.base, high=x + 1).log_prob(x),
+    "censored variance": lambda law, x: jt.Censored(law.base, high=x + 1).variance(),
+}
+BOX_MEMBERS = {
+    "log_mass": lambda box: box.log_mass(),
+    "log_prob": lambda box: box.log_prob(jnp.ones(box.event_shape)),
+    "covariance": lambda box: box.covariance(),
+    "weighted_sample": lambda box: box.weighted_sample(jax.random.key(0), (10,))[0],
+}
+BOXES = {"pair": 2, "box": 5}
+
+
+def members(law):
+    return [
+        m for m in (BOX_MEMBERS if law in BOXES else MEMBERS) if (law, m) != ("mixture", "entropy")
+    ]
+
+
+def program(law, member):
+    """A scalar function of two numbers."""
+
+    def of_box(p):
+        size = BOXES[law]
+        box = jt.TruncatedMultivariateNormal(p[0] * ROWS[:size], jnp.eye(size) + p[1], low=0.0)
+        return BOX_MEMBERS[member](box).sum()
+
+    def of_interval(p):
+        base = BASES[law](p)
+        cut = jt.TruncatedMixture if law == "mixture" else jt.Truncated
+        counts = law != "mixture" and base.discrete
+        low = (3 * ROWS).astype(np.int32) if counts else ROWS / 4
+        result = MEMBERS[member](cut(base, low=low), low + (1 if counts else 0.25))
+        return result.astype(p.dtype).sum()
+
+    return of_box if law in BOXES else of_interval
+
+
+def equations(jaxpr):
+    """How many there are, with those of a call counted at each place that makes it."""
+    total = 0
+    for equation in jaxpr.eqns:
+        values = (x for v in equation.params.values() for x in (v if isinstance(v, tuple) else [v]))
+        total += sum(equations(x) for x in values if hasattr(x, "eqns")) or 1
+    return total
+
+
+def size(law, member, order):
+    with jax.enable_x64(False):
+        return equations(jax.make_jaxpr(ORDERS[order](program(law, member)))(np.ones(2, "float32")))
+
+
+if __name__ == "__main__":
+    for law in sys.argv[1:] or [*BASES, *BOXES]:
+        sizes = {member: [size(law, member, order) for order in ORDERS] for member in members(law)}
+        table = (json.loads(PATH.read_text()) if PATH.exists() else {}) | {law: sizes}
+        rows = (f"{json.dumps(name)}: {json.dumps(table[name])}" for name in sorted(table))
+        PATH.write_text("{\n" + ",\n".join(rows) + "\n}\n")
+        jax.clear_caches()
