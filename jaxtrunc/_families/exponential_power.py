@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
+from scipy.special import factorial
 
 from jaxtrunc._core.inputs import POSITIVE, REAL, Constraint
 from jaxtrunc._families.base import Family, summary
@@ -101,13 +102,13 @@ def _piece(law: ExponentialPower, z: Array, length: Array) -> Array:
     power, inside = law.power, z < 1
     width = jnp.where(inside, jnp.where(length < 1 - z, length, 1 - z), 0)
     end = z + width
-    # Each term has a factor end**(1 + k power) - z**(1 + k power), built up without subtracting.
-    gain = jnp.where(z > eps(z) * end, lost_share(power * log_quotient(end, z, width)), 1)
-    y, part, near, factor = jnp.ones_like(width), width, width, -law._raised(end)
-    for k in range(1, _SERIES_TERMS[bits(z)]):
-        y, part = y * factor, part + (end - part) * gain
-        near += y * part * ((1 / math.factorial(k)) / (1 + k * power))
-
+    # The term k has a factor end**(1 + k power) - z**(1 + k power). The terms lie along an axis.
+    orders = np.arange(1, _SERIES_TERMS[bits(z)]).reshape(-1, *(1,) * end.ndim)
+    signed = jnp.asarray((-1.0) ** orders / factorial(orders), z.dtype)
+    exponent, top = 1 + orders.astype(z.dtype) * (power + jnp.zeros_like(end))[None], end[None]
+    gain = lost_share(exponent * log_quotient(end, z, width)[None])
+    terms = raised(top, exponent) * jnp.where((z > eps(z) * end)[None], gain, 1) / exponent
+    near = width + jnp.where(end > 0, (signed * terms).sum(0), 0)
     # From there on, z**power is a gamma variable of shape 1 / power, past its peak.
     joint, rest = jnp.where(inside, 1, z), length - width
     span = jnp.where(rest < jnp.inf, power * jnp.log1p(divide(rest, joint)), jnp.inf)

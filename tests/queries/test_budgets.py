@@ -21,7 +21,7 @@ QUICK = {("Normal", "sample"), ("Gamma", "log_prob"), ("NegativeBinomial", "log_
     ],
 )
 def test_a_member_stays_within_its_budget(law, member):
-    for order, recorded in zip(budgets.ORDERS, RECORDED[law][member], strict=True):
+    for order, recorded in zip(budgets.orders(member), RECORDED[law][member], strict=True):
         assert budgets.size(law, member, order) <= ALLOWANCE * recorded, order
 
 

@@ -70,6 +70,11 @@ def members(law):
     ]
 
 
+def orders(member):
+    """Hessians are held where the manual promises them. Others take too long to trace."""
+    return list(ORDERS)[: 3 if "log_" in member else 2]
+
+
 def program(law, member):
     """A scalar function of two numbers."""
 
@@ -105,7 +110,10 @@ def size(law, member, order):
 
 if __name__ == "__main__":
     for law in sys.argv[1:] or [*BASES, *BOXES]:
-        sizes = {member: [size(law, member, order) for order in ORDERS] for member in members(law)}
+        sizes = {
+            member: [size(law, member, order) for order in orders(member)]
+            for member in members(law)
+        }
         table = (json.loads(PATH.read_text()) if PATH.exists() else {}) | {law: sizes}
         rows = (f"{json.dumps(name)}: {json.dumps(table[name])}" for name in sorted(table))
         PATH.write_text("{\n" + ",\n".join(rows) + "\n}\n")
