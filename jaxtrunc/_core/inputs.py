@@ -167,22 +167,24 @@ def is_whole(value: Any) -> bool:
     )
 
 
-def is_plain(value: Any, constraint: Constraint) -> bool:
-    """Whether an eager call gave a sound float that means the same in every precision."""
+def _is_plain(value: Any, constraint: Constraint) -> bool:
+    """Whether it is a sound float that means the same in every precision."""
     modest = type(value) in (float, np.float32, np.float64) and 1e-30 < abs(value or 1) < 1e30
-    return modest and constraint in _ROUNDING_PROOF and constraint.holds(value) and is_eager()
+    return modest and constraint in _ROUNDING_PROOF and constraint.holds(value)
 
 
 def all_checked(values: dict[str, Any], constraints: Mapping[str, Constraint]) -> dict[str, Array]:
     """`checked` for each. Plain numbers go to the device together, which saves an eager call."""
-    if all(is_plain(x, constraints.get(name, NUMBER)) for name, x in values.items()):
+    if is_eager() and all(
+        _is_plain(x, constraints.get(name, NUMBER)) for name, x in values.items()
+    ):
         return dict(zip(values, _scalars(*values.values()), strict=True))
     return {name: checked(name, x, constraints.get(name, NUMBER)) for name, x in values.items()}
 
 
 def checked(name: str, value: Any, constraint: Constraint) -> Array:
     """A parameter as an array, held against its constraint if it is concrete."""
-    if is_plain(value, constraint):
+    if _is_plain(value, constraint) and is_eager():
         return _scalar(value)
     array = as_count(name, value, "exact") if constraint.whole else as_real(name, value)
     if (known := concrete(array)) is not None:
@@ -225,14 +227,18 @@ def cast_point(
 def float_type(values: Iterable[Any]) -> np.dtype:
     """JAX's promotion of the floats among `values`, and at least float32."""
     kinds = [value if isinstance(value, Array) else jax.typeof(value) for value in values]
-    sizes = [kind.dtype.itemsize for kind in kinds if not kind.weak_type and _is_float(kind.dtype)]
+    sizes = [
+        kind.dtype.itemsize
+        for kind in kinds
+        if not kind.weak_type and _is_of(kind.dtype, jnp.floating)
+    ]
     single = sizes and max(sizes) <= 4
     return np.dtype(np.float32) if single else jax.dtypes.canonicalize_dtype(np.float64)
 
 
 @functools.cache
-def _is_float(dtype: Any) -> bool:
-    return bool(jnp.issubdtype(dtype, jnp.floating))
+def _is_of(dtype: Any, kind: Any) -> bool:
+    return bool(jax.dtypes.issubdtype(dtype, kind))
 
 
 def require(name: str, value: np.ndarray, holds: Any, rule: str) -> None:
@@ -285,7 +291,7 @@ def as_limit(name: str, value: Any, most: int) -> int | None:
 def require_key(key: Any) -> None:
     """Raises unless this is one typed or raw key."""
     dtype = getattr(key, "dtype", None)
-    typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    typed = dtype is not None and _is_of(dtype, jax.dtypes.prng_key)
     if not typed and (dtype != np.uint32 or key.ndim == 0):
         raise TypeError(f"key must be a JAX key such as jax.random.key(0), got {key!r}")
     if key.ndim != (0 if typed else 1):

@@ -57,7 +57,8 @@ class Interval:
         first, last = (_convert(base, name, value) for name, value in given.items())
         strict = ("above" in given and not base.discrete, "below" in given and not base.discrete)
         interval = cls(first, last, strict, inner)
-        interval.batch_shape(base)
+        if any(getattr(x, "ndim", 0) for x in (first, last)):
+            interval.batch_shape(base)
         return interval
 
     def given(self) -> Given:
@@ -234,11 +235,15 @@ def without_gaps(name: str, value: Any, discrete: bool = False) -> Any:
     return value
 
 
-def _convert(base: Typed, name: Any, value: Any) -> Array | None:
+def _convert(base: Typed, name: Any, value: Any) -> Any:
     if value is None:
         return None
     if base.discrete:
         return inputs.as_count(name, without_gaps(name, value, True), name)
+    if type(value) is np.float32 or (type(value) is np.float64 and jax.config.jax_enable_x64):
+        # Such a number has a fixed type and cannot change, so it need not wait for a transfer.
+        inputs.require(name, value, value == value, inputs.NUMBER.rule)
+        return value
     return inputs.checked(name, without_gaps(name, value), inputs.NUMBER)
 
 

@@ -1,6 +1,7 @@
 """The immutable pytree of named parameters that every family is."""
 
 import contextlib
+import functools
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -10,6 +11,8 @@ import numpy as np
 
 from jaxtrunc._core import inputs
 from jaxtrunc._core.stacking import Ranks, Stackable, ranks_of, widened
+
+_key = functools.cache(jax.tree_util.GetAttrKey)
 
 
 class Node(Stackable):
@@ -40,14 +43,10 @@ class Node(Stackable):
         return f"{type(self).__name__}({listed})"
 
     def _parts(self) -> tuple[list[tuple[Any, Any]], Any]:
-        static = tuple(
-            (name, vars(self)[name]) for name in self.static_fields if name in vars(self)
-        )
-        names = tuple(name for name in vars(self) if name not in self.static_fields)
-        return [(jax.tree_util.GetAttrKey(name), vars(self)[name]) for name in names], (
-            names,
-            static,
-        )
+        fields, own = self.static_fields, vars(self)
+        names = tuple([name for name in own if name not in fields])
+        static = tuple([(name, own[name]) for name in fields if name in own])
+        return [(_key(name), own[name]) for name in names], (names, static)
 
     @classmethod
     def _from_parts(cls, structure: Any, values: Iterable[Any]) -> Self:

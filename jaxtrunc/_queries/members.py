@@ -1,6 +1,5 @@
 """What the members of families and truncated laws do before their compiled query: check input."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, Literal, get_args
 
@@ -21,6 +20,7 @@ from jaxtrunc._univariate.inspection import COMPLAINTS, Fault
 
 Method = Literal["auto", "tangent", "devroye", "inverse"]
 OnFailure = Literal["nan", "mode"]
+_METHODS, _ON_FAILURE = get_args(Method), get_args(OnFailure)
 
 
 def vet(family: Hooks, interval: Interval | None, of_mass: bool = False, like: Any = ()) -> None:
@@ -114,8 +114,8 @@ def sample(
     ceiling: Array | None = None,
 ) -> tuple[Array, SampleInfo]:
     """The draws, and their info or None."""
-    _require_choice("method", method, Method)
-    _require_choice("on_failure", on_failure, OnFailure)
+    _require_choice("method", method, _METHODS)
+    _require_choice("on_failure", on_failure, _ON_FAILURE)
     inputs.require_key(key)
     shape = inputs.as_shape("sample_shape", sample_shape) + interval.batch_shape(family)
     if (inputs.known_size(shape) or 0) > 2**32:
@@ -128,10 +128,11 @@ def sample(
         closed = dispatch.methods(family).quantile is dispatch.Method.CLOSED_FORM
         method = "inverse" if closed else "tangent"
     plan = Plan(shape, method, limit)
-    query = functools.partial(
-        queries.sample, key=key, plan=plan, impute=on_failure == "mode", with_info=with_info
+    vet(family, interval, like=origin)
+    options = {"impute": on_failure == "mode", "with_info": with_info}
+    x, info, breach = queries.sample(
+        family, interval, origin, ceiling, key=key, plan=plan, **options
     )
-    x, info, breach = ask(query, family, interval, origin, ceiling, like=origin)
     if breach is not None:
         _complain(family, breach)
     return x, info
@@ -146,7 +147,5 @@ def _complain(family: Hooks, fault: Fault) -> None:
 
 
 def _require_choice(name: str, value: Any, choices: Any) -> None:
-    if value not in get_args(choices):
-        raise ValueError(
-            f"{name} must be one of {', '.join(map(repr, get_args(choices)))}, got {value!r}"
-        )
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
