@@ -212,6 +212,12 @@ def test_a_subclass_on_another_support_is_normalised_anew(dtype):
     np.testing.assert_allclose(half.log_prob(1.0), stats.halfnorm.logpdf(1), rtol=1e-12)
 
 
+def test_a_count_law_on_a_shorter_support_is_normalised_anew(dtype):
+    few = type("Few", (jt.Poisson,), {"support": (0, 3)})(2.0)
+    want = stats.poisson.logpmf(1, 2) - stats.poisson.logcdf(3, 2)
+    np.testing.assert_allclose(few.log_prob(1), want, rtol=1e-12)
+
+
 def test_a_subclass_that_keeps_the_law_keeps_its_routes():
     kind = type("Named", (jt.Normal,), {"mean": lambda self: self.loc, "label": "mine"})
     assert kind.supplies("mass_route") and kind.supplies("quantile_route")
