@@ -241,7 +241,7 @@ def _is_of(dtype: Any, kind: Any) -> bool:
     return bool(jax.dtypes.issubdtype(dtype, kind))
 
 
-def require(name: str, value: np.ndarray, holds: Any, rule: str) -> None:
+def require(name: str, value: Any, holds: Any, rule: str) -> None:
     """Raises a ValueError that shows the first element for which `holds` is false."""
     if not np.asarray(holds).all():
         index, place = first_index(~np.asarray(holds))

@@ -57,7 +57,7 @@ class Interval:
         first, last = (_convert(base, name, value) for name, value in given.items())
         strict = ("above" in given and not base.discrete, "below" in given and not base.discrete)
         interval = cls(first, last, strict, inner)
-        if any(getattr(x, "ndim", 0) for x in (first, last)):
+        if not _are_scalars(first, last):
             interval.batch_shape(base)
         return interval
 
@@ -81,7 +81,7 @@ class Interval:
 
     def batch_shape(self, base: Typed) -> tuple[int, ...]:
         """The shape to which the bounds and the parameters broadcast."""
-        if not (self.inner or getattr(self.low, "ndim", 0) or getattr(self.high, "ndim", 0)):
+        if self.inner is None and _are_scalars(self.low, self.high):
             return inputs.joint_shape(base.shapes())
         own = self.shapes()
         theirs = {"the family's " * (k in own) + k: shape for k, shape in base.shapes().items()}
@@ -204,6 +204,10 @@ class Interval:
 
 UNBOUNDED = Interval(None, None, (False, False))
 _VAST = 1e30  # well within the range of float32
+
+
+def _are_scalars(low: Any, high: Any) -> bool:
+    return not (getattr(low, "ndim", 0) or getattr(high, "ndim", 0))
 
 
 def _plainly_wide(base: Hooks, low: Any, high: Any) -> bool:

@@ -122,7 +122,8 @@ class _Derivative:
 
         def along(i: int) -> Any:
             # Not `linear` of zeros and a one: 0 times an infinite slope would be NaN.
-            return jax.jvp(lambda x: linear(*with_leaves(units, [i], [x])), *[(units[i],)] * 2)[1]
+            unit = (units[i],)
+            return jax.jvp(lambda x: linear(*with_leaves(units, [i], [x])), unit, unit)[1]
 
         return value, [along(i) for i in range(len(places))]
 

@@ -4,11 +4,13 @@ import json
 
 import pytest
 
+from jaxtrunc._core.versions import NEW_CPU_BACKEND
 from tests.references import budgets
 
 RECORDED = json.loads(budgets.PATH.read_text())
-# Versions of JAX differ by this much. To raise a budget on purpose, record it again.
-ALLOWANCE = 1.15
+# They were recorded on JAX 0.12. Before it, a draw by inversion is traced twice. To raise a budget
+# on purpose, record it again.
+ALLOWANCE = 1.15 if NEW_CPU_BACKEND else 2
 QUICK = {("Normal", "sample"), ("Gamma", "log_prob"), ("NegativeBinomial", "log_prob")}
 
 
