@@ -58,62 +58,39 @@ def _unit(length: Array) -> Array:
     )
 
 
-def _apply(
-    integrand: Function,
-    rule: tuple[np.ndarray, np.ndarray],
-    start: Array | float,
-    width: Array,
-    zeros: tuple[Array, ...],
-    unit: Array,
-) -> tuple[Array, ...]:
-    """A rule on fixed nodes, and one more node that gives the derivatives of a moving end.
-
-    That node is the midpoint of a sliver of width zero, so it is exact to second order. `width`
-    and the results are in the `unit`.
-    """
-    fixed = lax.stop_gradient(width)
-    sliver = width - fixed
-
-    def term(node: Array) -> tuple[Array, ...]:
-        place, weight, is_end = node
-        values = integrand(start + unit * (fixed * place + sliver * (is_end / 2)))
-        return tuple((fixed * weight + sliver * is_end) * value for value in values)
-
-    table = np.vstack([np.column_stack([*rule, np.zeros_like(rule[0])]), [1, 0, 1]])
-    return accumulate(term, jnp.asarray(table, width.dtype), zeros)
+def panel_rule(like: Array) -> np.ndarray:
+    """Rows of a node in [0, 1] and its weight."""
+    return np.column_stack(_clenshaw_curtis(_PANEL_ORDER[bits(like)]))
 
 
 def integrate_adaptive(
     integrand: Function, length: Array, zeros: tuple[Array, ...]
 ) -> tuple[Array, ...]:
     """Clenshaw-Curtis panels, halved where they disagree, for integrands that may have kinks."""
-    fixed = lax.stop_gradient(length)
+    fixed, unit = lax.stop_gradient(length), _unit(length)
 
     def judged(share: Array) -> tuple[Array, Array]:
         value: Any = sum(jnp.abs(part) for part in lax.stop_gradient(integrand(share * fixed)))
         return value, value
 
+    # One more node gives the derivatives of a moving end. It is the midpoint of a sliver of width
+    # zero, so it is exact to second order.
+    table = np.vstack([np.pad(panel_rule(length), ((0, 0), (0, 1))), [1, 0, 1]])
+    whole, moved = fixed / unit, (length - fixed) / unit
+
+    def panel(given: tuple[Array, Array]) -> tuple[Array, ...]:
+        start, width = given
+        size, sliver = width * whole, jnp.where((width > 0) & (start + width == 1), moved, 0)
+
+        def term(node: Array) -> tuple[Array, ...]:
+            place, weight, is_end = node
+            values = integrand(start * fixed + unit * (size * place + sliver * (is_end / 2)))
+            return tuple((size * weight + sliver * is_end) * value for value in values)
+
+        nodes = jnp.asarray(table, length.dtype)
+        return lax.cond((width > 0).any(), lambda: accumulate(term, nodes, zeros), lambda: zeros)
+
     panels = place_panels(judged, filled(0, length.dtype, fixed), _PANELS[bits(length)])
-    return over_panels(integrand, panels, length, zeros)
-
-
-def over_panels(
-    integrand: Function, panels: Panels, length: Array, zeros: tuple[Array, ...]
-) -> tuple[Array, ...]:
-    """The integrals over panels that were placed on [0, 1], and are stretched to `length`."""
-    unit, rule = _unit(length), _clenshaw_curtis(_PANEL_ORDER[bits(length)])
-    length = length / unit
-    fixed = lax.stop_gradient(length)
-
-    def panel(node: tuple[Array, Array]) -> tuple[Array, ...]:
-        start, width = node
-        size = width * fixed + jnp.where((width > 0) & (start + width == 1), length - fixed, 0)
-        return lax.cond(
-            (width > 0).any(),
-            lambda: _apply(integrand, rule, start * fixed * unit, size, zeros, unit),
-            lambda: zeros,
-        )
-
     return tuple(unit * total for total in accumulate(panel, (panels.starts, panels.widths), zeros))
 
 

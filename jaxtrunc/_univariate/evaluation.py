@@ -130,9 +130,9 @@ class Evaluator:
         return jnp.where((other - x != 0) & jnp.isfinite(miss), miss, jnp.abs(second))
 
     def terms(
-        self, place: Place, log_density: Array, width: Array, centre: Array, spare: Place
-    ) -> Terms:
-        """A node's share of E[f - centre]. A user's f is read at `spare` where it is unsound."""
+        self, place: Place, log_density: Array, width: Array | float, centre: Array, spare: Place
+    ) -> tuple[Terms, Array]:
+        """A node's share of E[f - centre], and f - centre. Where f is unsound, it gets `spare`."""
         root = jnp.exp(log_density / 2)  # the density can underflow where the product does not
 
         def weighted(y: Array | float) -> Array:
@@ -159,7 +159,7 @@ class Evaluator:
             mass,
             *(jnp.where(value == end, mass, 0) for end in (jnp.inf, -jnp.inf)),
         )
-        return Terms(part, *lax.stop_gradient(others))
+        return Terms(part, *lax.stop_gradient(others)), rise
 
 
 def limits_by_side(cut: Cut, direction: Array) -> Array:

@@ -2,8 +2,10 @@
 
 Each side of the anchor is mapped as in the tanh-sinh rule, which tames a singular end, and then
 integrated on adaptive panels. Counts are added one by one near the anchor and near a bound.
+One loop visits all these nodes, so that the function and its derivatives are compiled once.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -13,13 +15,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtrunc._core.cut import Cut
-from jaxtrunc._core.trees import filled
-from jaxtrunc._numerics.adaptive import accumulate, over_panels, place_panels
+from jaxtrunc._core.trees import filled, select
+from jaxtrunc._numerics.adaptive import Panels, accumulate, panel_rule, place_panels
 from jaxtrunc._numerics.extrapolation import beyond
 from jaxtrunc._numerics.roots import DEPTH, FINE_BITS, bisect
 from jaxtrunc._numerics.series import END_TERMS, GREGORY_ORDER, end_weights
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import bits, eps, huge, tiny
+from jaxtrunc._special.elementary import bits, eps, huge, tiny, with_value
 from jaxtrunc._univariate.evaluation import HEADROOM, Evaluator, Place, Terms
 from jaxtrunc._univariate.integrals import total_mass
 from jaxtrunc._univariate.quadrature import extent
@@ -31,6 +33,18 @@ _PANELS, _WIDEST_PANEL = {32: 64, 64: 128}, 1 / 8
 DIRECT_TERMS = 512
 # In an exponential coordinate, this far out counts as the tail, however heavy it is.
 _FAR_TAIL = 8.0
+# Readings from which `beyond` goes on, an eighth of the span apart.
+_READINGS = 4
+
+
+class _Node(NamedTuple):
+    """Where a function is read, and the width that the reading stands for."""
+
+    distance: Array
+    log_stretch: Array  # of the distance, by the variable of the width
+    width: Array | float = 1.0
+    rest: Array | None = None  # as in `Evaluator.place`
+    at_brink: Array | bool = False  # weight so near an end means that f may not be integrable
 
 
 class _Sides(NamedTuple):
@@ -40,15 +54,19 @@ class _Sides(NamedTuple):
     log_total: Array
     length: Array
 
-    def at(self, s: Array, rest: Array | None = None) -> tuple[Place, Array]:
-        """The place at s, and the log of the density of s. `rest` is that of `Evaluator.place`."""
-        log_scale = -self.log_total
-        if self.evaluator.cut.family.discrete:
-            joint = _joint(s, DIRECT_TERMS)
-            log_scale += s + math.log(joint)
-            s = jnp.where(self.length > 0, joint * jnp.exp(s), 0)
-        place = self.evaluator.place(self.evaluator.direction * s, rest)
-        return place, place.log_ratio + log_scale
+    def node(self, s: Array) -> _Node:
+        if not self.evaluator.cut.family.discrete:
+            return _Node(s, jnp.zeros_like(s))
+        joint = _joint(s, DIRECT_TERMS)
+        return _Node(jnp.where(self.length > 0, joint * jnp.exp(s), 0), s + math.log(joint))
+
+    def read(self, node: _Node) -> tuple[Place, Array]:
+        """The node's place, and the log of the density of its variable."""
+        place = self.evaluator.place(self.evaluator.direction * node.distance, node.rest)
+        return place, place.log_ratio + (node.log_stretch - self.log_total)
+
+    def at(self, s: Array) -> tuple[Place, Array]:
+        return self.read(self.node(s))
 
     def span(self) -> Array:
         """How much of `length` the floats can follow."""
@@ -84,91 +102,117 @@ def _joint(like: Array, terms: int) -> float:
     return float(terms - GREGORY_ORDER[bits(like)])
 
 
-def _integral(sides: _Sides, span: Array, centre: Array, spare: Place, floor: Array) -> Terms:
-    """Over `span`. The error is held to the size of the function plus `floor`."""
+def _last_terms(like: Array) -> int:
+    """The counts added one by one at a bound. With the anchor's, they fill whole rounds."""
+    least = END_TERMS[bits(like)]
+    return least + -(DIRECT_TERMS + 1 + least) % len(panel_rule(like))
+
+
+def _in_panel(sides: _Sides, span: Array, v: Array) -> _Node:
+    """The node at v in [0, 1], under the tanh-sinh map."""
     least = tiny(span) ** 0.75
     reach = math.asinh(-math.log(least) / math.pi)
-    reaches = (span >= sides.length) & (not sides.evaluator.cut.family.discrete)
+    w = reach * (2 * v - 1)
+    inner, outer = (jax.nn.sigmoid(sign * math.pi * jnp.sinh(w)) for sign in (1, -1))
+    gap = jnp.minimum(inner, outer)
+    return sides.node(span * inner)._replace(
+        width=span * (2 * reach * math.pi * jnp.cosh(w) * inner * outer),
+        rest=jnp.where(span >= sides.length, span * outer, jnp.inf),
+        at_brink=(gap < least**0.9) | (gap * span < tiny(span) * 2**10),
+    )
 
-    def node(given: tuple[Any, ...], v: Array) -> Terms:
-        sides, span, centre, spare = given
-        w = reach * (2 * v - 1)
-        inner, outer = (jax.nn.sigmoid(sign * math.pi * jnp.sinh(w)) for sign in (1, -1))
-        place, log_density = sides.at(span * inner, jnp.where(reaches, span * outer, jnp.inf))
-        width = span * (2 * reach * math.pi * jnp.cosh(w) * inner * outer)
-        terms = sides.evaluator.terms(place, log_density, width, centre, spare)
-        # Weight so near an end means that the function may not be integrable there.
-        gap = jnp.minimum(inner, outer)
-        brink = (gap < least**0.9) | (gap * span < tiny(span) * 2**10)
-        return terms._replace(error=terms.error + jnp.where(brink, terms.size, 0))
 
-    given = sides, span, centre, spare
+def _at_count(sides: _Sides, span: Array, long: Array, step: Array, weight: Array) -> _Node:
+    """The count `step` from the anchor, which belongs to the right side. -1 is the bound."""
+    cut, direction = sides.evaluator.cut, sides.evaluator.direction
+    length = counts.to_float(cut.length(direction), cut.dtype)
+    distance = jnp.where(step < 0, length + (step + 1), step)
+    in_head = (distance <= length) & ((distance > 0) | (direction > 0))
+    in_tail = (distance > DIRECT_TERMS) & (span >= sides.length)
+    counted = jnp.where(step < 0, in_tail, in_head)
+    width = jnp.where(counted, jnp.where(long, weight, 1), 0)
+    return _Node(jnp.where(counted, distance, 0), jnp.zeros_like(span), width, span + jnp.inf)
+
+
+def _rounds(like: Array, slots: int, discrete: bool) -> Array:
+    """Rows of a position, a weight and a difference: each panel's, the readings', the counts'."""
+    rule = np.pad(panel_rule(like), ((0, 0), (0, 1)))
+    rows = [*[rule] * slots, np.outer(np.arange(len(rule)), [1, 0, 0])]
+    if discrete:
+        order, last = GREGORY_ORDER[bits(like)], _last_terms(like)
+        steps = np.concatenate([np.arange(DIRECT_TERMS + 1), -np.arange(last) - 1])
+        weights = np.concatenate([[1], end_weights(DIRECT_TERMS, order), end_weights(last, order)])
+        # This difference shows how rough f is where the sum gives way to the integral.
+        rough = np.zeros_like(weights)
+        rough[DIRECT_TERMS - order : DIRECT_TERMS + 1] = np.poly(np.ones(order)) / 2**order
+        rows.append(np.column_stack([steps, weights, rough]))
+    return jnp.asarray(np.concatenate(rows).reshape(-1, *rule.shape), like.dtype)
+
+
+def _panels(sides: _Sides, span: Array, centre: Array, spare: Place, floor: Array) -> Panels:
+    """Panels that hold the error to the size of the function plus `floor`."""
+    sides, span = lax.stop_gradient((sides, span))
 
     def judged(v: Array) -> tuple[Array, Array]:
-        terms = node(lax.stop_gradient(given), v)
+        node = _in_panel(sides, span, v)
+        terms, _ = sides.evaluator.terms(*sides.read(node), node.width, centre, spare)
         return terms.value, terms.size + terms.mass * floor
 
-    zero = lax.stop_gradient(filled(0, span.dtype, span, centre))
-    panels = place_panels(judged, zero, _PANELS[bits(zero)], _WIDEST_PANEL)
-    totals = Terms(*over_panels(lambda v: node(given, v), panels, zero + 1, _zeros(zero)))
+    zero = filled(0, span.dtype, span, centre)
+    return place_panels(judged, zero, _PANELS[bits(zero)], _WIDEST_PANEL)
+
+
+def _totals(
+    sides: _Sides, span: Array, long: Array | None, centre: Array, spare: Place, panels: Panels
+) -> tuple[Terms, Array]:
+    """The sums over each side, and f - centre at the cut's point, if it is one."""
+    end, zero, slots = lax.stop_gradient(span), jnp.zeros_like(panels.sizes[0]), len(panels.sizes)
+    goes_on = (end < sides.length) & (lax.stop_gradient(sides).at(end)[1] > -jnp.inf)
+    is_read = goes_on | sides.evaluator.cut.is_point
+    readings = jnp.arange(_READINGS, dtype=zero.dtype).reshape(-1, *(1,) * zero.ndim)
+    zeros = (zero,) * (len(Terms._fields) + 2) + (jnp.stack([zero] * _READINGS),) * 2
+
+    def term(index: Array, start: Array, width: Array, row: Array) -> tuple[Array, ...]:
+        position, weight, difference = row
+        in_panel, reading = index < slots, index == slots
+        node = _in_panel(sides, span, start + width * jnp.where(in_panel, position, 0))
+        back = jnp.clip(position, 0, _READINGS - 1) / 8
+        other = sides.node(jnp.where(goes_on, end * (1 - back), 0))
+        other = other._replace(width=is_read.astype(zero.dtype), rest=zero + jnp.inf)
+        if long is not None:
+            other = select(reading, other, _at_count(sides, end, long, position, weight))
+        node = select(in_panel, node._replace(width=node.width * (width * weight)), other)
+        place, log = sides.read(node)
+        terms, rise = sides.evaluator.terms(
+            place, jnp.where(reading, 0, log), node.width, centre, spare
+        )
+        terms = terms._replace(error=terms.error + jnp.where(node.at_brink, terms.size, 0))
+        return (
+            *(jnp.where(reading, 0, x) for x in terms),
+            jnp.where(in_panel, terms.mass, 0),
+            jnp.where(difference != 0, difference * lax.stop_gradient(rise), 0),
+            *(jnp.where(reading & (readings == position), x[None], 0) for x in (rise, log)),
+        )
+
+    def add_round(given: tuple[Array, ...]) -> tuple[Array, ...]:
+        index, start, width, rows = given
+        return lax.cond(
+            (width > 0).any() | (index > slots) | ((index == slots) & is_read.any()),
+            lambda: accumulate(functools.partial(term, index, start, width), rows, zeros),
+            lambda: zeros,
+        )
+
+    rounds = _rounds(zero, slots, long is not None)
+    more = [(0, len(rounds) - slots)] + [(0, 0)] * zero.ndim
+    columns = jnp.arange(len(rounds)), jnp.pad(panels.starts, more), jnp.pad(panels.widths, more)
+    *totals, between, rough, rises, logs = accumulate(add_round, (*columns, rounds), zeros)
+    rest, error = beyond(list(rises), list(logs), end / 8, sides.length - end, goes_on)
     # The nodes of a panel this narrow coincide, so it would see no error even at a pole.
     blind = jnp.where(panels.widths < 32 * eps(zero), panels.sizes, 0)
-    return totals._replace(error=totals.error + (panels.errors + blind).sum(0))
-
-
-def _zeros(zero: Array) -> tuple[Array, ...]:
-    return (zero,) * len(Terms._fields)
-
-
-def _far_tail(sides: _Sides, span: Array, centre: Array, spare: Place) -> tuple[Array, Array]:
-    """The integral from `span` on, and its error."""
-    end = lax.stop_gradient(span)
-    used = (end < sides.length) & (lax.stop_gradient(sides).at(end)[1] > -jnp.inf)
-    zero = jnp.zeros_like(end)
-
-    def read(share: Array) -> tuple[Array, Array]:
-        place, log_density = sides.at(jnp.where(used, end * share, 0))
-        width = jnp.where(used, 1, zero)
-        terms = sides.evaluator.terms(place, zero, width, centre, spare)
-        return terms.value, log_density
-
-    values, logs = jax.vmap(read)(jnp.asarray(1 - np.arange(4) / 8, end.dtype))
-    return beyond(list(values), list(logs), end / 8, sides.length - end, used)
-
-
-def _end_sums(
-    sides: _Sides, long: Array, reaches: Array, centre: Array, spare: Place
-) -> tuple[Terms, Array]:
-    """The counts near the anchor and near the bound, and how rough f is where the first end."""
-    evaluator, cut = sides.evaluator, sides.evaluator.cut
-    direction = evaluator.direction.astype(cut.left.dtype)
-    length, order, last = (
-        cut.length(direction),
-        GREGORY_ORDER[bits(centre)],
-        END_TERMS[bits(centre)],
-    )
-    # The anchor comes first, and belongs to the right side.
-    steps = np.concatenate([np.arange(DIRECT_TERMS + 1), -np.arange(last) - 1])
-    weights = np.concatenate([[1], end_weights(DIRECT_TERMS, order), end_weights(last, order)])
-    rough = np.zeros_like(weights)
-    rough[DIRECT_TERMS - order : DIRECT_TERMS + 1] = np.poly(np.ones(order)) / 2**order
-
-    def term(node: tuple[Array, Array, Array]) -> tuple[Array, ...]:
-        step, weight, difference = node
-        distance = jnp.where(step < 0, length + (step + 1), step)
-        in_head = (distance <= length) & ((distance > 0) | (direction > 0))
-        counted = jnp.where(step < 0, (distance > DIRECT_TERMS) & reaches, in_head)
-        t = direction * jnp.where(counted, distance, 0)
-        place = evaluator.place(t)
-        width = jnp.where(counted, jnp.where(long, weight, 1), 0)
-        terms = evaluator.terms(place, place.log_ratio - sides.log_total, width, centre, spare)
-        value = sum(evaluator.expansion(place))
-        return *terms, jnp.where(difference != 0, difference * value, 0)
-
-    nodes = jnp.asarray(steps, length.dtype), *(jnp.asarray(x, cut.dtype) for x in (weights, rough))
-    zero = lax.stop_gradient(filled(0, cut.dtype, length, centre))
-    *totals, roughness = accumulate(term, nodes, (*_zeros(zero), zero))
-    return Terms(*totals), jnp.abs(roughness)
+    error += (panels.errors + blind).sum(0) + jnp.where(between > 0, jnp.abs(rough) * between, 0)
+    sums = Terms(*totals)
+    sums = Terms(sums.value + rest, sums.size + jnp.abs(rest), sums.error + error, *sums[3:])
+    return sums, rises[0, 0]
 
 
 def _sides_of(evaluator: Evaluator, log_total: Array) -> tuple[_Sides, Array | None]:
@@ -177,7 +221,7 @@ def _sides_of(evaluator: Evaluator, log_total: Array) -> tuple[_Sides, Array | N
     length = cut.length(evaluator.direction)
     if not cut.family.discrete:
         return _Sides(evaluator, log_total, length), None
-    last = END_TERMS[bits(log_total)]
+    last = _last_terms(log_total)
     long, joint = length > DIRECT_TERMS + last, _joint(log_total, DIRECT_TERMS)
     between = counts.to_float(length, cut.dtype) - (_joint(log_total, last) - 1 + joint)
     return _Sides(evaluator, log_total, jnp.where(long, jnp.log1p(between / joint), 0)), long
@@ -208,27 +252,20 @@ def expectation(
         t = jnp.where(widths[:1] > widths[1:], -step[:1], step[1:])
     else:
         t = jnp.zeros_like(span[:1])
-    spare = evaluator.place(t)
-    point = function(spare)
+    fixed = lax.stop_gradient(evaluator)
+    spare = fixed.place(t)
+    point = fixed.function(spare)
     centre = jnp.where(jnp.isfinite(point), point, 0)
-    scale = lax.stop_gradient(jnp.abs(centre)) + floor
+    scale = jnp.abs(centre) + floor
 
-    sums = _integral(sides, span, centre, spare, scale)
-    rest, error = _far_tail(sides, span, centre, spare)
-    if long is not None:
-        ends, roughness = _end_sums(sides, long, span >= sides.length, centre, spare)
-        error += jnp.where(sums.mass > 0, roughness * sums.mass, 0)
-        sums = jax.tree.map(jnp.add, sums, ends)
-    value, size, error, _, rising, falling = (
-        x.sum(0)
-        for x in sums._replace(
-            value=sums.value + rest, size=sums.size + jnp.abs(rest), error=sums.error + error
-        )
-    )
+    panels = _panels(sides, span, centre, spare, scale)
+    sums, rise = _totals(sides, span, long, centre, spare, panels)
+    value, size, error, _, rising, falling = (x.sum(0) for x in sums)
     trusted = jnp.isinf(value) | (error <= _MOST_ERROR[bits(value)] * (size + scale[0]))
     value = jnp.where(trusted, centre[0] + value, jnp.nan)
     rises, falls = rising > eps(value), falling > eps(value)
     value = jnp.where(
         rises != falls, jnp.where(rises, jnp.inf, jnp.full_like(value, -jnp.inf)), value
     )
-    return cut.or_nan(jnp.where(cut.is_point, point[0], value))
+    at_point = with_value(rise, filled(point[0], cut.dtype, rise))
+    return cut.or_nan(jnp.where(cut.is_point, at_point, value))
