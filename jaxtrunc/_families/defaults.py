@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import math
+import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxtrunc._core.contract import Hooks
@@ -18,7 +19,11 @@ from jaxtrunc._special.elementary import eps, huge, next_up, tiny, with_value
 from jaxtrunc._special.kernels import LogRatio
 
 # Neighbours that interpolate a log-pmf. 36 counts from a log Γ's pole, the error is 1e-11.
-_STENCIL = range(-3, 5)
+_STENCIL = np.arange(-3, 5)
+# Each column has the coefficients of one neighbour's weight, from the highest power down.
+_LAGRANGE = np.column_stack(
+    [np.poly(_STENCIL[i != _STENCIL]) / np.prod(i - _STENCIL[i != _STENCIL]) for i in _STENCIL]
+)
 # Room at the ends of the float range for the arithmetic inside a user's density.
 _HEADROOM = 2.0**20
 
@@ -80,10 +85,9 @@ def _count_log_ratio(family: Hooks, anchor: Array) -> LogRatio:
         finite = jnp.isfinite(heights).all(0)
         nearest = heights[-_STENCIL[0]]
         rises = jnp.where(finite[None], heights - nearest[None], 0)
-        weights = (
-            math.prod((t - whole - j) / (i - j) for j in _STENCIL if j != i) for i in _STENCIL
-        )
-        return nearest + sum(weight * rise for weight, rise in zip(weights, rises, strict=True))
+        columns = jnp.asarray(_LAGRANGE, t.dtype).reshape(*_LAGRANGE.shape, *(1,) * nearest.ndim)
+        part = filled(t - whole, t.dtype, nearest)[None]
+        return nearest + (functools.reduce(lambda y, c: y * part + c, columns) * rises).sum(0)
 
     return at
 
