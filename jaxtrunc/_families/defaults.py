@@ -36,25 +36,25 @@ def _safe_range(family: Hooks) -> tuple[Array, Array]:
     return jnp.maximum(next_up(start) + margin, -top), jnp.minimum(-next_up(-end) - margin, top)
 
 
+def _height(family: Hooks, x: Array) -> Array:
+    """The log-density of the coordinate at x."""
+    coordinate, zero = family.coordinate(), jnp.zeros((), family.dtype)
+    return family.log_density(x) + coordinate.log_jacobian(coordinate.anchor(x), zero)
+
+
 def log_ratio(family: Hooks, anchor: Anchor) -> LogRatio:
     """Differences of `log_density`."""
     if family.discrete:
         return _count_log_ratio(family, anchor)
     coordinate, (lowest, highest) = family.coordinate(), _safe_range(family)
-    zero = jnp.zeros((), family.dtype)
-
-    def height(x: Array) -> Array:
-        return family.log_density(x) + coordinate.log_jacobian(coordinate.anchor(x), zero)
+    zero, height = jnp.zeros((), family.dtype), functools.partial(_height, family)
 
     def held(t: Array) -> Array:
         exact = coordinate.displace(anchor, t, zero)
         clipped = lax.stop_gradient(jnp.clip(exact, lowest, highest))
         free = (exact == clipped) | (not coordinate.open_ends)
-        return jnp.where(
-            free,
-            with_value(coordinate.displace(anchor, jnp.where(free, t, 0), zero), clipped),
-            clipped,
-        )
+        moving = coordinate.displace(anchor, jnp.where(free, t, 0), zero)
+        return jnp.where(free, with_value(moving, clipped), clipped)
 
     def at(t: Array) -> Array:
         # The density sees a rounded x. A tangent covers the rest of the way to t, which also
@@ -102,31 +102,20 @@ def search(family: Hooks, low: Array, high: Array, in_x: bool) -> Anchor:
             step = jnp.where(k < high, 1, 0)
             return family.log_density(k), family.log_ratio(k)(step)
 
-        start = (
-            jnp.zeros_like(low)
-            if guess is None
-            else counts.to_count(jnp.nan_to_num(jnp.floor(guess * 1.0)))
-        )
+        start = jnp.zeros_like(low)
+        if guess is not None:
+            start = counts.to_count(jnp.nan_to_num(jnp.floor(guess * 1.0)))
         return find_mode(difference, start, low, high, 0.0)
 
-    coordinate, zero = family.coordinate(), jnp.zeros((), family.dtype)
-    lowest, highest = _safe_range(family)
-    first, last = (
-        jnp.minimum(jnp.maximum(low, lowest), high),
-        jnp.maximum(jnp.minimum(high, highest), low),
-    )
+    coordinate, (lowest, highest) = family.coordinate(), _safe_range(family)
+    first = jnp.minimum(jnp.maximum(low, lowest), high)
+    last = jnp.maximum(jnp.minimum(high, highest), low)
     start = coordinate.inner_point(low)
-    start = (
-        start
-        if guess is None
-        else jnp.where(jnp.isfinite(guess), guess, start).astype(family.dtype)
-    )
-
-    def height(x: Array) -> Array:
-        return family.log_density(x) + coordinate.log_jacobian(coordinate.anchor(x), zero)
+    if guess is not None:
+        start = jnp.where(jnp.isfinite(guess), guess, start).astype(family.dtype)
 
     if not in_x:
-        top = find_mode(with_slope(height), start, first, last, eps(low))
+        top = find_mode(with_slope(lambda x: _height(family, x)), start, first, last, eps(low))
         # A density that rises all the way to infinite u has no peak.
         top = jnp.where((top == first) & coordinate.at_infinity(low), low, top)
         return coordinate.anchor(jnp.where((top == last) & coordinate.at_infinity(high), high, top))

@@ -53,6 +53,17 @@ class _Sides(NamedTuple):
     evaluator: Evaluator
     log_total: Array
     length: Array
+    long: Array | None = None  # for counts, where a side has too many to add up
+
+    @classmethod
+    def of(cls, evaluator: Evaluator, log_total: Array) -> "_Sides":
+        length = evaluator.cut.length(evaluator.direction)
+        if not evaluator.cut.family.discrete:
+            return cls(evaluator, log_total, length)
+        last = _last_terms(log_total)
+        long, joint = length > DIRECT_TERMS + last, _joint(log_total, DIRECT_TERMS)
+        between = counts.to_float(length, log_total.dtype) - (_joint(log_total, last) - 1 + joint)
+        return cls(evaluator, log_total, jnp.where(long, jnp.log1p(between / joint), 0), long)
 
     def node(self, s: Array) -> _Node:
         if not self.evaluator.cut.family.discrete:
@@ -122,15 +133,16 @@ def _in_panel(sides: _Sides, span: Array, v: Array) -> _Node:
     )
 
 
-def _at_count(sides: _Sides, span: Array, long: Array, step: Array, weight: Array) -> _Node:
+def _at_count(sides: _Sides, span: Array, step: Array, weight: Array) -> _Node:
     """The count `step` from the anchor, which belongs to the right side. -1 is the bound."""
+    assert sides.long is not None
     cut, direction = sides.evaluator.cut, sides.evaluator.direction
     length = counts.to_float(cut.length(direction), cut.dtype)
     distance = jnp.where(step < 0, length + (step + 1), step)
     in_head = (distance <= length) & ((distance > 0) | (direction > 0))
     in_tail = (distance > DIRECT_TERMS) & (span >= sides.length)
     counted = jnp.where(step < 0, in_tail, in_head)
-    width = jnp.where(counted, jnp.where(long, weight, 1), 0)
+    width = jnp.where(counted, jnp.where(sides.long, weight, 1), 0)
     return _Node(jnp.where(counted, distance, 0), jnp.zeros_like(span), width, span + jnp.inf)
 
 
@@ -163,7 +175,7 @@ def _panels(sides: _Sides, span: Array, centre: Array, spare: Place, floor: Arra
 
 
 def _totals(
-    sides: _Sides, span: Array, long: Array | None, centre: Array, spare: Place, panels: Panels
+    sides: _Sides, span: Array, centre: Array, spare: Place, panels: Panels
 ) -> tuple[Terms, Array]:
     """The sums over each side, and f - centre at the cut's point, if it is one."""
     end, zero, slots = lax.stop_gradient(span), jnp.zeros_like(panels.sizes[0]), len(panels.sizes)
@@ -179,8 +191,8 @@ def _totals(
         back = jnp.clip(position, 0, _READINGS - 1) / 8
         other = sides.node(jnp.where(goes_on, end * (1 - back), 0))
         other = other._replace(width=is_read.astype(zero.dtype), rest=zero + jnp.inf)
-        if long is not None:
-            other = select(reading, other, _at_count(sides, end, long, position, weight))
+        if sides.long is not None:
+            other = select(reading, other, _at_count(sides, end, position, weight))
         node = select(in_panel, node._replace(width=node.width * (width * weight)), other)
         place, log = sides.read(node)
         terms, rise = sides.evaluator.terms(
@@ -202,7 +214,7 @@ def _totals(
             lambda: zeros,
         )
 
-    rounds = _rounds(zero, slots, long is not None)
+    rounds = _rounds(zero, slots, sides.long is not None)
     more = [(0, len(rounds) - slots)] + [(0, 0)] * zero.ndim
     columns = jnp.arange(len(rounds)), jnp.pad(panels.starts, more), jnp.pad(panels.widths, more)
     *totals, between, rough, rises, logs = accumulate(add_round, (*columns, rounds), zeros)
@@ -213,18 +225,6 @@ def _totals(
     sums = Terms(*totals)
     sums = Terms(sums.value + rest, sums.size + jnp.abs(rest), sums.error + error, *sums[3:])
     return sums, rises[0, 0]
-
-
-def _sides_of(evaluator: Evaluator, log_total: Array) -> tuple[_Sides, Array | None]:
-    """The sides. For counts, also where one is too long to add up."""
-    cut = evaluator.cut
-    length = cut.length(evaluator.direction)
-    if not cut.family.discrete:
-        return _Sides(evaluator, log_total, length), None
-    last = _last_terms(log_total)
-    long, joint = length > DIRECT_TERMS + last, _joint(log_total, DIRECT_TERMS)
-    between = counts.to_float(length, cut.dtype) - (_joint(log_total, last) - 1 + joint)
-    return _Sides(evaluator, log_total, jnp.where(long, jnp.log1p(between / joint), 0)), long
 
 
 def expectation(
@@ -243,10 +243,10 @@ def expectation(
     """
     total, log_total = (x[None] for x in mass or total_mass(cut))
     evaluator = Evaluator.of(cut, function, needs_x, resolved, exact)
-    sides, long = _sides_of(evaluator, log_total)
+    sides = _Sides.of(evaluator, log_total)
     span = sides.span()
     # Measured from a typical value, the integral and its derivatives keep their digits.
-    if long is None:
+    if not cut.family.discrete:
         widths = lax.stop_gradient(span)
         step = jnp.minimum(widths, lax.stop_gradient(total)) / 2
         t = jnp.where(widths[:1] > widths[1:], -step[:1], step[1:])
@@ -259,13 +259,11 @@ def expectation(
     scale = jnp.abs(centre) + floor
 
     panels = _panels(sides, span, centre, spare, scale)
-    sums, rise = _totals(sides, span, long, centre, spare, panels)
+    sums, rise = _totals(sides, span, centre, spare, panels)
     value, size, error, _, rising, falling = (x.sum(0) for x in sums)
     trusted = jnp.isinf(value) | (error <= _MOST_ERROR[bits(value)] * (size + scale[0]))
     value = jnp.where(trusted, centre[0] + value, jnp.nan)
     rises, falls = rising > eps(value), falling > eps(value)
-    value = jnp.where(
-        rises != falls, jnp.where(rises, jnp.inf, jnp.full_like(value, -jnp.inf)), value
-    )
+    value = jnp.where(rises & ~falls, jnp.inf, jnp.where(falls & ~rises, -jnp.inf, value))
     at_point = with_value(rise, filled(point[0], cut.dtype, rise))
     return cut.or_nan(jnp.where(cut.is_point, at_point, value))

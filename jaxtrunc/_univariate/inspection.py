@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrunc._core.cut import Cut
-from jaxtrunc._core.trees import both_directions, filled
+from jaxtrunc._core.trees import both_directions, filled, select
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import eps
 from jaxtrunc._univariate.tangents import touch
@@ -59,9 +59,8 @@ def allowance(cut: Cut, t: Array, height: Array) -> Array:
     rounding = cut.family.rounding(cut.anchor) + eps(height) * jnp.abs(height)
     if not cut.family.discrete:
         # The density sees a rounded x, and the log-ratio's slope is up to (1 + |height|) / t.
-        size = jnp.log(jnp.abs(locate(cut, t))) - cut.family.coordinate().log_jacobian(
-            cut.anchor, t
-        )
+        size = jnp.log(jnp.abs(locate(cut, t)))
+        size -= cut.family.coordinate().log_jacobian(cut.anchor, t)
         rounding += jnp.where(
             t != 0, eps(t) * jnp.exp(size) * (1 + jnp.abs(height)) / jnp.abs(t), 0
         )
@@ -121,10 +120,7 @@ def inspect(cut: Cut) -> Fault:
     place = jnp.where(
         improper, locate(wide, line.distance * direction.astype(dtype)), locate(wide, walk.where)
     )
-    code, place = (
-        jnp.where(code[1] > 0, code[1], code[0]),
-        jnp.where(code[1] > 0, place[1], place[0]),
-    )
+    code, place = select(code[1] > 0, (code[1], place[1]), (code[0], place[0]))
 
     peak = locate(cut, jnp.zeros_like(cut.left))
     rounding = cut.family.rounding(cut.anchor)

@@ -120,10 +120,8 @@ def count_quantile(cut: Cut, p: Array, q: Array, slack: float = 0.0) -> Array:
         log_tail = jnp.where(lower, *tails_of_odds(odds))
         excess = jnp.where(lower, log_tail - level, level - log_tail)
         reached, active = excess >= 0, short < enough - 1
-        short, enough = (
-            jnp.where(active & ~reached, k, short),
-            jnp.where(active & reached, k, enough),
-        )
+        short = jnp.where(active & ~reached, k, short)
+        enough = jnp.where(active & reached, k, enough)
 
         slope = jnp.logaddexp(log_share + jnp.where(lower, 0, odds), 0.0)
         least = jnp.exp2(jnp.maximum(count - _NEWTON_STEPS, 0).astype(p.dtype))

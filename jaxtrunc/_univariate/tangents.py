@@ -15,11 +15,8 @@ _TOLERANCE = 0.08
 def touch(cut: Cut, direction: Array) -> Crossing:
     """A distance from the anchor, and the height and outward slope of such a line there."""
     family = cut.family
-    log_ratio, sign, length = (
-        family.log_ratio(cut.anchor),
-        direction.astype(cut.dtype),
-        cut.length(direction),
-    )
+    log_ratio = family.log_ratio(cut.anchor)
+    sign, length = direction.astype(cut.dtype), cut.length(direction)
     limit = counts.to_float(length, cut.dtype) if family.discrete else length
     profile = with_slope(lambda distance: log_ratio(sign * distance))
 
@@ -30,9 +27,8 @@ def touch(cut: Cut, direction: Array) -> Crossing:
         stride = jnp.maximum(outer >> 7, 1) if bits(distance) == 32 else 1
         inner = jnp.maximum(outer - stride, 0)
         height = log_ratio(direction * outer)
-        slope = (height - log_ratio(direction * inner)) / jnp.maximum(outer - inner, 1).astype(
-            cut.dtype
-        )
+        run = jnp.maximum(outer - inner, 1).astype(cut.dtype)
+        slope = (height - log_ratio(direction * inner)) / run
         back = distance - outer.astype(cut.dtype)
         return jnp.where(back < 0, height + slope * back, height), slope
 
