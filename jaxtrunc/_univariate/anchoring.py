@@ -44,7 +44,9 @@ def anchored(law: Restriction, fixed_anchor: bool = False) -> Cut:
         left, right = counts.add(-low, anchor), counts.add(high, -anchor)
     else:
         coordinate = family.coordinate()
-        below, above = coordinate.gap(peak, low) > 0, coordinate.gap(peak, high) < 0
+        # A point moves with its bound, even if it lies on the peak.
+        below = (coordinate.gap(peak, low) > 0) | (low == high)
+        above = coordinate.gap(peak, high) < 0
         if coordinate.open_ends and family.trusted and not fixed_anchor and law.peak is None:
             peak = _fixed_if_narrow(family, peak, low, high)
         anchor = select(above, coordinate.anchor(high), select(below, coordinate.anchor(low), peak))

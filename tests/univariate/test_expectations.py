@@ -132,6 +132,29 @@ def test_what_does_not_exist_is_not_finite(law, f, dtype):
     assert not np.isfinite(law().expect(f))
 
 
+@pytest.mark.slow
+def test_a_point_moves_with_its_bound(dtype):
+    """The gamma's coordinate has its peak at 2."""
+
+    def cubes(x, factor):
+        return jt.Truncated(jt.Gamma(2.0), x, x).expect(lambda x: factor * x**3).sum()
+
+    x = np.array([1.0, 2.0, 3.0])
+    along_x, along_factor = jax.jit(jax.grad(cubes, (0, 1)))(x, 5.0)
+    close(along_x, 15 * x**2, dtype)
+    close(along_factor, 36, dtype)
+
+
+@pytest.mark.slow
+@both_precisions
+def test_counts_on_both_sides_of_the_longest_direct_sum(dtype):
+    last = np.array([5, 512, 513, 543, 544, 560, 561, 600, 2**24 + 3, 2 * 10**9 + 1])
+    law = jt.LogConcave(lambda x, rate: -rate * x, 2.0**-30, support=(0, None), discrete=True)
+    with mp.workdps(50):
+        want = [1 / mp.expm1(2.0**-30) - n / mp.expm1(n * 2.0**-30) for n in (last + 1).tolist()]
+    close(jt.Truncated(law, high=last).expect(lambda x: x), np.array(want, float), dtype)
+
+
 def test_bad_arguments():
     with pytest.raises(TypeError, match="f must be a function"):
         jt.Normal().expect(2.0)
