@@ -64,7 +64,7 @@ def _by_tails(base: Hooks, rows: Interval, any_left: bool) -> Array:
     # One x for all three formulas, so that they can share their steps.
     x = jnp.where(leftward, high, low)
     before = jnp.where(leftward, x, counts.add(x, -1)) if base.discrete else x
-    tail = jnp.where(leftward, *tails.closed_tails(family, before))
+    tail = jnp.where(leftward, *tails.whole_tails(family, before))
     at_point = mass.whole_log_prob(family, x, guarded=False)
     return jnp.where(_is_exact(rows, low, high), at_point, tail)
 

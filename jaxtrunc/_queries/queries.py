@@ -122,8 +122,8 @@ def log_tails(
 ) -> tuple[Array, Array]:
     """With no interval, those of the untruncated law."""
     law, x, _ = _at(base, interval or UNBOUNDED, x, fractional)
-    if interval is None and methods(base).closed_tails:
-        return tails.closed_tails(law.family, x)
+    if interval is None and base.trusted and base.normalized:
+        return tails.whole_tails(law.family, x)
     return tails.log_tails(law, x)
 
 

@@ -1,9 +1,10 @@
 """The probabilities on both sides of a point, each to full relative accuracy.
 
-They come from the odds of the two parts. Each part gives the density at the point in the unit of
+A cut's come from the odds of the two parts. Each part gives the density at the point in the unit of
 its own mass, which converts the units. So nothing is subtracted from 1.
 """
 
+import math
 import operator
 from typing import NamedTuple
 
@@ -15,12 +16,15 @@ from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.cut import Restriction
 from jaxtrunc._core.trees import both_directions, filled, select, with_rank
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import tails_of_odds
+from jaxtrunc._special.elementary import both_tails, tails_of_odds
 from jaxtrunc._special.logarithms import log_quotient
 from jaxtrunc._univariate.anchoring import densest_point, make_cut
 from jaxtrunc._univariate.dispatch import Method, has_own_mass, methods
 from jaxtrunc._univariate.mass import Measure, has_fixed_offsets
 from jaxtrunc._univariate.recurrence import scored_log_ratio
+
+# 1 less a tail up to this size loses three bits at most.
+_LOG_LARGE = math.log(7 / 8)
 
 
 class _Part(NamedTuple):
@@ -121,9 +125,28 @@ def log_tails(law: Restriction, x: Array) -> tuple[Array, Array]:
     return tails_of_odds(log_odds(with_peak(law), x)[0])
 
 
-def closed_tails(family: Hooks, x: Array) -> tuple[Array, Array]:
-    """The same from the untruncated law's own formula."""
+def whole_tails(family: Hooks, x: Array) -> tuple[Array, Array]:
+    """The same for an uncut built-in law, whose mass is known to be 1."""
     before, after = _outside(Restriction(family, *family.ends()), x)
     known = filled(family.is_valid(), bool, family.parameters()) & ~counts.is_nan(x)
-    tails = select(before, (-jnp.inf, 0), select(after, (0, -jnp.inf), family.tails_route(x)))
+    tails = family.tails_route(x) or _from_one_tail(family, x, known & ~before & ~after)
+    tails = select(before, (-jnp.inf, 0), select(after, (0, -jnp.inf), tails))
     return counts.or_nan(known, tails[0]), counts.or_nan(known, tails[1])
+
+
+def _from_one_tail(family: Hooks, x: Array, used: Array) -> tuple[Array, Array]:
+    """The tail without the peak is the shorter integral. If it is large, the other is taken too."""
+    (start, end), next_ = family.ends(), counts.add(x, 1) if family.discrete else x
+    peak = family.peak(start, end)
+    lower = x < peak if family.discrete else family.coordinate().gap(peak, x) < 0
+
+    def take(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        lower, used, log_tail = state
+        lower ^= used & (log_tail > _LOG_LARGE)
+        tail = Restriction(family, *select(lower, (start, x), (next_, end)), used)
+        log_tail = jnp.where(used, Measure.of(tail).log_mass(), log_tail)
+        return lower, used & (log_tail > _LOG_LARGE), log_tail
+
+    first = filled(lower, bool, used), used, filled(-1, family.dtype, used)
+    lower, _, log_tail = lax.fori_loop(0, 2, take, first)
+    return both_tails(lower, log_tail)
