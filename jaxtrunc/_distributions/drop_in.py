@@ -48,10 +48,8 @@ def truncated_normal(
     dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
     if not jnp.issubdtype(dtype, jnp.floating):
         raise ValueError(f"dtype must be a float type, got {dtype}")
-    lower, upper = (
-        inputs.checked("lower", lower, inputs.NUMBER),
-        inputs.checked("upper", upper, inputs.NUMBER),
-    )
+    lower = inputs.checked("lower", lower, inputs.NUMBER)
+    upper = inputs.checked("upper", upper, inputs.NUMBER)
     bounds = inputs.joint_shape({"lower": lower.shape, "upper": upper.shape})
     shape = bounds if shape is None else inputs.as_shape("shape", shape)
     if inputs.joint_shape({"shape": shape, "the bounds": bounds}) != shape:

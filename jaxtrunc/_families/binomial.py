@@ -69,10 +69,8 @@ class Binomial(Trials):
     def _shape_at(self, anchor: Array) -> tuple[Array, Array, Array]:
         """Successes + 1, failures + 1, and the log-ratio's linear coefficient."""
         chance = self.chance()
-        wins, losses = (
-            anchor.astype(self.dtype) + 1,
-            (self.total_count - anchor).astype(self.dtype) + 1,
-        )
+        wins = anchor.astype(self.dtype) + 1
+        losses = (self.total_count - anchor).astype(self.dtype) + 1
         up, down = losses * chance.p, wins * chance.q
         close = (up < 2 * down) & (down < 2 * up)
         up, down = jnp.where(close, up, losses), jnp.where(close, down, wins)

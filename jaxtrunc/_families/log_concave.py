@@ -169,10 +169,8 @@ def _support(support: Any, discrete: bool, coordinate: str) -> tuple[Array, Arra
         absent if x is None else x for x, absent in zip(support, (-np.inf, np.inf), strict=True)
     )
     if discrete:
-        start, end = (
-            inputs.as_count("support", start, "low"),
-            inputs.as_count("support", end, "high"),
-        )
+        start = inputs.as_count("support", start, "low")
+        end = inputs.as_count("support", end, "high")
     else:
         start, end = (inputs.checked("support", x, inputs.NUMBER) for x in (start, end))
     first, last = inputs.concrete(start), inputs.concrete(end)

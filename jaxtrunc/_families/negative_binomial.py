@@ -64,10 +64,8 @@ class NegativeBinomial(Trials):
     @classmethod
     def from_mean(cls, mean: ArrayLike, concentration: ArrayLike) -> Self:
         """The law with this mean, and variance mean + mean² / concentration."""
-        mean, n = (
-            checked("mean", mean, NON_NEGATIVE),
-            checked("concentration", concentration, POSITIVE),
-        )
+        mean = checked("mean", mean, NON_NEGATIVE)
+        n = checked("concentration", concentration, POSITIVE)
         joint_shape({"mean": mean.shape, "concentration": n.shape})
         return cls(n, logits=_logits(mean, n))
 
@@ -118,10 +116,8 @@ class NegativeBinomial(Trials):
             # For a vast n, the slope of anything small over `top` would underflow.
             level = jnp.where(convex, new_top, bottom * divide(new_top, top))
             tilt = jnp.where(convex, excess, -step * divide(excess, top))
-            log_tilt, rise = (
-                log_quotient(level, new_bottom, tilt),
-                log_quotient(new_top, top, step),
-            )
+            log_tilt = log_quotient(level, new_bottom, tilt)
+            rise = log_quotient(new_top, top, step)
             spread = jnp.where(convex, -excess * (1 + rise), deviance(excess, -tilt, rise))
             spread += deviance(new_bottom, tilt, log_tilt) + log_tilt / 2
             gain = divide(excess, m + n) * (step / (m + 1))

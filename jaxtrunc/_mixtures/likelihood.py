@@ -82,10 +82,8 @@ def _combined_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         slopes = gain, unit * gain, -unit * scales[i] * by_mass, unit * heights[i] * by_height
         # Where it adds nothing, its own derivatives may be NaN.
         counts_in = (heights[i] > 0) | (masses[i] > 0)
-        used, steps = (
-            (True, counts_in, masses[i] > 0, heights[i] > 0),
-            (tangents[0][i], *tangents[1][i]),
-        )
+        used = (True, counts_in, masses[i] > 0, heights[i] > 0)
+        steps = (tangents[0][i], *tangents[1][i])
         for j in moving(steps):
             total += jnp.where(used[j], slopes[j] * steps[j], 0)
     return value, jnp.where(jnp.isfinite(value), total, 0)

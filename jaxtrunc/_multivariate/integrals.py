@@ -61,10 +61,8 @@ def _integrate(
         if shape[1] >= lattice.LEAST_POINTS.get(count - 1, MOST_POINTS):
             uniforms, weights = materialized(lattice.points(key, *shape, chunk, dtype))
         else:
-            uniforms, weights = (
-                materialized(sobol.points(key, *shape, chunk, dtype)),
-                jnp.ones(1, dtype),
-            )
+            uniforms = materialized(sobol.points(key, *shape, chunk, dtype))
+            weights = jnp.ones(1, dtype)
         shifts, values = sweep(tilt, uniforms.reshape(count - 1, size))
         return summed(
             _Cloud(values, weights.ravel() / points, log_weights(tilt, shifts), shifts[-1])

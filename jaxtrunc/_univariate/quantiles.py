@@ -140,10 +140,8 @@ def count_quantile(cut: Cut, p: Array, q: Array, slack: float = 0.0) -> Array:
         ).any()
 
     zero = filled(0, cut.low.dtype, level, cut.anchor)
-    short, enough = (
-        jnp.where(cut.valid, counts.add(cut.low, -1), 0) + zero,
-        jnp.where(cut.valid, cut.high, 0) + zero,
-    )
+    short = jnp.where(cut.valid, counts.add(cut.low, -1), 0) + zero
+    enough = jnp.where(cut.valid, cut.high, 0) + zero
     first = jnp.minimum(cut.anchor, enough - 1)
     return lax.while_loop(unfinished, step, (jnp.zeros((), int), first, short, enough))[3]
 

@@ -128,10 +128,8 @@ def safety_ratio(
     while (searching := np.isinf(bad) & (good < limit)).any():
         trial = np.where(searching, np.minimum(depth, limit), good)
         right = is_right(trial)
-        good, bad = (
-            np.where(searching & right, trial, good),
-            np.where(searching & ~right, trial, bad),
-        )
+        good = np.where(searching & right, trial, good)
+        bad = np.where(searching & ~right, trial, bad)
         depth *= _FACTOR if depth < 1e6 else 1e3
     failed = np.isfinite(bad)
     for _ in range(_BISECTIONS if failed.any() else 0):

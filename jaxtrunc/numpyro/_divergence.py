@@ -17,10 +17,8 @@ def _divergence(p: Any, q: Any) -> Array:
     except TypeError as error:
         # With this error, NumPyro's mean-field ELBO falls back on draws.
         raise NotImplementedError(f"kl_divergence cannot take these laws: {error}") from error
-    value, shape = (
-        jt.kl_divergence(first, second),
-        jnp.broadcast_shapes(p.batch_shape, q.batch_shape),
-    )
+    value = jt.kl_divergence(first, second)
+    shape = jnp.broadcast_shapes(p.batch_shape, q.batch_shape)
     # NumPyro's wrappers may have put axes of size 1 in front of every leaf.
     value = value.reshape(value.shape[max(value.ndim - len(shape), 0) :])
     return jnp.broadcast_to(value, shape)
