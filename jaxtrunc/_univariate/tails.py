@@ -143,8 +143,9 @@ def _from_one_tail(family: Hooks, x: Array, used: Array) -> tuple[Array, Array]:
     def take(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         lower, used, log_tail = state
         lower ^= used & (log_tail > _LOG_LARGE)
-        tail = Restriction(family, *select(lower, (start, x), (next_, end)), used)
-        log_tail = jnp.where(used, Measure.of(tail).log_mass(), log_tail)
+        low, high = select(lower, (start, x), (next_, end))
+        tail = Measure.of(Restriction(family, low, high, used))
+        log_tail = jnp.where(used, tail.log_mass(), log_tail)
         return lower, used & (log_tail > _LOG_LARGE), log_tail
 
     first = filled(lower, bool, used), used, filled(-1, family.dtype, used)
