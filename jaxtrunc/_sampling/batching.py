@@ -30,9 +30,9 @@ from jaxtrunc._univariate.anchoring import make_cut
 
 # Fewer draws are not worth a queue.
 _FEW = 512
-# Proposals a round on an accelerator. Three rounds of them leave one of 2**20 draws unfinished
-# with a chance under 1e-3, if 3/5 and 1/5 of the proposals are accepted.
-_BURST = {"tangent": 8, "devroye": 32}
+# Proposals a round on an accelerator. Two and three rounds of them finish most calls of 2**20
+# draws, as 9/10 and 1/4 of the proposals are accepted.
+_BURST = {"tangent": 4, "devroye": 32}
 
 # A built-in family's cut is cheaper to make again where it is needed than to store.
 Source = Cut | Restriction
@@ -149,23 +149,29 @@ def _job(source: Source, key: Words, plan: Plan) -> Job:
     return Job(cut, Envelope.over(cut, plan.method), key, index)
 
 
+def _is_remade(source: Source, key: Words, plan: Plan) -> bool:
+    """A set-up that is costly, or that many draws share, is stored. Any other is made again."""
+    cheap = isinstance(source, Restriction) and plan.method == "tangent"
+    return cheap and _shape(source) == _shape((source, key), plan.shape)
+
+
 def whole_batch(source: Source, key: Words, plan: Plan) -> Outcome:
     """One loop over all draws."""
-    return reject(_job(source, key, plan), plan.max_proposals)
+    job = _job(source, key, plan)
+    return reject(lambda: job, plan.max_proposals)
 
 
 def in_bursts(source: Source, key: Words, plan: Plan) -> Outcome:
     """The same with many proposals for each draw in a round."""
-    return reject(_job(source, key, plan), plan.max_proposals, _BURST[plan.method])
+    make = functools.partial(_job, source, key, plan)
+    job = None if _is_remade(source, key, plan) else make()
+    return reject(lambda: job or make(), plan.max_proposals, _BURST[plan.method])
 
 
 def in_lanes(source: Source, key: Words, plan: Plan) -> Outcome:
     """One round for all draws, and a narrow loop for the rest."""
     bare, shared = _with_shared(source, None), source.family.shared()
-    shape = _shape((bare, key), plan.shape)
-    # A set-up that is costly, or that many draws share, is stored. Any other is made again.
-    cheap = isinstance(source, Restriction) and plan.method == "tangent"
-    again = cheap and math.prod(_shape(bare)) == math.prod(shape)
+    shape, again = _shape((bare, key), plan.shape), _is_remade(source, key, plan)
     job = _job(jax.tree.map(_unshared, source) if again else source, key, plan)
     if not again:
         stored = materialized((job.cut.with_shared(None), job.envelope))

@@ -31,7 +31,7 @@ def threefry(key: Words, counter: Words) -> Words:
         for rotation in _ROTATIONS[width][(group - 1) % 2]:
             a = a + b
             b = ((b << word(rotation)) | (b >> word(width - rotation))) ^ a
-        a, b = a + schedule[group % 3], b + (schedule[(group + 1) % 3] + word(group))
+        a, b = a + schedule[group % 3], b + schedule[(group + 1) % 3] + word(group)
     return a, b
 
 
@@ -48,11 +48,11 @@ def key_words(key: Array) -> Words:
 def fine_uniform(key: Words, index: Array, dtype: Any) -> Array:
     """A uniform U of 63 bits in any precision, as U if it is under 1/2 and otherwise as U - 1."""
     words = threefry(key, (jnp.full_like(index, _LAST), index))
-    upper = words[0] >= _DOMAIN
+    upper = words[0].astype(np.int32) < 0
     high, low = (jnp.where(upper, ~word, word) for word in words)
     # A CPU converts a signed integer in one step.
     high, low = (word.astype(np.int32).astype(dtype) for word in (high, low >> 1))
-    smaller = (high + (low + 0.5) * 2.0**-31) * 2.0**-32
+    smaller = (high + (low + low + 1) * 2.0**-32) * 2.0**-32
     return jnp.where(upper, -smaller, smaller)
 
 

@@ -1,15 +1,15 @@
 """The rejection loop."""
 
 import copy
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxtrunc._core.cut import Cut
-from jaxtrunc._core.trees import filled, select, with_rank
+from jaxtrunc._core.trees import filled, select
 from jaxtrunc._sampling.devroye import Algorithm1, Algorithm2
 from jaxtrunc._sampling.randomness import Randomness, Words
 from jaxtrunc._sampling.tangent import CountTangent, Tangent
@@ -18,6 +18,8 @@ from jaxtrunc._univariate.inspection import allowance
 
 # No envelope accepts under 1/5 of proposals, and 0.8**200 < 1e-18.
 DEFAULT_MAX_PROPOSALS = 200
+# Proposals in one kernel of an accelerator. Eight take twice as long to compile, and may not fuse.
+_PER_KERNEL = 4
 
 _ENVELOPES: dict[tuple[str, bool], Any] = {
     ("tangent", False): Tangent,
@@ -88,50 +90,33 @@ class Job(NamedTuple):
         zero = filled(0, cut.left.dtype, cut.valid, self.number, self.key)
         idle = ~cut.valid if cut.family.discrete else (cut.left == 0) & (cut.right == 0)
         t = counts.or_nan(idle, zero)
-        return Outcome(t, filled(cut.valid, jnp.int32, t), None if cut.family.trusted else zero)
+        return Outcome(
+            t, filled(cut.valid & idle, jnp.int32, t), None if cut.family.trusted else zero
+        )
 
     def first(self) -> Outcome:
         """The state after one round."""
-        return self.advance(self.start(), jnp.zeros((), np.int32))
-
-    def burst(self, round_: Array, width: int) -> Outcome:
-        """The first proposal that ends the search among `width`. If none does, a vast count."""
-        rank = self.number.ndim + 1
-        wide = Job(
-            self.cut.with_rank(rank), *with_rank((self.envelope, self.key, self.number), rank)
-        )
-        rounds = round_ + jnp.arange(width, dtype=np.int32).reshape((width,) + (1,) * (rank - 1))
-        new = wide.attempt(rounds)
-        # One reduction of all fields, so that the proposals are never stored.
-        never = np.iinfo(np.int32).max
-        new = new._replace(proposals=jnp.where(counts.is_nan(new.t), never, new.proposals))
-        start = jax.tree.map(lambda x: np.zeros((), x.dtype), new)._replace(
-            proposals=np.int32(never)
-        )
-        return lax.reduce(new, start, lambda a, b: select(a.proposals < b.proposals, a, b), (0,))
-
-    def advance(self, old: Outcome, round_: Array) -> Outcome:
-        """Another round for the draws that are still missing."""
-        return select(counts.is_nan(old.t), self.attempt(round_), old)
+        old = self.start()
+        return select(counts.is_nan(old.t), self.attempt(jnp.zeros((), np.int32)), old)
 
 
-def reject(job: Job, max_proposals: int, width: int = 1) -> Outcome:
-    """Makes `width` proposals a round for every draw, until all have accepted or had their most."""
+def reject(job: Callable[[], Job], max_proposals: int, width: int = 1) -> Outcome:
+    """Makes `width` proposals a round for every draw, until all have accepted or had their most.
 
-    def step(carry: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
-        done, old = carry
+    Each round asks for the job, so its envelope can be made in the kernel that proposes.
+    """
+
+    def goes_on(outcome: Outcome) -> Array:
+        return counts.is_nan(outcome.t) & (outcome.proposals < max_proposals)
+
+    def round_(outcome: Outcome) -> Outcome:
+        current = job()
+
+        def propose(old: Outcome, _: None = None) -> tuple[Outcome, None]:
+            return select(goes_on(old), current.attempt(old.proposals), old), None
+
         if width == 1:
-            return done + 1, job.advance(old, done)
-        new = job.burst(done, width)
-        failed = jax.tree.map(jnp.zeros_like, new)._replace(
-            t=jnp.full_like(new.t, counts.nan_like(new.t)),
-            proposals=jnp.full_like(new.proposals, max_proposals),
-        )
-        new = select(new.proposals <= max_proposals, new, failed)
-        return done + width, select(counts.is_nan(old.t), new, old)
+            return propose(outcome)[0]
+        return lax.scan(propose, outcome, length=width, unroll=_PER_KERNEL)[0]
 
-    return lax.while_loop(
-        lambda carry: (carry[0] < max_proposals) & counts.is_nan(carry[1].t).any(),
-        step,
-        (jnp.zeros((), np.int32), job.start()),
-    )[1]
+    return lax.while_loop(lambda outcome: goes_on(outcome).any(), round_, job().start())

@@ -64,6 +64,8 @@ def excess_and_drop(z: Any, step: Array) -> tuple[Any, Array]:
     there = divide(1.0, z + step + _PIVOT)
     y, other = 1 - 2 * _PIVOT * here, 1 - 2 * _PIVOT * there
     value, quotient = divided_difference(_COEFFICIENTS[bits(step)], y, other)
+    if isinstance(z, float):  # this order makes no new constants, and a GPU's kernel holds only 96
+        quotient = divided_difference(_COEFFICIENTS[bits(step)], other, y)[1]
     return here * value, step * ((here * there) * (value - (2 * _PIVOT * there) * quotient))
 
 

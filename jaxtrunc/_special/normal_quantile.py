@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrunc._special.elementary import bits, capped, divide, lost_share
+from jaxtrunc._special.elementary import ENDLESS_FALL, bits, capped, divide, lost_share
 from jaxtrunc._special.logarithms import log_of_floats, log_quotient
 from jaxtrunc._special.mills import ENDLESS, Span, excess_and_drop
 from jaxtrunc._special.polynomials import divided_difference
@@ -71,7 +71,7 @@ class _Split(NamedTuple):
         hazard, rise, fall = z + start, length - drop, length * (z + length / 2)
         ratio = divide(1.0, hazard + rise)
         inside = (rise + lost_share(fall) * hazard) * ratio
-        beyond = (jnp.exp(-fall) * hazard) * ratio
+        beyond = (jnp.exp(-capped(fall, ENDLESS_FALL)) * hazard) * ratio
         # For a bound that is absent, this lets the compiler drop all but the hazard.
         inside, beyond = jnp.where(endless, 1, inside), jnp.where(endless, 0, beyond)
         return cls(inside, beyond, hazard + jnp.zeros_like(rise), jnp.where(endless, 0, rise))

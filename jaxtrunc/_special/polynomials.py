@@ -32,8 +32,8 @@ def _polynomial_jvp(
     return polynomial(coefficients, *primals), polynomial(slopes, *primals) * tangents[0]
 
 
-def divided_difference(coefficients: Sequence[float], x: Any, y: Array) -> tuple[Any, Array]:
-    """P(x), and (P(x) - P(y)) / (x - y) without the subtraction. x may be a Python float."""
+def divided_difference(coefficients: Sequence[float], x: Any, y: Any) -> tuple[Any, Any]:
+    """P(x), and (P(x) - P(y)) / (x - y) without the subtraction. One may be a Python float."""
     pairs = zip(coefficients[::2], [*coefficients[1::2], 0.0], strict=False)
     terms: list[Any] = [(a + x * b if b else a, b) for a, b in pairs]
     gap: Any = None  # the divided difference of the current power of x

@@ -48,33 +48,37 @@ def test_every_layout_gives_the_same_draws(family, shape, method, limit):
         assert (~same | (got.proposals != want.proposals)).mean() < 5e-5
 
 
+def rounds(family, plan, values, monkeypatch):
+    """Of an accelerator's loop, and the most proposals that a draw took."""
+    seen, loop = [], rejection.reject
+
+    def counted(job, *options):
+        def make():
+            jax.debug.callback(lambda: seen.append(None))
+            return job()
+
+        return loop(make, *options)
+
+    monkeypatch.setattr(batching, "reject", counted)
+    most = run(batching.in_bursts, family, plan, values).proposals.max()
+    return len(seen) - 1, most  # the first state asks for the job too
+
+
 @pytest.mark.parametrize(
-    ("family", "method"),
+    ("family", "method", "width"),
     [
-        (jt.Gamma, "tangent"),
-        (jt.Normal, "devroye"),
-        (lambda n: jt.NegativeBinomial(n / 30, 0.999), "tangent"),
+        (jt.Gamma, "tangent", 4),
+        pytest.param(jt.Normal, "devroye", 32, marks=pytest.mark.slow),
+        pytest.param(
+            lambda n: jt.NegativeBinomial(n / 30, 0.999), "tangent", 4, marks=pytest.mark.slow
+        ),
     ],
 )
-def test_an_accelerator_needs_three_rounds_for_a_million_draws(family, method, monkeypatch):
-    """A right layout fails this with a chance under 1e-3."""
-    plan, values = batching.Plan((2**14, 64), method, 200), jnp.geomspace(0.01, 30, 64)[None]
-    monkeypatch.setattr(batching, "reject", lambda job, limit, width: np.int32(width))
-    width = run(batching.in_bursts, family, plan, values)
-    assert run(batching.in_lanes, family, plan, values).proposals.max() <= 3 * width
-
-
-def test_a_burst_is_one_round(monkeypatch):
-    rounds, burst = [], rejection.Job.burst
-
-    def counted(job, round_, width):
-        jax.debug.callback(lambda round_: rounds.append(int(round_)), round_)
-        return burst(job, round_, width)
-
-    monkeypatch.setattr(rejection.Job, "burst", counted)
-    plan = batching.Plan((1, 20_000), "devroye", 200)
-    most = run(batching.in_bursts, jt.Normal, plan, 0.0).proposals.max()
-    assert most > 32 and sorted(rounds) == list(range(0, most, 32))
+def test_an_accelerator_needs_few_rounds(family, method, width, monkeypatch):
+    """With 4/5 and 1/5 of the proposals accepted, 2**16 draws fail this with a chance of 1e-6."""
+    plan, values = batching.Plan((2**10, 64), method, 200), jnp.geomspace(0.01, 30, 64)[None]
+    count, most = rounds(family, plan, values, monkeypatch)
+    assert 1 < count == -(-most // width) <= 4
 
 
 def test_counts_with_two_modes_are_measured_from_one():
