@@ -19,6 +19,7 @@ import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
 from jaxtrunc._queries import padding  # noqa: E402
+from tests import as_gpu  # noqa: E402
 
 MAPS, MOST_MAPS = Path("/proc/self/maps"), 40_000
 if not os.environ.get("JAXTRUNC_OPTIMIZED"):
@@ -31,6 +32,15 @@ gc.set_threshold(200_000, 50, 100)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--as-gpu", action="store_true", help="with a GPU's layouts and division")
+
+
+def pytest_configure(config):
+    if config.getoption("--as-gpu"):
+        as_gpu.install()
 
 
 @pytest.fixture

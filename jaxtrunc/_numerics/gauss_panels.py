@@ -5,7 +5,7 @@ its foci at the panel's ends, and semi-axes that sum to rho half-widths.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtrunc._core.trees import filled
+from jaxtrunc._core.unrolling import short_scan
 from jaxtrunc._numerics.leibniz import Function
 from jaxtrunc._special.elementary import bits, eps
 from jaxtrunc._special.legendre import gauss_legendre
@@ -49,18 +50,24 @@ class Layout(NamedTuple):
 
 
 class Ends(NamedTuple):
-    """Single terms to add to an integral: at 1, 2, ... in the head, and down from `last`."""
+    """Single terms to add to an integral: inward in steps of 1, from `beyond` its two ends."""
 
     weights: Any
-    last: Array
+    beyond: float
     head: Array  # where each is wanted
     tail: Array
+    singularities: Callable[[], Any]  # for the layout. Each round asks, so none is stored.
 
 
 def sum_panels(
-    layout: Layout, function: Function, size: int, order: int = 0, ends: Ends | None = None
+    layout: Layout,
+    function: Function,
+    size: int,
+    order: int = 0,
+    ends: Ends | None = None,
+    totals: tuple[Array, ...] = (),
 ) -> tuple[Array, ...]:
-    """The integrals of the function's `size` results, plus the terms of `ends`.
+    """The integrals of the function's `size` results, plus the terms of `ends` and any `totals`.
 
     A round is a panel, or as many of those terms. So the function is compiled once for both.
     """
@@ -75,12 +82,14 @@ def sum_panels(
 
     def round_(state: tuple[Any, ...]) -> tuple[Any, ...]:
         turn, origin, totals = state
-        end, rule = layout.panel_end(origin), rules[0]
+        current = layout if ends is None else layout._replace(singularities=ends.singularities())
+        end, rule = current.panel_end(origin), rules[0]
         step = end - origin
         if ends is not None:
             head, panel = turn < end_rounds // 2, turn >= end_rounds
             wanted, end = jnp.where(head, ends.head, ends.tail), jnp.where(panel, end, origin)
-            origin = jnp.where(panel, origin, jnp.where(wanted, jnp.where(head, 1, ends.last), 0))
+            outermost = jnp.where(head, origin - ends.beyond, layout.stop + ends.beyond)
+            origin = jnp.where(panel, origin, jnp.where(wanted, outermost, 0))
             step = jnp.where(panel, step, jnp.where(wanted, jnp.where(head, 1, -1), 0))
             rule = rules[jnp.minimum(turn, end_rounds)]
 
@@ -88,10 +97,10 @@ def sum_panels(
             weight, values = jnp.abs(step) * row[1], function(origin + step * row[0])
             return tuple(a + weight * b for a, b in zip(totals, values, strict=True)), None
 
-        return turn + 1, end, lax.scan(add, totals, rule)[0]
+        return turn + 1, end, short_scan(add, totals, rule)[0]
 
     return lax.while_loop(
-        lambda state: (state[1] < layout.stop).any() & (state[0] < _MAX_PANELS),
+        lambda state: ((state[1] < layout.stop) & (state[0] < _MAX_PANELS)).any(),
         round_,
-        (jnp.zeros((), jnp.int32), layout.start + zero, (zero,) * size),
+        (jnp.zeros((), jnp.int32), layout.start + zero, totals or (zero,) * size),
     )[2]

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtrunc._core.trees import filled, select
+from jaxtrunc._core.unrolling import unrolled
 from jaxtrunc._special.elementary import bits, eps, huge, tiny
 
 # Bisection alone narrows the whole float64 range to an ulp in 64 steps.
@@ -63,13 +65,22 @@ def bisect(
     info, kind = jnp.finfo(limit.dtype), f"int{bits(limit)}"
     steps = info.nexp + digits
 
+    @jax.jit  # so that it is traced once
     def step(count: Array, word: Array) -> Array:
         trial = word | (1 << (bits(limit) - 2 - count))
         distance = lax.bitcast_convert_type(trial, limit.dtype)
         return jnp.where((distance < limit) & (function(distance) > -depth), trial, word)
 
-    rounds = jnp.where((limit > 0).any(), steps, 0).astype(kind)
-    word = lax.fori_loop(jnp.zeros((), kind), rounds, step, jnp.zeros_like(limit, kind))
+    def if_needed(word: Array) -> Array:
+        rounds = jnp.where((limit > 0).any(), steps, 0).astype(kind)
+        return lax.fori_loop(jnp.zeros((), kind), rounds, step, word)
+
+    def without_waiting(word: Array) -> Array:
+        places = np.arange(steps, dtype=kind)
+        return unrolled(lambda word, place: (step(place, word), None), word, places)[0]
+
+    word = jnp.zeros_like(limit, kind)
+    word = lax.platform_dependent(word, cpu=if_needed, default=without_waiting)
     past = lax.bitcast_convert_type(word + (1 << (bits(limit) - 1 - steps)), limit.dtype)
     if short:
         return jnp.where(past < limit, lax.bitcast_convert_type(word, limit.dtype), limit)

@@ -2,8 +2,9 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from fractions import Fraction
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtrunc._core.fusion import in_one_kernel
+from jaxtrunc._core.unrolling import unrolled
 from jaxtrunc._numerics.leibniz import Function
 from jaxtrunc._special.elementary import eps
 
@@ -18,8 +20,11 @@ from jaxtrunc._special.elementary import eps
 # them to the integral between. Its error is below 1e-8 and 1e-14 of the sum.
 END_TERMS = {32: 20, 64: 48}
 GREGORY_ORDER = {32: 6, 64: 12}
-# Terms between two looks at whether any element goes on, and the most in all.
-_BLOCK, _MOST_TERMS = 4, 4096
+# A side's terms between two looks at whether any element goes on, on a CPU and on an accelerator.
+_BLOCK, _ROUND = 4, 16
+_MOST_TERMS = 4096
+
+Sums = tuple[Array, ...]
 
 
 @functools.cache
@@ -39,33 +44,108 @@ def end_weights(terms: int, order: int) -> np.ndarray:
 
 
 def sum_by_ratios(
-    ratio: Callable[[Array], Array], function: Function, last: Array, size: int, widest: float
+    ratio: Callable[[Array, Array], Array],
+    function: Function,
+    lengths: Sequence[Array],
+    size: int,
+    widest: float,
+    most: int = _MOST_TERMS,
+    skip: Array | bool = False,
 ) -> tuple[tuple[Array, ...], Array]:
-    """The sums of w(k) `function(k)` up to k = `last`, and where the loop's bound cut them short.
+    """The sums of w(t) `function(t)` over t != 0, and where `most` terms a side cut them short.
 
-    w(0) is 1, and w(k) is w(k - 1) `ratio(k)`. A sum ends once the rest of the first is under a
-    quarter of an ulp, if w falls by a factor e at least every `widest` terms.
+    t goes up to the first of the `lengths`, and down by the second if there is one. w(0) is 1, and
+    a step out to the distance k multiplies w by `ratio(sign, k)`. A side ends once its rest is
+    under a quarter of an ulp of the first sum, if w falls by e at least every `widest` terms.
+    The elements to `skip` take no rounds, and their sums mean nothing.
     """
-    zero = jnp.zeros_like(last)
-    steps = jnp.arange(1, _BLOCK + 1, dtype=last.dtype).reshape(-1, *(1,) * last.ndim)
+    # Jitted, so that the two layouts share their traces.
+    series = _Series(jax.jit(ratio), jax.jit(function), lengths, size, widest, most, skip)
+    return lax.platform_dependent(cpu=series.side_after_side, default=series.side_by_side)
 
-    def block(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        done, weight, *totals = state
-        weights = []
-        for k in (done + i for i in range(1, _BLOCK + 1)):
-            weights.append(weight := jnp.where(k <= last, weight * ratio(k), 0))
-        # On an axis, the function is compiled once for the block.
-        values = jax.vmap(function)(jnp.minimum(done + steps, last[None]))
-        totals = [
-            total + functools.reduce(jnp.add, map(jnp.multiply, weights, value))
-            for total, value in zip(totals, values, strict=True)
-        ]
-        goes_on = (done + _BLOCK < last) & (weight > eps(last) / (4 * widest) * totals[0])
-        return done + _BLOCK, *in_one_kernel((jnp.where(goes_on, weight, 0), *totals))
 
-    _, weight, *totals = lax.while_loop(
-        lambda state: (state[1] > 0).any() & (state[0] < _MOST_TERMS),
-        block,
-        (jnp.zeros((), last.dtype), jnp.where(last > 0, 1, zero), *(zero,) * size),
-    )
-    return tuple(totals), weight > 0
+class _Series(NamedTuple):
+    """The arguments of `sum_by_ratios`, and its loop for each platform."""
+
+    ratio: Callable[[Array, Array], Array]
+    function: Function
+    lengths: Sequence[Array]
+    size: int
+    widest: float
+    most: int
+    skip: Array | bool
+
+    def first_weight(self, last: Array) -> Array:
+        return jnp.where(self.skip | ~(last > 0), 0, jnp.ones_like(last))
+
+    def kept(self, weight: Array, remains: Array, total: Array) -> Array:
+        """The weight of a side that goes on, and 0 for one that has ended."""
+        return jnp.where(remains & (weight > eps(weight) / (4 * self.widest) * total), weight, 0)
+
+    def signs(self) -> Array:
+        return jnp.array([1, -1][: len(self.lengths)], self.lengths[0].dtype)
+
+    def side_after_side(self) -> tuple[Sums, Array]:
+        """A CPU spends nothing on a side that has ended."""
+        zero = jnp.zeros_like(self.lengths[0])
+        steps = jnp.arange(1, _BLOCK + 1, dtype=zero.dtype).reshape(-1, *(1,) * zero.ndim)
+
+        def side(totals: Sums, sign: Array) -> tuple[Sums, Array]:
+            last = jnp.where(sign > 0, self.lengths[0], self.lengths[-1])
+
+            def block(state: tuple[Array, Array, Sums]) -> tuple[Array, Array, Sums]:
+                (done, weight, totals), weights = state, []
+                for k in (done + i for i in range(1, _BLOCK + 1)):
+                    weights.append(weight := jnp.where(k <= last, weight * self.ratio(sign, k), 0))
+                # On an axis, the function is compiled once for the block.
+                values = jax.vmap(self.function)(sign * jnp.minimum(done + steps, last[None]))
+                totals = tuple(
+                    total + functools.reduce(jnp.add, map(jnp.multiply, weights, value))
+                    for total, value in zip(totals, values, strict=True)
+                )
+                weight = self.kept(weight, done + _BLOCK < last, totals[0])
+                weight, totals = in_one_kernel((weight, totals))
+                return done + _BLOCK, weight, totals
+
+            _, weight, totals = lax.while_loop(
+                lambda state: (state[1] > 0).any() & (state[0] < self.most),
+                block,
+                (jnp.zeros((), zero.dtype), self.first_weight(last), totals),
+            )
+            return totals, weight > 0
+
+        totals, unfinished = lax.scan(side, (zero,) * self.size, self.signs())
+        return totals, unfinished.any(0)
+
+    def side_by_side(self) -> tuple[Sums, Array]:
+        """An accelerator waits for the host after each round, so it needs few of them."""
+
+        def add(state: tuple[Sums, Sums, Sums], _: Array) -> tuple[Any, None]:
+            places, weights, totals = list(state[0]), list(state[1]), state[2]
+            for i, (sign, last) in enumerate(zip(self.signs(), self.lengths, strict=True)):
+                remains, places[i] = places[i] < last, jnp.minimum(places[i] + 1, last)
+                weights[i] = jnp.where(remains, weights[i] * self.ratio(sign, places[i]), 0)
+                values = self.function(sign * places[i])
+                totals = tuple(a + weights[i] * b for a, b in zip(totals, values, strict=True))
+            return (tuple(places), tuple(weights), totals), None
+
+        def round_(state: tuple[Array, Sums, Sums]) -> tuple[Array, Sums, Sums]:
+            places = tuple(jnp.minimum(state[0], last) for last in self.lengths)
+            _, weights, totals = unrolled(add, (places, *state[1:]), np.arange(_ROUND))[0]
+            done, sides = state[0] + _ROUND, zip(weights, self.lengths, strict=True)
+            return done, tuple(self.kept(w, done < last, totals[0]) for w, last in sides), totals
+
+        def goes_on(weights: Sums) -> Array:
+            return functools.reduce(jnp.maximum, weights) > 0
+
+        first = tuple(map(self.first_weight, self.lengths))
+        # XLA would launch a copy for each zero that it knows to equal another.
+        zeros = tuple(jnp.minimum(first[0] + i, 0) for i in range(self.size))
+        state = jnp.zeros((), first[0].dtype), first, zeros
+        if self.most <= _ROUND:
+            state = round_(state)
+        else:
+            state = lax.while_loop(
+                lambda state: (goes_on(state[1]) & (state[0] < self.most)).any(), round_, state
+            )
+        return state[2], goes_on(state[1])

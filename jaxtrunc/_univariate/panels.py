@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.coordinates import Anchor
 from jaxtrunc._core.trees import filled
+from jaxtrunc._core.unrolling import short_scan
 from jaxtrunc._numerics.gauss_panels import ORDER, Layout, sum_panels
 from jaxtrunc._numerics.leibniz import integral
 from jaxtrunc._numerics.roots import bisect
@@ -56,7 +57,7 @@ def integrate(
     signs = jnp.array([1, -1][: len(lengths)], zero.dtype)
     # One side after the other: the search is compiled once, and runs only where it is needed.
     given = signs, lax.stop_gradient(jnp.stack(lengths))
-    ends, falls, grown = lax.map(lambda each: side(*each), given)
+    ends, falls, grown = short_scan(lambda _, each: (None, side(*each)), None, given)[1]
     converges = jnp.isfinite(ends)
     spans = [
         jnp.where(converges[i], jnp.where(ends[i] >= own, own, ends[i]), 0)

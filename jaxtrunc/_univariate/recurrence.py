@@ -5,7 +5,6 @@ The probabilities are computed with no derivatives. Those come from the score, b
 
 import functools
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +15,11 @@ from jaxtrunc._core.contract import Hooks, Recurrence
 from jaxtrunc._core.cut import Cut
 from jaxtrunc._core.fusion import stored
 from jaxtrunc._core.trees import filled, select
+from jaxtrunc._core.unrolling import short_scan
 from jaxtrunc._numerics.gauss_panels import Ends, Layout, sum_panels
 from jaxtrunc._numerics.leibniz import Function, integral
 from jaxtrunc._numerics.roots import bisect
-from jaxtrunc._numerics.series import END_TERMS, GREGORY_ORDER, end_weights, sum_by_ratios
+from jaxtrunc._numerics.series import END_TERMS, GREGORY_ORDER, Sums, end_weights, sum_by_ratios
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import bits, log1mexp, tiny, with_value
 from jaxtrunc._special.kernels import LogRatio
@@ -29,7 +29,7 @@ from jaxtrunc._univariate.integrands import MASS, Integrand, depth_for
 # factor e in `_WIDEST` counts once it is `_PROBE` from the anchor.
 _WIDEST, _PROBE = 48, 128
 # A long sum ends where a bound on the pmf is negligible. The pmf itself may have fallen twice as
-# far by then, which this many panels follow.
+# far by then, which this many panels on each side follow.
 _LEAST_PANELS = 2.99
 # The most first counts whose probability is taken from 1, and its limit, which loses 2 bits.
 _FEW, _LOG_MOST_DROPPED = 16, math.log(0.75)
@@ -71,68 +71,68 @@ def add_up(cut: Cut, integrand: Integrand) -> tuple[Array, ...]:
     return _scored(Partial(rule, cut), cut, cut.anchor, integrand)
 
 
-def _outward(cut: Cut, sign: Array) -> Callable[[Array], tuple[Array, Array]]:
-    """For a distance: the pmf there over that one count nearer to the anchor, and that less 1."""
+def _outward(cut: Cut, sign: Array | int, distance: Array) -> tuple[Array, Array]:
+    """The pmf at a distance over that one count nearer to the anchor, and that less 1."""
     step = _recurrence(cut.family, cut.anchor).step
-
-    def at(distance: Array) -> tuple[Array, Array]:
-        after, before, rise = step(jnp.where(sign > 0, distance - 1, -distance))
-        top, bottom = select(sign > 0, (after, before), (before, after))
-        return top / bottom, sign * rise / bottom
-
-    return at
+    after, before, rise = step(jnp.where(sign > 0, distance - 1, -distance))
+    top, bottom = select(sign > 0, (after, before), (before, after))
+    return top / bottom, sign * rise / bottom
 
 
 def _both_sides(depth: float, cut: Cut, function: Function, size: int) -> tuple[Array, ...]:
-    """One side after the other, so that each loop is compiled once and runs only as needed."""
+    lengths = [counts.to_float(x, cut.dtype) for x in (cut.right, cut.left)]
 
-    def add_side(totals: tuple[Array, ...], sign: Array) -> tuple[tuple[Array, ...], None]:
-        outward, last = _outward(cut, sign), counts.to_float(cut.length(sign), cut.dtype)
+    def is_wide(sign: int, last: Array) -> Array:
+        slow = _outward(cut, sign, jnp.minimum(last, _PROBE))[0] > 1 - 1 / _WIDEST
+        return slow & (last > 2 * END_TERMS[bits(last)] + 2)
 
-        def at(distance: Array) -> tuple[Array, ...]:
-            return function(sign * distance)
-
-        slow = outward(jnp.minimum(last, _PROBE))[0] > 1 - 1 / _WIDEST
-        wide = slow & (last > 2 * END_TERMS[bits(last)] + 2)
-        short, unfinished = sum_by_ratios(
-            lambda k: outward(k)[0], at, jnp.where(wide, 0, last), size, _WIDEST
-        )
-        long = _long_sum(cut, sign, jnp.where(wide | unfinished, last, 0), depth, at, size)
-        return tuple(map(jnp.add, totals, select(wide | unfinished, long, short))), None
-
-    zeros = (filled(0, cut.dtype, cut.valid, cut.left, cut.right),) * size
-    return lax.scan(add_side, zeros, jnp.array([-1, 1], cut.dtype))[0]
+    wide = is_wide(1, lengths[0]) | is_wide(-1, lengths[1])
+    short, unfinished = sum_by_ratios(
+        lambda sign, k: _outward(cut, sign, k)[0], function, lengths, size, _WIDEST, skip=wide
+    )
+    wide |= unfinished
+    right, left = (jnp.where(wide, last, 0) for last in lengths)
+    return _long_sum(cut, right, left, depth, function, short)
 
 
 def _long_sum(
-    cut: Cut, sign: Array, last: Array, depth: float, function: Function, size: int
-) -> tuple[Array, ...]:
-    """Gregory's formula: the terms at both ends, and an integral between. 0 runs no loop."""
-    terms, order = END_TERMS[bits(last)], GREGORY_ORDER[bits(last)]
-    outward = _outward(cut, sign)
+    cut: Cut, right: Array, left: Array, depth: float, function: Function, short: Sums
+) -> Sums:
+    """Gregory's formula: the terms at both ends, and an integral between.
 
-    def upper_bound(s: Array) -> Array:
-        """Of the log-ratio. The steps are monotone, so each half's largest is at an end."""
-        first, middle, end = (outward(k)[1] for k in (jnp.ones_like(s), s / 2, s))
-        return s / 2 * (jnp.maximum(first, middle) + jnp.maximum(middle, end))
+    Where both lengths are 0 it runs no loop, and gives the `short` sums.
+    """
+    terms, order = END_TERMS[bits(left)], GREGORY_ORDER[bits(left)]
 
-    def weighted(s: Array) -> tuple[Array, ...]:
-        pmf = jnp.exp(_log_ratio(cut.family, cut.anchor, sign * s))
-        return tuple(pmf * value for value in function(s))
+    def extent(_: None, sign: Array) -> tuple[None, Array]:
+        def upper_bound(s: Array) -> Array:
+            """Of the log-ratio. The steps are monotone, so each half's largest is at an end."""
+            first, middle, end = (_outward(cut, sign, k)[1] for k in (jnp.ones_like(s), s / 2, s))
+            return s / 2 * (jnp.maximum(first, middle) + jnp.maximum(middle, end))
 
-    end = bisect(upper_bound, depth, last)
-    used, joint = last > 0, float(terms - order)
-    reaches = used & (end >= last - joint)
-    start = jnp.where(used, joint, jnp.zeros_like(last))
-    stop = jnp.where(reaches, last - (joint - 1), end)
-    # The pmf's continuation is singular just beyond the ends of the support.
-    singularities = [
-        (sign * counts.to_float(counts.add(edge, -cut.anchor), cut.dtype), 0.0)
-        for edge in cut.family.ends()
-    ]
-    layout = Layout(start, stop, used & False, singularities, (stop - start) / _LEAST_PANELS)
-    ends = Ends(end_weights(terms, order), last, used, reaches)
-    return sum_panels(layout, weighted, size, ends=ends)
+        return None, bisect(upper_bound, depth, jnp.where(sign > 0, right, left))
+
+    def weighted(t: Array) -> tuple[Array, ...]:
+        # A law with no long sum is read at 0 alone, where an infinite slope would give NaN.
+        pmf = jnp.where(t == 0, 1, jnp.exp(_log_ratio(cut.family, cut.anchor, t)))
+        return tuple(pmf * value for value in function(t))
+
+    def singularities() -> list[tuple[Array, float]]:
+        """The pmf's continuation is singular just beyond the ends of the support."""
+        edges = (counts.add(edge, -cut.anchor) for edge in cut.family.ends())
+        return [(counts.to_float(edge, cut.dtype), 0.0) for edge in edges]
+
+    onward, back = short_scan(extent, None, jnp.array([1, -1], cut.dtype))[1]
+    used, inner, joint = right + left > 0, (right > 0) & (left > 0), float(terms - order - 1)
+    head, tail = used & (back >= left - joint - 1), used & (onward >= right - joint - 1)
+    # An anchor at an end may be nearly the whole sum, so it is left out. Another is taken off.
+    first, last = jnp.where(left > 0, -left, 1), jnp.where(right > 0, right, -1)
+    start, stop = jnp.where(head, first + joint, -back), jnp.where(tail, last - joint, onward)
+    longest = (stop - start) / jnp.where(inner, 2 * _LEAST_PANELS, _LEAST_PANELS)
+    layout = Layout(start, stop, False, (), longest)
+    ends = Ends(end_weights(terms, order), joint, head, tail, singularities)
+    atoms = tuple(jnp.where(inner, -atom, 0) for atom in function(jnp.zeros_like(left)))
+    return sum_panels(layout, weighted, len(short), ends=ends, totals=select(used, atoms, short))
 
 
 def by_complement(cut: Cut) -> tuple[Array, Array]:
@@ -156,4 +156,6 @@ def by_complement(cut: Cut) -> tuple[Array, Array]:
 
 def _first_counts(family: Hooks, last: Array, function: Function, size: int) -> tuple[Array, ...]:
     step = _recurrence(family, jnp.zeros((), counts.count_type())).step
-    return sum_by_ratios(lambda k: jnp.divide(*step(k - 1)[:2]), function, last, size, _WIDEST)[0]
+    return sum_by_ratios(
+        lambda _, k: jnp.divide(*step(k - 1)[:2]), function, [last], size, _WIDEST, most=_FEW
+    )[0]

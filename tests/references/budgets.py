@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxtrunc as jt
+from jaxtrunc._core.unrolling import equations
 from tests.references.table import CASES
 
 PATH = Path(__file__).with_name("budgets.json")
@@ -92,15 +93,6 @@ def program(law, member):
         return result.astype(p.dtype).sum()
 
     return of_box if law in BOXES else of_interval
-
-
-def equations(jaxpr):
-    """How many there are, with those of a call counted at each place that makes it."""
-    total = 0
-    for equation in jaxpr.eqns:
-        values = (x for v in equation.params.values() for x in (v if isinstance(v, tuple) else [v]))
-        total += sum(equations(x) for x in values if hasattr(x, "eqns")) or 1
-    return total
 
 
 def size(law, member, order):
