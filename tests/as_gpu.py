@@ -14,7 +14,7 @@ _exact.def_abstract_eval(lambda x, y: x)
 mlir.register_lowering(_exact, lambda _, x, y: [stablehlo.divide(x, y)])
 
 
-def _quotient(x, y):
+def quotient(x, y):
     x, y = jnp.broadcast_arrays(x, y)
     if x.dtype != jnp.float32:
         return _exact.bind(x, y)
@@ -26,5 +26,5 @@ def _quotient(x, y):
 def install():
     """For the rest of the process. Call it before anything is traced."""
     lax.platform_dependent = lambda *operands, cpu, default: default(*operands)
-    rule = mlir.lower_fun(_quotient, multiple_results=False)
+    rule = mlir.lower_fun(quotient, multiple_results=False)
     mlir.register_lowering(primitives.div_p, rule, platform="cpu")

@@ -30,13 +30,18 @@ def _as_identity(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 @_as_identity
+@jax.jit
 def _through_a_loop(tree: Any) -> Any:
-    """A loop that never runs still needs its operands in memory."""
-    return lax.while_loop(
-        lambda state: state[0],
-        lambda state: jax.tree.map(jnp.zeros_like, state),
-        (lax.optimization_barrier(jnp.zeros((), bool)), tree),
-    )[1]
+    """A loop that never runs still needs its operands in memory. Only a CPU gets it."""
+
+    def loop(tree: Any) -> Any:
+        return lax.while_loop(
+            lambda state: state[0],
+            lambda state: jax.tree.map(jnp.zeros_like, state),
+            (lax.optimization_barrier(jnp.zeros((), bool)), tree),
+        )[1]
+
+    return lax.platform_dependent(tree, cpu=loop, default=lambda tree: tree)
 
 
 def materialized(tree: Tree) -> Tree:

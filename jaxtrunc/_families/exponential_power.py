@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
-from scipy.special import factorial
 
 from jaxtrunc._core.inputs import POSITIVE, REAL, Constraint
 from jaxtrunc._families.base import Family, summary
@@ -102,13 +101,13 @@ def _piece(law: ExponentialPower, z: Array, length: Array) -> Array:
     power, inside = law.power, z < 1
     width = jnp.where(inside, jnp.where(length < 1 - z, length, 1 - z), 0)
     end = z + width
-    # The term k has a factor end**(1 + k power) - z**(1 + k power). The terms lie along an axis.
-    orders = np.arange(1, _SERIES_TERMS[bits(z)]).reshape(-1, *(1,) * end.ndim)
-    signed = jnp.asarray((-1.0) ** orders / factorial(orders), z.dtype)
-    exponent, top = 1 + orders.astype(z.dtype) * (power + jnp.zeros_like(end))[None], end[None]
-    gain = lost_share(exponent * log_quotient(end, z, width)[None])
-    terms = raised(top, exponent) * jnp.where((z > eps(z) * end)[None], gain, 1) / exponent
-    near = width + jnp.where(end > 0, (signed * terms).sum(0), 0)
+    # The term k has a factor end**(1 + k power), less that of z. `gain` is the share that is left.
+    fall, apart = log_quotient(end, z, width), z > eps(z) * end
+    gain, more = (jnp.where(apart, lost_share(x), 1) for x in (fall, power * fall))
+    near, term, factor = width, end, law._raised(end)
+    for k in range(1, _SERIES_TERMS[bits(z)]):
+        term, gain = term * factor * (-1 / k), gain + (1 - gain) * more
+        near += term * gain / (1 + k * power)
     # From there on, z**power is a gamma variable of shape 1 / power, past its peak.
     joint, rest = jnp.where(inside, 1, z), length - width
     span = jnp.where(rest < jnp.inf, power * jnp.log1p(divide(rest, joint)), jnp.inf)

@@ -146,8 +146,9 @@ class NegativeBinomial(Trials):
             return share_of((m + t) + n, p, q), m + t + 1, p * (n - 1) - q * (m + t + 1)
 
         def log_kernel(t: Array) -> Array:
+            # Not `m`, which a loop would have to store.
             k, step = counts.advance(anchor, t, self.dtype), t.astype(self.dtype)
-            return step * log_p + log_rising(n, m, k, step)
+            return step * log_p + log_rising(n, anchor.astype(self.dtype), k, step)
 
         return Recurrence(step, log_kernel, jnp.where(self.certain, 0, n * log_q))
 

@@ -34,7 +34,7 @@ class PowerEnvelope(NamedTuple):
         pole = cut.anchor.astype(cut.dtype) + 1 + power
         head = jnp.minimum(jnp.floor(-1 / log_p), length)
         grain = counts.grain(head)
-        head = jnp.ceil(head / grain) * grain
+        head = jnp.ceil(counts.in_grains(head, grain)) * grain
         # A proposal y stands for its whole block, whose first count may be higher by this much.
         log_start = log_next + (1 - power) * jnp.log1p(jnp.maximum(1 / pole, counts.GRAIN_SHARE))
         log_reach = jnp.log1p(head / pole)
@@ -42,7 +42,7 @@ class PowerEnvelope(NamedTuple):
 
         log_tail = log_next + (power - 1) * log_reach + head * log_p
         steps = -1 / (grain * log_p)
-        blocks = jnp.maximum(jnp.ceil((length - head) / grain) + (grain > 1).astype(cut.dtype), 0)
+        blocks = jnp.ceil(counts.in_grains(length - head, grain)) + (grain > 1).astype(cut.dtype)
         height = grain * jnp.exp(log_tail) / (-steps * jnp.expm1(-1 / steps))
         head_area = jnp.exp(log_start) * pole * (rise / power)
         return cls(
@@ -52,7 +52,7 @@ class PowerEnvelope(NamedTuple):
             log_start,
             rise,
             head_area,
-            falling_tail(head, steps, height, blocks),
+            falling_tail(head, steps, height, jnp.maximum(blocks, 0)),
             log_tail,
         )
 
@@ -69,7 +69,8 @@ class PowerEnvelope(NamedTuple):
         grain = counts.grain(
             jnp.where(in_head, jnp.maximum(y, jnp.minimum(self.pole, tail.edge)), tail.edge)
         )
-        start = jnp.where(in_head, jnp.floor(y / grain) * grain, tail.edge + steps * grain)
+        start = jnp.floor(counts.in_grains(y, grain)) * grain
+        start = jnp.where(in_head, start, tail.edge + steps * grain)
         t = counts.add(counts.scatter(start, grain, randomness.count_bits()), 1)
         log_height = jnp.where(
             in_head,

@@ -48,7 +48,8 @@ class ZipfEnvelope(NamedTuple):
         log_reach = jnp.minimum(jnp.where(far, self.width - step, step), most)
         y = self.start * jnp.expm1(log_reach)
         grain = counts.grain(jnp.maximum(y, jnp.minimum(self.area, self.start)))
-        t = counts.scatter(jnp.floor(y / grain) * grain, grain, randomness.count_bits())
+        start = jnp.floor(counts.in_grains(y, grain)) * grain
+        t = counts.scatter(start, grain, randomness.count_bits())
         beyond = q < 1
         log_height = self.lift - self.power * log_reach
         return jnp.where(beyond, counts.add(t, 1), 0), jnp.where(beyond, log_height, 0)

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +16,28 @@ from jaxtrunc._multivariate.region import Box
 from jaxtrunc._sampling.randomness import Words, threefry
 
 # Proposals in flight, and the numbers in them. More would leave a CPU's cache.
-_MOST_LANES, _MOST_NUMBERS = 2**13, 2**17
+_CPU_LANES, _CPU_NUMBERS = 2**13, 2**18 - 1
+# An accelerator launches the same kernels for any number of them, so only memory limits it.
+_ACCELERATOR_NUMBERS = 2**27
 # The key of the fixed rule.
 _FIXED = np.uint32(0x243F6A88), np.uint32(0x85A308D3)
 
 Leaves = dict[int, Array]  # by their place in a pytree
 
 
-def lanes(constraints: int) -> int:
-    """How many proposals are made at once: a power of two."""
-    return max(min(_MOST_LANES, _MOST_NUMBERS >> (constraints.bit_length() - 1)), 64)
+class Layout(NamedTuple):
+    """What is in flight at once."""
+
+    lanes: int  # proposals for each box: a power of two
+    boxes: int
+
+    @classmethod
+    def within(cls, numbers: int, box: Box, wanted: int, most: int = 2**31) -> "Layout":
+        room = max(min(1 << (numbers // box.low.shape[-1]).bit_length() - 1, most), 64)
+        # A box's own matrices count as that many proposals.
+        boxes = max(room // max(wanted, box.loc.shape[-1]), 1)
+        total = known_size(box.valid.shape)
+        return cls(min(1 << (wanted - 1).bit_length(), room), min(boxes, total or boxes))
 
 
 def fixed_key(like: Array) -> Words:
@@ -35,13 +47,30 @@ def fixed_key(like: Array) -> Words:
 
 
 def each_box(
-    function: Callable[[Box, Words], Any], boxes: Box, key: Words | None, points: int
+    function: Callable[[Box, Words, int], Any],
+    boxes: Box,
+    key: Words | None,
+    points: int,
+    spare: int = 1,
 ) -> Any:
-    """`function(box, key)`, with the batch's axes first. It makes `points` proposals at a time.
+    """`function(box, key, lanes)`, with the batch's axes first.
 
-    Each box gets a key of its own, or with none the same fixed one.
+    The lanes hold all its `points` if there is room, and on an accelerator at least `spare`. Each
+    box gets a key of its own, or with none the same fixed one.
     """
-    shape, count, size = boxes.valid.shape, boxes.low.shape[-1], boxes.loc.shape[-1]
+    # Jitted, so that two layouts can share its trace.
+    run = functools.partial(_laid_out, jax.jit(function, static_argnums=2), boxes, key)
+    small = Layout.within(_CPU_NUMBERS, boxes, points, _CPU_LANES)
+    large = Layout.within(_ACCELERATOR_NUMBERS, boxes, max(points, spare))
+    if small == large:
+        return run(small)
+    return lax.platform_dependent(cpu=lambda: run(small), default=lambda: run(large))
+
+
+def _laid_out(
+    function: Callable[[Box, Words, int], Any], boxes: Box, key: Words | None, layout: Layout
+) -> Any:
+    shape = boxes.valid.shape
     total = math.prod(shape)
     if key is not None:
         place = jnp.arange(total, dtype=np.uint32).reshape(shape)
@@ -58,13 +87,11 @@ def each_box(
 
     def one(shared: Leaves, own: Leaves) -> Any:
         box, key = jax.tree.unflatten(structure, [x for _, x in sorted((shared | own).items())])
-        return function(box, fixed_key(box.loc) if key is None else key)
+        return function(box, fixed_key(box.loc) if key is None else key, layout.lanes)
 
     def many(shared: Leaves, own: Leaves) -> Any:
-        # A box's own matrices count as that many proposals.
-        width = max(lanes(count) // max(points, size), 1)
         return _in_groups(
-            functools.partial(one, _varying(shared, own)), _varying(own, shared), width
+            functools.partial(one, _varying(shared, own)), _varying(own, shared), layout.boxes
         )
 
     if not own:

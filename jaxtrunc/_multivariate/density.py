@@ -32,14 +32,14 @@ class Expansion(NamedTuple):
 def expansion(region: Region, like: Array, points: int) -> Expansion:
     """The costly part, which does not depend on x. `like` has the type of x."""
 
-    def one(box: Box, key: Words) -> Expansion:
+    def one(box: Box, key: Words, lanes: int) -> Expansion:
         saddle = Saddle.of(box)
         frame = saddle.frame
         tilt = saddle.tilt
         pull = divide(tilt.lean + tilt.mean, frame.scale)
         constant = (
             (tilt.mean**2 / 2 - tilt.log_size).sum()
-            - integrals.log_acceptance(saddle, key, points)
+            - integrals.log_acceptance(saddle, integrals.Rule(key, points, lanes))
             - jnp.log(jnp.diagonal(box.root)).sum()
             - (len(box.loc) - len(box.low)) * LOG_2PI / 2
         )

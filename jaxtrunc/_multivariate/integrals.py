@@ -12,7 +12,6 @@ from jax import Array, lax
 
 from jaxtrunc._core.fusion import materialized
 from jaxtrunc._multivariate import lattice, pair, sobol
-from jaxtrunc._multivariate.batches import lanes
 from jaxtrunc._multivariate.sobol import REPLICATES
 from jaxtrunc._multivariate.sweep import log_weights, sweep
 from jaxtrunc._multivariate.tilt import Saddle, Tilt
@@ -31,6 +30,14 @@ def point_count(points: int | None, constraints: int) -> int:
     return _FEW_POINTS.get(constraints, max(1 << (wanted - 1).bit_length(), REPLICATES))
 
 
+class Rule(NamedTuple):
+    """The points of an integral: what scrambles them, how many, and the most at once."""
+
+    key: Words
+    points: int
+    lanes: int
+
+
 class _Cloud(NamedTuple):
     """Points along the last axis."""
 
@@ -40,9 +47,7 @@ class _Cloud(NamedTuple):
     shift: Array  # of the last centre
 
 
-def _integrate(
-    tilt: Tilt, key: Words, points: int, sums: Callable[[_Cloud, Array], Any]
-) -> tuple[Array, Any]:
+def _integrate(tilt: Tilt, rule: Rule, sums: Callable[[_Cloud, Array], Any]) -> tuple[Array, Any]:
     """The log of a unit, and `sums(cloud, weights)` over all points in that unit."""
     count = len(tilt.lean)
 
@@ -54,7 +59,7 @@ def _integrate(
         shift = tilt.residual
         return summed(_Cloud(shift[None][:0], 1.0, tilt.log_weight(shift), shift))
 
-    size = min(points, lanes(count))
+    key, points, size = rule.key, rule.points, min(rule.points, rule.lanes)
 
     def of_chunk(chunk: Array) -> tuple[Array, Any]:
         shape, dtype = (count - 1, points // REPLICATES, size // REPLICATES), tilt.lean.dtype
@@ -76,34 +81,34 @@ def _integrate(
     return tops.max(), jax.tree.map(lambda x: jnp.tensordot(factors, x, 1), parts)
 
 
-def log_mass(saddle: Saddle, key: Words, points: int) -> tuple[Array, Array]:
+def log_mass(saddle: Saddle, rule: Rule) -> tuple[Array, Array]:
     """log of the box's probability, and the standard error of that."""
     if len(saddle.origin) == 2:
         return pair.log_mass(saddle.frame, lax.stop_gradient(saddle)), jnp.zeros_like(
             saddle.log_bound
         )
-    log_share, error = _log_mean_weight(saddle.tilt, key, points)
+    log_share, error = _log_mean_weight(saddle.tilt, rule)
     return saddle.log_bound + log_share, error
 
 
-def log_acceptance(saddle: Saddle, key: Words, points: int) -> Array:
+def log_acceptance(saddle: Saddle, rule: Rule) -> Array:
     """log of the mean weight over its bound."""
     if len(saddle.origin) != 2:
-        return _log_mean_weight(saddle.tilt, key, points)[0]
+        return _log_mean_weight(saddle.tilt, rule)[0]
     # The difference has the right derivatives, but far out too few digits.
-    difference = log_mass(saddle, key, points)[0] - saddle.log_bound
+    difference = log_mass(saddle, rule)[0] - saddle.log_bound
     return with_value(difference, pair.tilted_log_size(lax.stop_gradient(saddle.tilt)))
 
 
-def _log_mean_weight(tilt: Tilt, key: Words, points: int) -> tuple[Array, Array]:
+def _log_mean_weight(tilt: Tilt, rule: Rule) -> tuple[Array, Array]:
     replicates = REPLICATES if len(tilt.lean) > 2 else 1
-    top, sums = _integrate(tilt, key, points, lambda _, w: w.reshape(replicates, -1).sum(1))
+    top, sums = _integrate(tilt, rule, lambda _, w: w.reshape(replicates, -1).sum(1))
     shares = lax.stop_gradient(sums / sums.mean())
     error = shares.std(ddof=1) / replicates**0.5 if replicates > 1 else jnp.zeros_like(top)
     return top + jnp.log(sums.sum()), error
 
 
-def moments(saddle: Saddle, key: Words, points: int) -> tuple[Array, Array, Array]:
+def moments(saddle: Saddle, rule: Rule) -> tuple[Array, Array, Array]:
     """An origin in the data's units, and from there the mean and the covariance of v."""
     if len(saddle.origin) == 2:
         law = pair.Pair.of(saddle.frame, saddle)
@@ -118,6 +123,6 @@ def moments(saddle: Saddle, key: Words, points: int) -> tuple[Array, Array, Arra
         second = (values * weights[None]) @ values.T
         return weights.sum(), values @ weights, second.at[-1, -1].add(weights @ last.variance())
 
-    total, first, second = _integrate(tilt, key, points, sums)[1]
+    total, first, second = _integrate(tilt, rule, sums)[1]
     mean = first / total
     return saddle.origin, tilt.mean + mean, second / total - jnp.outer(mean, mean)

@@ -45,10 +45,10 @@ def points(
     """As `sobol.points`, and the weight of each point, which is 1 on average."""
     total = min(total, _MOST_POINTS)
     steps = (_generator(dimensions, total) * (2**32 // total)).astype(np.uint32)
-    index = indices(chunk, size)
-    place = jnp.arange(dimensions * REPLICATES, dtype=np.uint32).reshape(dimensions, -1, 1)
-    shift, _ = threefry(key, (jnp.full_like(place, index[0] // np.uint32(total)), place))
-    word = steps[:, None, None] * index[None, None] + shift
+    index = indices(chunk, size).reshape(1, 1, -1, min(size, total))  # a row for each shift
+    place = jnp.arange(dimensions * REPLICATES, dtype=np.uint32).reshape(dimensions, -1, 1, 1)
+    shift, _ = threefry(key, (index[..., :1] // np.uint32(total), place))
+    word = (steps.reshape(-1, 1, 1, 1) * index + shift).reshape(dimensions, REPLICATES, size)
     angle = (word.view(np.int32).astype(dtype) + 0.5) * (math.tau * 2.0**-32)
     square = angle * angle
     fine = angle * square * polynomial(_SINE_REST, square) / math.tau

@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxtrunc._core.inputs import known_size
 from jaxtrunc._multivariate import integrals, rejection
-from jaxtrunc._multivariate.batches import each_box, fixed_key, lanes
+from jaxtrunc._multivariate.batches import each_box, fixed_key
+from jaxtrunc._multivariate.integrals import Rule
 from jaxtrunc._multivariate.region import Box, Region, full_precision
 from jaxtrunc._multivariate.slab import Slab
 from jaxtrunc._multivariate.sweep import log_weights, sweep
@@ -23,6 +24,9 @@ from jaxtrunc._special.elementary import clamp, with_value
 
 # The least proposals a round for one box and for a whole batch. Fewer would not fill a vector unit.
 _LEAST_WIDTH, _LEAST_LANES = 2, 16
+# The least for one box on an accelerator, which waits for the host after each round.
+_BURST = 64
+_MANY = 2**13
 # The epoch of the noise that constraints leave free. No stream of proposals gets this far.
 _FREE_EPOCH = 2**32 - 1
 
@@ -42,9 +46,10 @@ def _words(key: Array | None) -> Words | None:
 
 @compiled("points")
 def log_mass(region: Region, key: Array | None, points: int) -> tuple[Array, Array]:
-    def one(box: Box, key: Words) -> tuple[Array, Array]:
+    def one(box: Box, key: Words, lanes: int) -> tuple[Array, Array]:
         saddle = Saddle.of(box)
-        (value, error), flat = integrals.log_mass(saddle, key, points), (box.low == box.high).any()
+        value, error = integrals.log_mass(saddle, Rule(key, points, lanes))
+        flat = (box.low == box.high).any()
         whole = (jnp.isinf(box.low) & jnp.isinf(box.high)).all()
         value = with_value(value, jnp.where(whole | (value > 0), 0, value))
         value, error = jnp.where(flat, -jnp.inf, value), jnp.where(flat | whole, 0, error)
@@ -55,10 +60,10 @@ def log_mass(region: Region, key: Array | None, points: int) -> tuple[Array, Arr
 
 @compiled("points")
 def moments(region: Region, key: Array | None, points: int) -> tuple[Array, Array]:
-    def one(box: Box, key: Words) -> tuple[Array, Array]:
+    def one(box: Box, key: Words, lanes: int) -> tuple[Array, Array]:
         saddle = Saddle.of(box)
         frame = saddle.frame
-        origin, mean, spread = integrals.moments(saddle, key, points)
+        origin, mean, spread = integrals.moments(saddle, Rule(key, points, lanes))
         scale = jnp.where(frame.low == frame.high, 0, frame.scale)
         mean = frame.restored(clamp(origin + scale * mean, frame.low, frame.high))
         spread = frame.restored(frame.restored(scale[:, None] * spread * scale[None]).T)
@@ -100,16 +105,15 @@ def sample(
 ) -> tuple[Array, SampleInfo]:
     count, batch = math.prod(shape), region.batch_shape
     # A symbolic size counts as large. The draws do not depend on the width.
-    most, boxes = lanes(region.low.shape[-1]), known_size(batch) or _LEAST_LANES
-    wanted = max(most if known_size(shape) is None else count, _LEAST_WIDTH, _LEAST_LANES // boxes)
-    width = min(1 << (wanted - 1).bit_length(), most)
+    boxes, wanted = known_size(batch) or _LEAST_LANES, known_size(shape)
+    wanted = max(_MANY if wanted is None else wanted, _LEAST_WIDTH, _LEAST_LANES // boxes)
 
-    def one(box: Box, key: Words) -> tuple[Array, SampleInfo]:
+    def one(box: Box, key: Words, lanes: int) -> tuple[Array, SampleInfo]:
         saddle = Saddle.of(box)
-        values, info = rejection.draws(saddle, key, count, limit, width)
+        values, info = rejection.draws(saddle, key, count, limit, lanes)
         return _placed(box, saddle, values.T, key).T, info
 
-    results = each_box(one, _underived(region).boxes(), key_words(key), width)
+    results = each_box(one, _underived(region).boxes(), key_words(key), wanted, _BURST)
     return jax.tree.map(lambda x: _samples_first(x, len(batch), shape), results)
 
 
@@ -132,12 +136,12 @@ def weighted_sample(
 ) -> tuple[Array, Array]:
     count = math.prod(shape)
 
-    def one(box: Box, key: Words) -> tuple[Array, Array]:
+    def one(box: Box, key: Words, lanes: int) -> tuple[Array, Array]:
         saddle = Saddle.of(box)
         tilt, index = saddle.tilt, jnp.arange(count, dtype=np.uint32)
         fine = rejection.uniforms(key, 0, len(box.low), index, box.loc.dtype)
         shifts, values = sweep(tilt, fine)
-        log_share = integrals.log_acceptance(saddle, fixed_key(box.loc), points)
+        log_share = integrals.log_acceptance(saddle, Rule(fixed_key(box.loc), points, lanes))
         x, log_weight = _placed(box, saddle, values, key).T, log_weights(tilt, shifts) - log_share
         return or_nan(saddle.valid, x), or_nan(saddle.valid, log_weight)
 

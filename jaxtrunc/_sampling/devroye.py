@@ -50,5 +50,6 @@ class Algorithm2(NamedTuple):
         x = jnp.where(randomness.uniform() < 0.5, -x, x)
         # round(X), with the digits that a float cannot resolve drawn as integers.
         grain = counts.grain(self.width)
-        t = counts.scatter(jnp.floor((x + 0.5) / grain) * grain, grain, randomness.count_bits())
+        start = jnp.floor(counts.in_grains(x + 0.5, grain)) * grain
+        t = counts.scatter(start, grain, randomness.count_bits())
         return t, jnp.where(flat, 0, -e)

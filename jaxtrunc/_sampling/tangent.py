@@ -134,7 +134,7 @@ class CountTangent(NamedTuple):
         lines = _lines(cut)
         spreads = [edge + jnp.minimum(scale, length - edge) for length, edge, scale in lines]
         grain = counts.grain(spreads[0] + spreads[1])
-        per_grain = 1 / grain
+        per_grain = counts.in_grains(1.0, grain)
 
         def tail(length: Array, edge: Array, scale: Array, shift: int) -> tuple[Tail, Array]:
             # On the grid of blocks the edges are exact floats.

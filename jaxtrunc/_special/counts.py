@@ -98,6 +98,13 @@ def grain(spread: Array) -> Array:
     return jnp.clip(floor * 2.0 ** -_RESOLVED_BITS[bits(spread)], 1, (infinity() + 1) / 4)
 
 
+def in_grains(x: Array | float, size: Array) -> Array:
+    """x over a `grain`, exactly. A GPU's quotient may err by 2 ulp, which a floor would show."""
+    kind = f"int{bits(size)}"
+    one, word = (lax.bitcast_convert_type(y, kind) for y in (jnp.ones((), size.dtype), size))
+    return x * lax.bitcast_convert_type(one - (word - one), size.dtype)
+
+
 def scatter(start: Array, size: Array, random_bits: Array) -> Array:
     """A uniform count among the `size` from `start` on. `size` is a `grain`."""
     return add(to_count(start), random_bits & (size.astype(count_type()) - 1))

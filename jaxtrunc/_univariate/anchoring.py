@@ -39,7 +39,8 @@ def anchored(law: Restriction, fixed_anchor: bool = False) -> Cut:
     if family.discrete:
         anchor = jnp.clip(peak, low, high)
         if law.peak is None and methods(family).piece is Method.RECURRENCE:
-            anchor = stored(anchor)  # or XLA would find it again in dozens of kernels
+            # Or XLA would find it again in dozens of kernels, and each could round another way.
+            anchor = lax.optimization_barrier(stored(anchor))
         sound = ~counts.is_infinite(anchor)
         left, right = counts.add(-low, anchor), counts.add(high, -anchor)
     else:

@@ -90,7 +90,7 @@ def _both_sides(depth: float, cut: Cut, function: Function, size: int) -> tuple[
     short, unfinished = sum_by_ratios(
         lambda sign, k: _outward(cut, sign, k)[0], function, lengths, size, _WIDEST, skip=wide
     )
-    wide |= unfinished
+    wide = lax.optimization_barrier(wide | unfinished)  # frees the first loop's state
     right, left = (jnp.where(wide, last, 0) for last in lengths)
     return _long_sum(cut, right, left, depth, function, short)
 

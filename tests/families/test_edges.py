@@ -1,0 +1,95 @@
+"""What must be exact at an edge, though a quotient is not. `make cuda` runs these `--as-gpu`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxtrunc as jt
+from tests import as_gpu
+from tests.references.random_laws import random_law
+from tests.references.table import COUNTS
+from tests.support import KEY, assert_has_pmf, each_family
+
+
+def test_the_model_of_a_gpu_divides_inexactly(request):
+    x = np.arange(1, 200, dtype=np.float32)
+    divide = jnp.divide if request.config.getoption("--as-gpu") else as_gpu.quotient
+    ones = np.asarray(jax.jit(divide)(x, x.copy()))
+    assert (ones != 1).any() and np.abs(ones - 1).max() < 2e-7
+
+
+@each_family(float32=["Uniform"])
+def test_probabilities_at_the_ends(family, dtype):
+    @jax.jit
+    def run(law):
+        before = law.low - 1 if law.discrete else law.low
+        x = jnp.stack(
+            [before, law.high, law.median(), jnp.where(law.discrete, law.high - 1, before)]
+        )
+        return law.cdf(x), law.sf(x), law.log_mass(), law.icdf(jnp.array([[0.0], [1.0]]))
+
+    law = random_law(family, np.random.default_rng(0), dtype)
+    cdf, sf, log_mass, ends = jax.device_get(run(law))
+    wide = np.asarray(law.discrete | (law.low < law.high)) & ~np.isnan(log_mass)
+    assert wide.mean() > 0.8 and (log_mass[wide] <= 0).all()
+    assert (cdf[:2, wide].T == [0, 1]).all() and (sf[:2, wide].T == [1, 0]).all()
+    assert (np.maximum(cdf, sf)[:, wide] <= 1).all()
+    np.testing.assert_array_equal(ends[:, wide], np.stack([law.low, law.high])[:, wide])
+
+
+N = np.arange(2, 202)
+# Each has two modes, at a whole number that is a quotient and at the count before it.
+TIES = {
+    "Poisson": (lambda: jt.Poisson(jnp.divide(7.0 * N, 7.0)), stats.poisson(N)),
+    "Binomial": (lambda: jt.Binomial(3 * N - 1, 1 / 3), stats.binom(3 * N - 1, 1 / 3)),
+    "NegativeBinomial": (
+        lambda: jt.NegativeBinomial.from_mean(2.0 * N + 2, N + 1.0),
+        stats.nbinom(N + 1, 1 / 3),
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", TIES)
+def test_a_mode_at_a_whole_number(family):
+    (make, exact), low = TIES[family], N - 1
+
+    @jax.jit
+    def run(base):
+        law = jt.Truncated(base, low)
+        return law.mode(), law.log_mass(), law.mean()
+
+    mode, log_mass, mean = jax.device_get(run(make()))
+    k = np.arange(2000)[:, None]
+    pmf = exact.pmf(k) * (k >= low)
+    np.testing.assert_allclose(exact.pmf(mode), pmf.max(0), rtol=1e-9)
+    np.testing.assert_allclose(log_mass, np.log(pmf.sum(0)), atol=2e-5)
+    np.testing.assert_allclose(mean, (k * pmf).sum(0) / pmf.sum(0), rtol=2e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", COUNTS)
+def test_a_few_level_counts_are_all_drawn(family):
+    """The envelope is flat up to a bound here, so a floor that errs would lose the last count."""
+    base, log_pmf = {
+        "Poisson": (jt.Poisson(1003.0), stats.poisson(1003).logpmf),
+        "Binomial": (jt.Binomial(3009, 1 / 3), stats.binom(3009, 1 / 3).logpmf),
+        "NegativeBinomial": (jt.NegativeBinomial(0.5, 0.999), stats.nbinom(0.5, 1e-3).logpmf),
+        "Geometric": (jt.Geometric(1e-3), stats.geom(1e-3, -1).logpmf),
+        "Zipf": (jt.Zipf(1.5), stats.zipf(1.5).logpmf),
+    }[family]
+    highs = 1000 + np.array([1, 3, 7, 41, 47])
+    draws = np.asarray(jt.Truncated(base, 1000, highs).sample(KEY, (20_000,)))
+    for column, high in zip(draws.T, highs, strict=True):
+        counts = np.arange(1000, high + 1)
+        assert_has_pmf(column, counts, np.exp(log_pmf(counts)))
+
+
+@pytest.mark.slow
+def test_a_mixture_with_one_weight_is_its_component():
+    weights = np.stack([np.arange(1.0, 200), np.zeros(199)], -1)
+    law = jt.TruncatedMixture([jt.Normal(), jt.Normal(50.0)], weights, low=0.0, high=60.0)
+    assert (law.weights == np.array([1, 0])).all() and (law.cdf(60.0) == 1).all()
+    assert (law.sample(KEY, (1000,)) < 7).all()
