@@ -27,7 +27,8 @@ def in_batch(mixture: Mixture, value: Array) -> Array:
 @jax.jit
 def weights(mixture: Mixture) -> Array:
     shares = Shares.of(mixture)
-    return jnp.stack([in_batch(mixture, shares.or_nan(x)) for x in shares.weights()], -1)
+    each = jnp.stack([in_batch(mixture, shares.or_nan(x)) for x in shares.weights()], -1)
+    return with_value(each, jnp.minimum(each, 1))
 
 
 def ends_of(pieces: Pieces) -> tuple[Array, Array]:

@@ -94,7 +94,9 @@ def _solve_offset(cut: Cut, sides: tuple[Array, Array], p: Array, q: Array) -> A
         profile, depth, tolerance, jnp.where(depth > 0, length, 0), jnp.log1p(depth) * jnp.exp(top)
     )
     miss = end.value + depth
-    distance = end.distance - jnp.where(jnp.abs(miss) <= tolerance, miss / end.slope, 0)
+    # At the anchor itself there was no search, so there is no slope.
+    close = (jnp.abs(miss) <= tolerance) & (end.slope < 0)
+    distance = end.distance - jnp.where(close, miss / end.slope, 0)
     distance = jnp.clip(distance, 0, length)
     if cut.family.trusted:
         # Near the anchor the outer tail hardly moves. One step on the inner part adds the digits.

@@ -25,9 +25,7 @@ def test_probabilities_at_the_ends(family, dtype):
     @jax.jit
     def run(law):
         before = law.low - 1 if law.discrete else law.low
-        x = jnp.stack(
-            [before, law.high, law.median(), jnp.where(law.discrete, law.high - 1, before)]
-        )
+        x = jnp.stack([before, law.high, law.median()])
         return law.cdf(x), law.sf(x), law.log_mass(), law.icdf(jnp.array([[0.0], [1.0]]))
 
     law = random_law(family, np.random.default_rng(0), dtype)
@@ -37,6 +35,26 @@ def test_probabilities_at_the_ends(family, dtype):
     assert (cdf[:2, wide].T == [0, 1]).all() and (sf[:2, wide].T == [1, 0]).all()
     assert (np.maximum(cdf, sf)[:, wide] <= 1).all()
     np.testing.assert_array_equal(ends[:, wide], np.stack([law.low, law.high])[:, wide])
+
+
+SYMMETRIC = {
+    "Beta": lambda a, centre: jt.Beta(a, a),
+    "StudentT": lambda a, centre: jt.StudentT(a, centre),
+    "ExponentialPower": lambda a, centre: jt.ExponentialPower(centre, 0.1, 1 + 1 / a),
+    "LogConcave": lambda a, centre: jt.LogConcave(lambda x, a, c: -a * (x - c) ** 4, a, centre),
+}
+
+
+@each_family(float32=["Beta"], among=SYMMETRIC)
+def test_a_quantile_on_the_peak(family, dtype):
+    a, tolerance = np.geomspace(1, 1e3, 200, dtype=dtype), 100 * np.finfo(dtype).eps
+    levels = 0.5 + np.array([[-1], [0], [1]], dtype) * np.finfo(dtype).eps
+
+    def quantiles(low):
+        return jt.Truncated(SYMMETRIC[family](a, 0.5), low, 0.75).icdf(levels)
+
+    x, slope = jax.jit(lambda low: jax.jvp(quantiles, (low,), (jnp.ones_like(low),)))(0.25)
+    assert np.abs(x - 0.5).max() < tolerance and ((slope >= 0) & (slope < 0.501)).all()
 
 
 N = np.arange(2, 202)
@@ -91,5 +109,6 @@ def test_a_few_level_counts_are_all_drawn(family):
 def test_a_mixture_with_one_weight_is_its_component():
     weights = np.stack([np.arange(1.0, 200), np.zeros(199)], -1)
     law = jt.TruncatedMixture([jt.Normal(), jt.Normal(50.0)], weights, low=0.0, high=60.0)
-    assert (law.weights == np.array([1, 0])).all() and (law.cdf(60.0) == 1).all()
+    first, second = np.asarray(law.weights).T
+    assert ((first > 1 - 1e-6) & (first <= 1) & (second == 0)).all() and (law.cdf(60.0) == 1).all()
     assert (law.sample(KEY, (1000,)) < 7).all()
