@@ -9,8 +9,9 @@ WORKERS ?= 2
 DEMO := $(VENV)-demo
 TEST := $(VENV)-test
 DEV := $(VENV)-dev
+CUDA := $(VENV)-cuda
 
-.PHONY: demo test test-all lint docs benchmark accuracy notebooks notebooks-small wheel-check
+.PHONY: demo test test-all test-as-gpu cuda report lint docs benchmark accuracy notebooks notebooks-small wheel-check
 
 demo: $(DEMO)/ready
 	$(DEMO)/bin/python -m jaxtrunc
@@ -20,6 +21,21 @@ test: $(TEST)/ready
 
 test-all: $(TEST)/ready
 	JAXTRUNC_OPTIMIZED=1 $(TEST)/bin/python -m pytest -n $(WORKERS) --dist worksteal
+
+# Needs no GPU. The first line compiles for one, and the second computes like one.
+cuda: $(CUDA)/ready $(TEST)/ready
+	$(CUDA)/bin/python -m tools.cuda $(ARGS)
+	$(TEST)/bin/python -m pytest -n $(WORKERS) --dist worksteal --as-gpu -k "not float64" \
+		tests/families/test_edges.py
+
+# All but the float64 tests, with a GPU's layouts and division.
+test-as-gpu: $(TEST)/ready
+	$(TEST)/bin/python -m pytest -n $(WORKERS) --dist worksteal --as-gpu -k "not float64"
+
+# For those who have one: make report JAX='jax[cuda13]'
+report: $(TEST)/ready
+	$(TEST)/bin/pip install --quiet '$(JAX)'
+	$(TEST)/bin/python -m benchmarks.report $(ARGS)
 
 benchmark: $(TEST)/ready
 	$(TEST)/bin/python -m benchmarks $(ARGS)
@@ -50,6 +66,7 @@ wheel-check: $(DEV)/ready
 
 $(TEST)/ready: EXTRAS := [test]
 $(DEV)/ready: EXTRAS := [dev]
+$(CUDA)/ready: EXTRAS := [cuda-compiler]
 %/ready: pyproject.toml
 	$(PYTHON) -m venv $*
 	$*/bin/pip install --quiet --editable '.$(EXTRAS)' '$(JAX)'

@@ -11,18 +11,21 @@ GROUPS = {"logs": LOGS, "moments": ("mean", "variance", "entropy"), "`icdf`": ("
 PRECISIONS = ("float32", "float64")
 
 
-def worst(family: str, dtype: str) -> list[str]:
+def worst(family: str, dtype: str) -> list[float]:
     with jax.enable_x64(dtype == "float64"):
         batch = Batch(family, dtype)
         errors = {name: batch.worst(error)[0] for name, error in value_errors(batch).items()}
     jax.clear_caches()
-    largest = (max(errors[name] for name in names) for names in GROUPS.values())
-    return [f"{error:.0e}" if error else "0" for error in largest]
+    return [max(errors[name] for name in names) for names in GROUPS.values()]
+
+
+def cell(error: float) -> str:
+    return f"{error:.0e}" if error else "0"
 
 
 if __name__ == "__main__":
     titles = [f"{group}, {dtype}" for dtype in PRECISIONS for group in GROUPS]
     print(f"| family | {' | '.join(titles)} |\n|---|{'--:|' * len(titles)}")
     for family in tqdm(CASES, disable=None):
-        cells = [cell for dtype in PRECISIONS for cell in worst(family, dtype)]
+        cells = [cell(error) for dtype in PRECISIONS for error in worst(family, dtype)]
         tqdm.write(f"| {family} | {' | '.join(cells)} |")

@@ -57,8 +57,6 @@ def measure(headline: Headline, dtype: str) -> Result:
         race = next(race for race in races if race.work.startswith(headline.work))
         (result,) = run(race._replace(rivals=[race.rivals[headline.rival]]))
     jax.clear_caches()
-    if not result.ours.right:
-        raise SystemExit(f"our result is wrong in the race {race.work!r}")
     return result
 
 
@@ -87,6 +85,8 @@ if __name__ == "__main__":
     rows = []
     for headline in tqdm(HEADLINES, disable=None):
         rows.append([measure(headline, dtype) for dtype in PRECISIONS])
+        if not all(result.ours.right for result in rows[-1]):
+            raise SystemExit(f"our result is wrong in the race {headline.title!r}")
         ours, ratios = rows[-1][0].ours, (share(result.ratio, 2) for result in rows[-1])
         cells = headline.title, rows[-1][0].beside, duration(ours.median), *ratios
         tqdm.write(f"| {' | '.join(cells)} | {ours.first_call:.1f} s |")

@@ -72,6 +72,14 @@ def stored(tree: Any) -> Any:
     )
 
 
+def unhoisted(tree: Tree) -> Tree:
+    """The same arrays, as if all changed in each round. For a CPU's loop that seldom runs.
+
+    XLA would move the steps that do not change in front of the loop, each to a kernel of its own.
+    """
+    return lax.platform_dependent(tree, cpu=lax.optimization_barrier, default=lambda tree: tree)
+
+
 def member(query: Function) -> Function:
     """A public member whose results are `stored` when it is part of a larger program."""
 

@@ -8,7 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import lax
+import jax.numpy as jnp
+from jax import Array, lax
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
 
@@ -31,6 +32,14 @@ def unrolled(step: Step, state: Any, rows: Any) -> tuple[Any, Any]:
     size = equations(jax.make_jaxpr(lambda: lax.scan(step, state, rows))())
     fits = [n for n in range(1, length + 1) if length % n == 0 and n * size <= _MOST_EQUATIONS]
     return lax.scan(step, state, rows, unroll=max(fits, default=1))
+
+
+def first_sums(like: Array, count: int) -> tuple[Array, ...]:
+    """Zeros like an array that is not negative. An accelerator launches a copy for each known 0."""
+    return lax.platform_dependent(
+        cpu=lambda: (jnp.zeros_like(like),) * count,
+        default=lambda: tuple(jnp.minimum(like + i, 0) for i in range(count)),
+    )
 
 
 def short_scan(step: Step, state: Any, rows: Any) -> tuple[Any, Any]:

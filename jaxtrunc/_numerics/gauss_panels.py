@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtrunc._core.trees import filled
-from jaxtrunc._core.unrolling import short_scan
+from jaxtrunc._core.unrolling import first_sums, short_scan
 from jaxtrunc._numerics.leibniz import Function
 from jaxtrunc._special.elementary import bits, eps
 from jaxtrunc._special.legendre import gauss_legendre
@@ -99,8 +99,9 @@ def sum_panels(
 
         return turn + 1, end, short_scan(add, totals, rule)[0]
 
+    totals = totals or first_sums(jnp.where(layout.start < layout.stop, 1, zero), size)
     return lax.while_loop(
         lambda state: ((state[1] < layout.stop) & (state[0] < _MAX_PANELS)).any(),
         round_,
-        (jnp.zeros((), jnp.int32), layout.start + zero, totals or (zero,) * size),
+        (jnp.zeros((), jnp.int32), layout.start + zero, totals),
     )[2]

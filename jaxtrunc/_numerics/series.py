@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtrunc._core.fusion import in_one_kernel
-from jaxtrunc._core.unrolling import unrolled
+from jaxtrunc._core.unrolling import first_sums, unrolled
 from jaxtrunc._numerics.leibniz import Function
 from jaxtrunc._special.elementary import eps
 
@@ -95,9 +95,10 @@ class _Series(NamedTuple):
 
             def block(state: tuple[Array, Array, Sums]) -> tuple[Array, Array, Sums]:
                 (done, weight, totals), weights = state, []
-                for k in (done + i for i in range(1, _BLOCK + 1)):
-                    weights.append(weight := jnp.where(k <= last, weight * self.ratio(sign, k), 0))
-                # On an axis, the function is compiled once for the block.
+                # On an axis, each function is compiled once for the block.
+                ratios = jax.vmap(self.ratio, (None, 0))(sign, done + steps)
+                for i, ratio in enumerate(ratios):
+                    weights.append(weight := jnp.where(done + i < last, weight * ratio, 0))
                 values = jax.vmap(self.function)(sign * jnp.minimum(done + steps, last[None]))
                 totals = tuple(
                     total + functools.reduce(jnp.add, map(jnp.multiply, weights, value))
@@ -139,9 +140,7 @@ class _Series(NamedTuple):
             return functools.reduce(jnp.maximum, weights) > 0
 
         first = tuple(map(self.first_weight, self.lengths))
-        # XLA would launch a copy for each zero that it knows to equal another.
-        zeros = tuple(jnp.minimum(first[0] + i, 0) for i in range(self.size))
-        state = jnp.zeros((), first[0].dtype), first, zeros
+        state = jnp.zeros((), first[0].dtype), first, first_sums(first[0], self.size)
         if self.most <= _ROUND:
             state = round_(state)
         else:

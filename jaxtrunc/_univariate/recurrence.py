@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 
 from jaxtrunc._core.contract import Hooks, Recurrence
 from jaxtrunc._core.cut import Cut
-from jaxtrunc._core.fusion import stored
+from jaxtrunc._core.fusion import stored, unhoisted
 from jaxtrunc._core.trees import filled, select
 from jaxtrunc._core.unrolling import short_scan
 from jaxtrunc._numerics.gauss_panels import Ends, Layout, sum_panels
@@ -114,7 +114,7 @@ def _long_sum(
 
     def weighted(t: Array) -> tuple[Array, ...]:
         # A law with no long sum is read at 0 alone, where an infinite slope would give NaN.
-        pmf = jnp.where(t == 0, 1, jnp.exp(_log_ratio(cut.family, cut.anchor, t)))
+        pmf = jnp.where(t == 0, 1, jnp.exp(_log_ratio(*unhoisted((cut.family, cut.anchor, t)))))
         return tuple(pmf * value for value in function(t))
 
     def singularities() -> list[tuple[Array, float]]:
@@ -128,7 +128,7 @@ def _long_sum(
     # An anchor at an end may be nearly the whole sum, so it is left out. Another is taken off.
     first, last = jnp.where(left > 0, -left, 1), jnp.where(right > 0, right, -1)
     start, stop = jnp.where(head, first + joint, -back), jnp.where(tail, last - joint, onward)
-    longest = (stop - start) / jnp.where(inner, 2 * _LEAST_PANELS, _LEAST_PANELS)
+    longest = jnp.where(inner, (stop - start) / 2, stop - start) / _LEAST_PANELS
     layout = Layout(start, stop, False, (), longest)
     ends = Ends(end_weights(terms, order), joint, head, tail, singularities)
     atoms = tuple(jnp.where(inner, -atom, 0) for atom in function(jnp.zeros_like(left)))

@@ -71,13 +71,17 @@ def test_the_accelerator_loop_keeps_the_sharding(monkeypatch):
     def draws(value, limit):
         return jt.Truncated(jt.Gamma(value), low=value).sample(KEY, max_proposals=limit)
 
-    single = draws(VALUES, 200)
-    monkeypatch.setattr(batching, "whole_batch", batching.in_bursts)
+    def in_bursts(*arguments, **options):
+        traced.append(None)
+        return batching.in_bursts(*arguments, **options)
+
+    single, traced = draws(VALUES, 200), []
+    monkeypatch.setattr(batching, "whole_batch", in_bursts)
     for kind in (AxisType.Auto, AxisType.Explicit):
         values = jax.device_put(VALUES, NamedSharding(mesh_of(kind), ROWS))
         # No other test has this limit, so none meets the code compiled here.
         compiled = jax.jit(lambda value: draws(value, 199)).lower(values).compile()
-        assert "all-gather" not in compiled.as_text() and "[8,8300]" in compiled.as_text()
+        assert traced and not re.search(rf"all-gather|\[{VALUES.size}\]", compiled.as_text())
         np.testing.assert_allclose(compiled(values), single, rtol=1e-5)
 
 

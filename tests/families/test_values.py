@@ -7,11 +7,10 @@ import pytest
 
 import jaxtrunc as jt
 from tests.references.cases import Batch
-from tests.references.errors import natural_step, value_errors
+from tests.references.errors import TOLERANCE, natural_step, value_errors
 from tests.references.table import CASES
 from tests.support import each_family
 
-TOLERANCE = {"float32": 5e-5, "float64": 1e-11}
 NAMES = list(CASES)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 LOGS = ("log_mass", "log_prob", "log_cdf", "log_sf")
 VALUES = (*LOGS, "entropy", "mean", "variance")
+TOLERANCE = {"float32": 5e-5, "float64": 1e-11}
 
 
 def evaluate(dist, origin, xs, names):
