@@ -20,7 +20,9 @@ def quotient(x, y):
         return _exact.bind(x, y)
     # The reciprocal of the largest floats would underflow.
     shrink = jnp.where(jnp.abs(y) < 2.0**126, jnp.ones_like(y), 0.25)
-    return shrink * x * lax.optimization_barrier(_exact.bind(jnp.ones_like(y), shrink * y))
+    product = shrink * x * lax.optimization_barrier(_exact.bind(jnp.ones_like(y), shrink * y))
+    # On the device it is one step. XLA would regroup a bare product with later ones, and overflow.
+    return jnp.where(jnp.isnan(product), jnp.nan, product)
 
 
 def install():

@@ -43,6 +43,11 @@ def pytest_configure(config):
         as_gpu.install()
 
 
+def pytest_runtest_setup(item):
+    if item.config.getoption("--as-gpu") and item.get_closest_marker("cpu_layout"):
+        pytest.skip("it is about the code for a CPU")
+
+
 @pytest.fixture
 def dtype(request):
     """The precision named by the test's parameter, or float64, with JAX set to match."""

@@ -16,13 +16,16 @@ from jaxtrunc._special.polynomials import polynomial
 
 # Terms of atanh s after the first that leave under an ulp of their own sum on |s| <= 1/5.
 _ATANH_TERMS = {32: 4, 64: 11}
+# Two kernels may compute one input with different rounding, and must still take the same side of a
+# switch. So neither switch lies where inputs gather: at y = 1, or at x / y = 3 / 2.
+_LARGE, _OFF_HALF = 1.37e15, 2.0**-12
 
 
 def _reduced(x: Array, y: Array, difference: Array, scale: Any) -> tuple[Array, Array, Array]:
     """k log 2, s, and 2 (atanh s - s). `scale` is a power of two that keeps y well in range."""
     places, kind, scaled = jnp.finfo(y.dtype).nmant, f"int{bits(y)}", y * scale
     top, bottom, moved = (lax.bitcast_convert_type(v, kind) for v in (x, y, scaled))
-    shift = (top - (bottom - (1 << places - 1))) & -(1 << places)
+    shift = (top - (bottom - int((0.5 + _OFF_HALF) * 2**places))) & -(1 << places)
     near = lax.bitcast_convert_type((top + (moved - bottom)) - shift, y.dtype)
     s = jnp.where(shift == 0, difference * scale, near - scaled) / (near + scaled)
     terms = tuple(2 / (2 * i + 3) for i in range(_ATANH_TERMS[bits(y)]))
@@ -40,7 +43,8 @@ def log_of_floats(x: Array, y: Array, difference: Array) -> Array:
 @jax.jit  # so that it is traced once
 def _log_and_excess(x: Array, y: Array, difference: Array) -> tuple[Array, Array]:
     x, y = (jnp.asarray(v, difference.dtype) for v in (x, y))
-    whole, s, rest = _reduced(x, y, difference, jnp.where(y < 1, 2.0**64, jnp.full_like(y, 0.25)))
+    scale = jnp.where(y < _LARGE, 2.0**64, jnp.full_like(y, 0.25))
+    whole, s, rest = _reduced(x, y, difference, scale)
     held = (x >= tiny(x)) & (y >= tiny(y)) & (jnp.abs(difference) < jnp.inf)
     limit = jnp.where((x < 0) | (y < 0), jnp.nan, difference * jnp.inf)
     log, step = jnp.where(held, (whole + 2 * s) + rest, limit), difference / y

@@ -82,6 +82,7 @@ def test_draws_and_their_derivatives_come_from_one_kernel():
     ],
     indirect=["dtype"],
 )
+@pytest.mark.cpu_layout
 def test_a_table_gives_the_draws_of_a_short_call(base, low, tabled, dtype, monkeypatch, strict):
     seen, make = [], Table.of
 

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxtrunc as jt
-from jaxtrunc._core.unrolling import equations
 from tests.references.table import CASES
 
 PATH = Path(__file__).with_name("budgets.json")
@@ -93,6 +92,18 @@ def program(law, member):
         return result.astype(p.dtype).sum()
 
     return of_box if law in BOXES else of_interval
+
+
+def equations(jaxpr):
+    """Those that a CPU compiles. `make cuda` holds the branches of an accelerator."""
+    total = 0
+    for step in jaxpr.eqns:
+        parts = [x for v in step.params.values() for x in (v if isinstance(v, tuple) else [v])]
+        if platforms := step.params.get("branches_platforms"):
+            on_cpu = [names is None or "cpu" in names for names in platforms]
+            parts = [step.params["branches"][on_cpu.index(True)]]
+        total += sum(equations(x) for x in parts if hasattr(x, "eqns")) or 1
+    return total
 
 
 def size(law, member, order):

@@ -156,6 +156,7 @@ def test_score_function_estimator_for_counts(dtype):
     )
 
 
+@pytest.mark.cpu_layout
 def test_memory_is_proportional_to_the_batch():
     shape = jax.ShapeDtypeStruct((10**6,), np.float32)
 
