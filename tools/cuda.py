@@ -62,7 +62,7 @@ LIMITS: dict[str, Figures] = {
     "Geometric draws": (2, 0, 16, 0),
     "two normals draws": (4, 0, 64, 16),
     "LogConcave draws": (88, 10, 1_300, 136),
-    "InverseGaussian likelihood": (24, 4, 600, 88),
+    "Beta likelihood": (24, 4, 600, 72),
     "ExponentialPower likelihood": (24, 4, 600, 96),
     "NegativeBinomial likelihood": (24, 4, 600, 72),
     "LogConcave likelihood": (3_200, 74, 150_000, 1_400),
