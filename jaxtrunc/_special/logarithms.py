@@ -18,7 +18,8 @@ from jaxtrunc._special.polynomials import polynomial
 _ATANH_TERMS = {32: 4, 64: 11}
 # Two kernels may compute one input with different rounding, and must still take the same side of a
 # switch. So neither switch lies where inputs gather: at y = 1, or at x / y = 3 / 2.
-_LARGE, _OFF_HALF = 1.37e15, 2.0**-12
+# `_LARGE` is the scale of a smaller y too, as each further constant can split a GPU's kernel.
+_LARGE, _OFF_HALF = 2.0**60, 2.0**-12
 
 
 def _reduced(x: Array, y: Array, difference: Array, scale: Any) -> tuple[Array, Array, Array]:
@@ -43,7 +44,7 @@ def log_of_floats(x: Array, y: Array, difference: Array) -> Array:
 @jax.jit  # so that it is traced once
 def _log_and_excess(x: Array, y: Array, difference: Array) -> tuple[Array, Array]:
     x, y = (jnp.asarray(v, difference.dtype) for v in (x, y))
-    scale = jnp.where(y < _LARGE, 2.0**64, jnp.full_like(y, 0.25))
+    scale = jnp.where(y < _LARGE, _LARGE, jnp.full_like(y, 0.25))
     whole, s, rest = _reduced(x, y, difference, scale)
     held = (x >= tiny(x)) & (y >= tiny(y)) & (jnp.abs(difference) < jnp.inf)
     limit = jnp.where((x < 0) | (y < 0), jnp.nan, difference * jnp.inf)

@@ -61,9 +61,9 @@ FUNCTIONS = {
         [1e-30, 2.0**-40 * (1 + 2.0**-20), 1, 7e25, 8e25, 1e38],
     ),
     "log_quotient at its switches": (
-        lambda x: logarithms.log_quotient(x, jnp.full_like(x, 2.0**50), x - 2.0**50),
-        lambda x: mp.log(x / 2**50),
-        [1e-37, *(2.0**50 * np.array([0.7499, 0.75, 1 + 2.0**-20, 1.4997, 1.4998, 1.5])), 3e38],
+        lambda x: logarithms.log_quotient(x, jnp.full_like(x, 2.0**59), x - 2.0**59),
+        lambda x: mp.log(x / 2**59),
+        [1e-37, *(2.0**59 * np.array([0.7499, 0.75, 1 + 2.0**-20, 1.4997, 1.4998, 1.5])), 3e38],
     ),
 }
 
