@@ -58,6 +58,14 @@ ROWS = [
     Row("Pareto", (1, 6), 1e15, 2e14),
     Row("PowerLaw", (-1, 1, 1e9), 1e6, 143620062),
     Row("Zipf", (1.5,), 1_000, 30614.8788, high=1_000_000),
+    Row("LogLogistic", (1, 8), 1e12, 1.42857143e11),
+    Row("Gompertz", (0.5, 1), 9, 0.000246758718),
+    Row("GeneralizedGamma", (0, 1, 0.75), 5000, 6.31334855),
+    Row("GeneralizedPareto", (0, 1, 0.125), 1e12, 1.42857143e11),
+    Row("GeneralizedExtremeValue", (0, 1, 0), 500, 1),
+    Row("SkewNormal", (0, 1, -2), 10, 0.0198816857),
+    Row("ExGaussian", (0, 1, 0.5), 5000, 2),
+    Row("Schechter", (-1.5, 2, 1), 3000, 1.99800465),
 ]
 
 

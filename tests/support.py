@@ -15,6 +15,15 @@ Z_LIMIT = stats.norm.isf(FALSE_ALARM / 2)
 both_precisions = pytest.mark.parametrize("dtype", ["float32", "float64"], indirect=True)
 
 
+def precisions(*quick):
+    """Both precisions. Only the listed ones run without `-m slow`."""
+    kinds = [
+        pytest.param(x, marks=[] if x in quick else pytest.mark.slow)
+        for x in ("float32", "float64")
+    ]
+    return pytest.mark.parametrize("dtype", kinds, indirect=True)
+
+
 def each_family(float32=(), float64=(), among=CASES):
     """Every family in both precisions. Only the listed ones run without `-m slow`."""
     quick = {"float32": float32, "float64": float64}

@@ -64,6 +64,9 @@ LIMITS: dict[str, Figures] = {
     "LogConcave draws": (88, 10, 1_300, 136),
     "Beta likelihood": (24, 4, 600, 72),
     "ExponentialPower likelihood": (24, 4, 600, 96),
+    "GeneralizedGamma likelihood": (24, 4, 600, 84),
+    "SkewNormal likelihood": (24, 4, 600, 96),
+    "ExGaussian likelihood": (24, 4, 600, 84),
     "NegativeBinomial likelihood": (24, 4, 600, 72),
     "LogConcave likelihood": (3_200, 74, 150_000, 1_400),
     # One limit for one box and for many, so a batch cannot fall back to one box at a time.
@@ -101,6 +104,7 @@ def _box(a, low):
 
 LAWS = {name: functools.partial(_cut, name) for name in CASES} | {
     "LogConcave": lambda a, low: jt.Truncated(jt.LogConcave(_quartic, a), low),
+    "Affine normal": lambda a, low: jt.Truncated(jt.Affine(jt.Normal(), a, -a), low),
     "censored normal": lambda a, low: jt.Censored(jt.Normal(a, a), low),
     "two normals": lambda a, low: jt.TruncatedMixture([jt.Normal(a, a), jt.Normal(-a)], low=low),
 }

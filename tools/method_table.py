@@ -3,15 +3,17 @@
 import jaxtrunc as jt
 from jaxtrunc._univariate.dispatch import Method, methods
 
+# The last two have the methods of their base.
+GENERIC = "Family", "Affine", "Transformed"
+
 
 def row(kind: type) -> tuple[str, ...]:
     own = methods(object.__new__(kind))
     mass = own.piece if own.mass is Method.FROM_ANCHOR else own.mass
     if own.mass is Method.FROM_ANCHOR and own.piece is Method.CLOSED_FORM:
         mass = Method.HYBRID  # a built-in `integral` that needs an anchor ends in panels
-    inverts = own.quantile is Method.CLOSED_FORM
     quantile = "search" if kind.discrete else own.quantile.value
-    draws = "inversion" if inverts else "rejection"
+    draws = "rejection" if own.quantile is Method.NEWTON else "inversion"
     return mass.value, own.mean.value, own.moments.value, quantile, draws
 
 
@@ -19,7 +21,7 @@ def table() -> str:
     groups: dict[tuple[str, ...], list[str]] = {}
     for name in jt.__all__:
         kind = getattr(jt, name)
-        if isinstance(kind, type) and issubclass(kind, jt.Family) and kind is not jt.Family:
+        if isinstance(kind, type) and issubclass(kind, jt.Family) and name not in GENERIC:
             groups.setdefault(row(kind), []).append(f"`{name}`")
     header = "family", "mass, density and tails", "mean", "variance and entropy", "`icdf`", "draws"
     rows = [

@@ -92,6 +92,10 @@ class Closure:
         program, arrays, floats = _program(name, hollow, given, function)
         return cls(own, arrays, floats, program)
 
+    def typed_leaves(self) -> list[Any]:
+        """The arrays that have a say in the precision."""
+        return [self.own, self.arrays[next(iter(self.program.traces))]]
+
     def __call__(self, dtype: np.dtype, *values: Any) -> Array:
         program, arguments = self.program, (self.own, *values)
         kind = dtype.name if dtype.name in program.traces else next(iter(program.traces))

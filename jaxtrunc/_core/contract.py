@@ -33,6 +33,24 @@ class Mass(NamedTuple):
     log_stretch: Callable[[Array], Array] | None = None
 
 
+class Local(NamedTuple):
+    """A law about one point, as the `law` of `sign` times the offset in a `coordinate`.
+
+    A map of the law takes its closed forms from this, so no x of it is ever rounded. `law` has a
+    `mass_route` and a `quantile_step`, and lacks the factor exp(`log_factor`).
+    """
+
+    coordinate: Coordinate
+    anchor: Anchor
+    law: Any
+    sign: Any = 1
+    log_factor: Any = 0.0
+
+    def offset(self, x: Array) -> Array:
+        """The variable of `law` at x."""
+        return self.sign * self.coordinate.offset(self.anchor, x)
+
+
 class Recurrence(NamedTuple):
     """A count law about an anchor, in few operations. The functions take a float offset t.
 
@@ -75,6 +93,7 @@ class Hooks(Node):
     log_concave: ClassVar[bool] = True  # if false, it needs an `envelope`
     power_tail: ClassVar[bool] = False  # whether a pmf falls only as a power
     kinked: ClassVar[bool] = False  # whether the density is not analytic at its peak
+    has_smooth_moments: ClassVar[bool] = True  # if false, x is not a known function of u
 
     @property
     def support(self) -> tuple[Any, Any]:
@@ -165,8 +184,16 @@ class Hooks(Node):
         """
         return None
 
+    def local(self, x: Array) -> Local | None:
+        """For a built-in law with closed forms: that law about x; or None."""
+        return None
+
     def recurrence(self, anchor: Array) -> Recurrence | None:
         """For counts from 0 whose steps are monotone: their `Recurrence`; or None."""
+        return None
+
+    def breakpoints(self) -> Sequence[Array] | None:
+        """For a density of any shape: the x to look closely at, if any. Otherwise None."""
         return None
 
     def envelope(self, cut: Any) -> Any:
@@ -199,9 +226,14 @@ class Hooks(Node):
         return True
 
     @classmethod
-    def supplies(cls, hook: str) -> bool:
+    def unchecked(cls, dtype: Any, **parameters: Any) -> Self:
+        """The family as `cast` would leave it, from parameters that are known to fit."""
+        typed = {name: jnp.asarray(value, dtype) for name, value in parameters.items()}
+        return object.__new__(cls).replace(**typed, precision=dtype)
+
+    def supplies(self, hook: str) -> bool:
         """Whether the family has its own version of a hook whose default gives None."""
-        return getattr(cls, hook) is not getattr(Hooks, hook)
+        return getattr(type(self), hook) is not getattr(Hooks, hook)
 
     def rounding(self, anchor: Anchor) -> Array:
         """The rounding error to expect in the log-ratio."""

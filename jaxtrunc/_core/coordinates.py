@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxtrunc._special.elementary import divide, expm1_series, magnitude
 from jaxtrunc._special.logarithms import log_quotient
@@ -30,6 +30,11 @@ class Coordinate:
         """The x at which u is -inf and +inf."""
         return -jnp.inf, jnp.inf
 
+    @property
+    def unit(self) -> Array | None:
+        """The x of a unit of u, if offsets near x = 0 are as small as the floats there."""
+        return None
+
     def anchor(self, x: Array) -> Anchor:
         """The anchor at x."""
         return x
@@ -38,8 +43,12 @@ class Coordinate:
         """The float nearest to the anchor."""
         return anchor
 
+    def fixed(self, anchor: Anchor) -> Anchor:
+        """The anchor at an x that does not move."""
+        return lax.stop_gradient(anchor)
+
     def gap(self, anchor: Anchor, x: Array) -> Array:
-        """x - anchor."""
+        """A number with the sign of x - anchor."""
         return x - self.position(anchor)
 
     def at_infinity(self, x: Array) -> Array:
@@ -94,6 +103,10 @@ class Linear(Coordinate):
 
     scale: Array
     open_ends: ClassVar[bool] = False
+
+    @property
+    def unit(self) -> Array:
+        return self.scale
 
     def finite_offset(self, anchor: Array, less: Point) -> Array:
         return divide(less(anchor), self.scale)
@@ -225,6 +238,10 @@ class Asinh(Coordinate):
 
     loc: Array
     scale: Array
+
+    @property
+    def unit(self) -> Array:
+        return self.scale
 
     def sinh_cosh(self, x: Array) -> tuple[Array, Array]:
         """sinh u and cosh u at x."""

@@ -113,3 +113,12 @@ class Cut(NamedTuple):
     def or_nan(self, value: Array) -> Array:
         """`value` with NaN, or the count that stands for it, in the invalid elements."""
         return counts.or_nan(self.valid, value)
+
+
+class Place(NamedTuple):
+    """An offset, the log-ratio there, the float nearest to it, and what that float lacks."""
+
+    t: Array
+    log_ratio: Array
+    x: Array
+    residual: Array

@@ -138,7 +138,7 @@ class Interval:
 
     def endless_sides(self, base: Hooks) -> tuple[bool, bool]:
         """Whether concrete values show that no element has a lower end, and an upper one."""
-        start, end = _in_numpy(base).support
+        start, end = _uncast_support(_in_numpy(base))
         lows = [start, *(x.low for x in self.levels() if x.low is not None)]
         highs = [end, *(x.high for x in self.levels() if x.high is not None)]
         return (
@@ -301,9 +301,14 @@ def _in_numpy(base: Hooks) -> Hooks:
     return base.replace(**plain)
 
 
+def _uncast_support(family: Hooks) -> tuple[Any, Any]:
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        return family.support
+
+
 def _known_support(base: Hooks) -> tuple[Any, Any]:
     """The support in NumPy. An end that depends on traced values is taken as far as it can be."""
     family, known = _in_numpy(base), []
-    for ends in zip(family.support, family.widest_support, (-np.inf, np.inf), strict=True):
+    for ends in zip(_uncast_support(family), family.widest_support, (-np.inf, np.inf), strict=True):
         known.append(next(x for x in map(inputs.concrete, ends) if x is not None))
     return known[0], known[1]

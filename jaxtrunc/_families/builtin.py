@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtrunc._core import inputs
+from jaxtrunc._core.contract import Local
 from jaxtrunc._core.coordinates import Coordinate, Linear, Log
 from jaxtrunc._core.inputs import POSITIVE, REAL
 from jaxtrunc._families.base import Family, summary
@@ -80,10 +81,12 @@ class LocationScale(BuiltIn):
         """The `log_stretch` of a mass in z."""
         return jnp.log(self.scale)
 
-    def placed(self, low: Array, high: Array, base: Array, step: Array, origin: Array) -> Array:
-        """x - origin, `step` scales above `low`, `loc` or `high` for a `base` of -1, 0 or 1."""
-        start = jnp.where(base < 0, low, jnp.where(base > 0, high, self.loc))
-        return (start - origin) + self.scale * step
+    def placed(self, low: Array, high: Array, base: Array, step: Array) -> tuple[Array, Array]:
+        """`low`, `loc` or `high` for a `base` of -1, 0 or 1, and `step` scales in units of x."""
+        return jnp.where(base < 0, low, jnp.where(base > 0, high, self.loc)), self.scale * step
+
+    def local(self, x: Array) -> Local:
+        return Local(Linear(jnp.ones_like(x)), x, self.replace(loc=self.loc - x))
 
     def coordinate(self) -> Coordinate:
         return Linear(self.scale)
@@ -112,6 +115,12 @@ class OnPositives(BuiltIn):
 def entire(family: Any, anchor: Any) -> tuple[()]:
     """The `singularities` of a density that has none."""
     return ()
+
+
+def by_step(family: Any, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
+    """The `quantile_route` of a family whose `quantile_step` gives an x and the step from it."""
+    start, step = family.quantile_step(low, high, p, q)
+    return (start - origin) + step
 
 
 def log_distance(start: Array, end: Array) -> Array:

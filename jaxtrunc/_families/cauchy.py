@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.trees import select
 from jaxtrunc._families.base import Family
+from jaxtrunc._families.builtin import by_step
 from jaxtrunc._families.student_t import StudentT
 from jaxtrunc._special.elementary import (
     bits,
@@ -93,13 +94,15 @@ class Cauchy(StudentT):
         size = self._angle(low, high, boost)
         return Mass(-math.log(math.pi) - log_boost, size, lambda x: log_boost, log_stretch)
 
-    def quantile_route(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
+    def quantile_step(self, low: Array, high: Array, p: Array, q: Array) -> tuple[Array, Array]:
         # Far out the scale has no effect, and a larger one keeps the angles' derivatives in range.
         least = lax.stop_gradient(jnp.abs(self.densest(low, high) - self.loc)) / _FAR[bits(p)]
         law = self.replace(scale=jnp.where(least > self.scale, least, self.scale))
-        return law._quantile(low, high, p, q, origin)
+        return law._quantile(low, high, p, q)
 
-    def _quantile(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
+    quantile_route = by_step
+
+    def _quantile(self, low: Array, high: Array, p: Array, q: Array) -> tuple[Array, Array]:
         angle, lower = self._angle(low, high), p < q
         sign = jnp.where(lower, 1, -jnp.ones_like(p))
         # Mirrored, if need be, so that the point lies in the lower half.
@@ -113,7 +116,7 @@ class Cauchy(StudentT):
         cosine = _sine(math.pi / 2 - turn)
         from_end = sine + a * (a * sine), cosine - a * sine
         step = divide(*select(near, from_end, (jnp.where(a < 0, -cosine, cosine), sine)))
-        return self.placed(low, high, jnp.where(near, -sign, 0), sign * step, origin)
+        return self.placed(low, high, jnp.where(near, -sign, 0), sign * step)
 
 
 def _direction(z: Array) -> tuple[Array, Array]:

@@ -11,12 +11,15 @@ from jax import Array, lax
 
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.coordinates import Anchor, Asinh
+from jaxtrunc._core.cut import Restriction
 from jaxtrunc._core.trees import filled
 from jaxtrunc._numerics.mode import find_mode
 from jaxtrunc._numerics.roots import with_slope
+from jaxtrunc._piecewise.partition import partition
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import eps, huge, next_up, tiny, with_value
 from jaxtrunc._special.kernels import LogRatio
+from jaxtrunc._univariate.dispatch import is_piecewise
 
 # Neighbours that interpolate a log-pmf. 36 counts from a log Γ's pole, the error is 1e-11.
 _STENCIL = np.arange(-3, 5)
@@ -96,6 +99,12 @@ def search(family: Hooks, low: Array, high: Array, in_x: bool) -> Anchor:
     """The most likely x in [low, high], or else the anchor where the coordinate's density peaks."""
     family, low, high = lax.stop_gradient((family, low, high))
     guess = family.mode_guess()
+    if is_piecewise(family):
+        found = partition(Restriction(family, low, high).resolved())
+        guess = found.marks.highest.x if in_x else found.marks.heaviest.x
+        guess = counts.or_nan(found.is_sound(as_part=not in_x), guess)
+        if family.discrete or not in_x:
+            return guess if family.discrete else family.coordinate().anchor(guess)
     if family.discrete:
 
         def difference(k: Array) -> tuple[Array, Array]:
@@ -126,4 +135,4 @@ def search(family: Hooks, low: Array, high: Array, in_x: bool) -> Anchor:
             (top == inner) | (family.log_density(inner) > family.log_density(top))
         )
         top = jnp.where(higher, end, top)
-    return top
+    return counts.or_nan(found.is_sound(), top) if is_piecewise(family) else top

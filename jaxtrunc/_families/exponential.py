@@ -5,12 +5,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._core.contract import Mass
+from jaxtrunc._core.contract import Local, Mass
 from jaxtrunc._core.coordinates import Linear
 from jaxtrunc._core.inputs import POSITIVE
 from jaxtrunc._core.trees import select
 from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import BuiltIn, entire
+from jaxtrunc._families.builtin import BuiltIn, by_step, entire
 from jaxtrunc._special.decay import decay_quantile, exponential_tails
 from jaxtrunc._special.elementary import decay_integral, divide, lost_share
 from jaxtrunc._special.kernels import LogRatio
@@ -65,10 +65,15 @@ class Exponential(BuiltIn):
             lambda x: -jnp.log(self.rate),
         )
 
-    def quantile_route(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
+    def quantile_step(self, low: Array, high: Array, p: Array, q: Array) -> tuple[Array, Array]:
         above, below = decay_quantile(self.rate * (high - low), p, q)
         start, step = select(above <= below, (low, above), (high, -below))
-        return (start - origin) + divide(step, self.rate)
+        return start, divide(step, self.rate)
+
+    quantile_route = by_step
+
+    def local(self, x: Array) -> Local:
+        return Local(Linear(jnp.ones_like(x)), x, self, log_factor=-self.rate * x)
 
     @summary
     def mode(self) -> Array:

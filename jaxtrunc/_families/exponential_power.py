@@ -10,6 +10,8 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from jaxtrunc._core.inputs import POSITIVE, REAL, Constraint
+from jaxtrunc._core.trees import filled
+from jaxtrunc._core.unrolling import short_scan
 from jaxtrunc._families.base import Family, summary
 from jaxtrunc._families.builtin import LocationScale
 from jaxtrunc._families.gamma import Gamma
@@ -104,10 +106,17 @@ def _piece(law: ExponentialPower, z: Array, length: Array) -> Array:
     # The term k has a factor end**(1 + k power), less that of z. `gain` is the share that is left.
     fall, apart = log_quotient(end, z, width), z > eps(z) * end
     gain, more = (jnp.where(apart, lost_share(x), 1) for x in (fall, power * fall))
-    near, term, factor = width, end, law._raised(end)
-    for k in range(1, _SERIES_TERMS[bits(z)]):
+    factor = law._raised(end)
+
+    def add_term(state: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], None]:
+        total, term, gain = state
         term, gain = term * factor * (-1 / k), gain + (1 - gain) * more
-        near += term * gain / (1 + k * power)
+        return (total + term * gain / (1 + k * power), term, gain), None
+
+    first = tuple(filled(x, law.dtype, factor, more) for x in (width, end, gain))
+    (near, _, _), _ = short_scan(
+        add_term, first, np.arange(1, _SERIES_TERMS[bits(z)], dtype=law.dtype)
+    )
     # From there on, z**power is a gamma variable of shape 1 / power, past its peak.
     joint, rest = jnp.where(inside, 1, z), length - width
     span = jnp.where(rest < jnp.inf, power * jnp.log1p(divide(rest, joint)), jnp.inf)

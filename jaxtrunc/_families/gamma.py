@@ -24,31 +24,8 @@ from jaxtrunc._special.logarithms import log_and_excess
 from jaxtrunc._special.stirling import log_gamma_term
 
 
-class Gamma(OnPositives):
-    """The gamma law, with density proportional to x**(concentration - 1) exp(-rate x).
-
-    Any positive concentration works, because the law is log-concave in log x.
-
-    Args:
-        concentration: The shape.
-        rate: One over the scale.
-
-    Examples:
-        >>> print(f"{jt.Truncated(jt.Gamma(2.0), low=800.0).log_mass():.2f}")
-        -793.31
-    """
-
-    constraints = {"concentration": POSITIVE, "rate": POSITIVE}
-
-    def __init__(self, concentration: ArrayLike, rate: ArrayLike = 1.0) -> None:
-        super().__init__(concentration=concentration, rate=rate)
-
-    def log_density(self, x: Array) -> Array:
-        inner = jnp.where(x > 0, x, 1)
-        value = log_gamma_term(self.concentration, self.rate, inner) - jnp.log(inner)
-        return jnp.where(
-            x > 0, value, power_at_zero(self.concentration, jnp.log(self.rate) - self.rate * x)
-        )
+class GammaShaped(OnPositives):
+    """A density proportional to x**(concentration - 1) exp(-rate x) on its support."""
 
     def peak(self, low: Array, high: Array) -> Array:
         return divide(self.concentration, self.rate)
@@ -74,6 +51,33 @@ class Gamma(OnPositives):
 
     def singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
         return [(log_gamma_wall(self.concentration, self.rate * anchor), WALL_HEIGHT)]
+
+
+class Gamma(GammaShaped):
+    """The gamma law, with density proportional to x**(concentration - 1) exp(-rate x).
+
+    Any positive concentration works, because the law is log-concave in log x.
+
+    Args:
+        concentration: The shape.
+        rate: One over the scale.
+
+    Examples:
+        >>> print(f"{jt.Truncated(jt.Gamma(2.0), low=800.0).log_mass():.2f}")
+        -793.31
+    """
+
+    constraints = {"concentration": POSITIVE, "rate": POSITIVE}
+
+    def __init__(self, concentration: ArrayLike, rate: ArrayLike = 1.0) -> None:
+        super().__init__(concentration=concentration, rate=rate)
+
+    def log_density(self, x: Array) -> Array:
+        inner = jnp.where(x > 0, x, 1)
+        value = log_gamma_term(self.concentration, self.rate, inner) - jnp.log(inner)
+        return jnp.where(
+            x > 0, value, power_at_zero(self.concentration, jnp.log(self.rate) - self.rate * x)
+        )
 
     @summary
     def mode(self) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import LocationScale
+from jaxtrunc._families.builtin import LocationScale, by_step
 from jaxtrunc._special.decay import LogExponential, exponential_tails, log_exponential_piece
 from jaxtrunc._special.kernels import WALL_HEIGHT, LogRatio, log_gamma_ratio, log_gamma_reach
 
@@ -67,9 +67,11 @@ class Gumbel(LocationScale):
 
         return Mass(*law.mass(), log_shape, self.log_scale)
 
-    def quantile_route(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
+    def quantile_step(self, low: Array, high: Array, p: Array, q: Array) -> tuple[Array, Array]:
         base, step = self._mirrored(low, high).quantile(q, p)
-        return self.placed(low, high, -base, -step, origin)
+        return self.placed(low, high, -base, -step)
+
+    quantile_route = by_step
 
     @summary
     def mean(self) -> Array:

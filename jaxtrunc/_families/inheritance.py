@@ -3,7 +3,7 @@
 # They hold for one density in one coordinate. A user's own are dropped too.
 _ROUTES = (
     *("mass_route", "tails_route", "quantile_route", "mean_route"),
-    *("log_density_ratio", "singularities", "recurrence"),
+    *("log_density_ratio", "singularities", "recurrence", "local"),
 )
 _OF_THE_LOG_RATIO = ("reach", "integral", "trusted")
 _OF_THE_DENSITY = (

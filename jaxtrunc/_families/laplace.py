@@ -8,7 +8,7 @@ from jax import Array
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.trees import select
 from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import LocationScale, entire
+from jaxtrunc._families.builtin import LocationScale, by_step, entire
 from jaxtrunc._special.decay import decay_quantile
 from jaxtrunc._special.elementary import both_tails, decay_integral, divide, lost_share, magnitude
 from jaxtrunc._special.kernels import LogRatio
@@ -65,7 +65,7 @@ class Laplace(LocationScale):
             self.log_scale,
         )
 
-    def quantile_route(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
+    def quantile_step(self, low: Array, high: Array, p: Array, q: Array) -> tuple[Array, Array]:
         top, left, right = self._sides(low, high)
         before, after = lost_share(left), lost_share(right)
         inner = jnp.where(p < q, p * (before + after) - before, after - q * (before + after))
@@ -76,7 +76,9 @@ class Laplace(LocationScale):
             jnp.where(onward, right, left), divide(sign * inner, side), outer
         )
         start, step = select(near <= far, (top, near), (jnp.where(onward, high, low), -far))
-        return (start - origin) + self.scale * (sign * step)
+        return start, self.scale * (sign * step)
+
+    quantile_route = by_step
 
     @summary
     def variance(self) -> Array:

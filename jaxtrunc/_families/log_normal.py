@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._core.contract import Mass
+from jaxtrunc._core.contract import Local, Mass
 from jaxtrunc._core.coordinates import Anchor, Log, Point
 from jaxtrunc._core.inputs import POSITIVE, REAL
 from jaxtrunc._core.trees import select
 from jaxtrunc._families.base import summary
 from jaxtrunc._families.builtin import OnPositives, entire, grown, log_distance
+from jaxtrunc._families.normal import Normal
 from jaxtrunc._special.elementary import LOG_2PI, divide, not_below_zero, tiny
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
 from jaxtrunc._special.logarithms import log_quotient
@@ -145,6 +146,10 @@ class LogNormal(OnPositives):
         return grown(
             jnp.where(central, peak.x, start), jnp.where(central, step + peak.beyond, step), origin
         )
+
+    def local(self, x: Array) -> Local:
+        law = Normal.unchecked(self.dtype, loc=self.loc - jnp.log(x), scale=self.scale)
+        return Local(Log(), x, law)
 
     @summary
     def mode(self) -> Array:

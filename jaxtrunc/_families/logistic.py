@@ -10,7 +10,7 @@ from jax import Array
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.trees import select
 from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import LocationScale
+from jaxtrunc._families.builtin import LocationScale, by_step
 from jaxtrunc._special.elementary import (
     ENDLESS_FALL,
     capped,
@@ -79,7 +79,7 @@ class Logistic(LocationScale):
 
         return Mass(-magnitude(self.standardize(top)), size, log_shape, self.log_scale)
 
-    def quantile_route(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
+    def quantile_step(self, low: Array, high: Array, p: Array, q: Array) -> tuple[Array, Array]:
         # Mirrored, if need be, so that a + b >= 0. The cdf at x is q F(a) + p F(b).
         a, b, width = self.standardize(low), self.standardize(high), self.standard_step(low, high)
         mirrored = a < -b
@@ -101,8 +101,10 @@ class Logistic(LocationScale):
         downward = jnp.where(base == 0, cdf < sf, base > 0) != mirrored
         step = jnp.log1p(size)
         return self.placed(
-            low, high, jnp.where(mirrored, -base, base), jnp.where(downward, -step, step), origin
+            low, high, jnp.where(mirrored, -base, base), jnp.where(downward, -step, step)
         )
+
+    quantile_route = by_step
 
     @summary
     def variance(self) -> Array:

@@ -6,7 +6,7 @@ from jax import Array
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.trees import select
 from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import LocationScale, entire
+from jaxtrunc._families.builtin import LocationScale, by_step, entire
 from jaxtrunc._special.elementary import LOG_2PI
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
 from jaxtrunc._special.mills import Span, normal_mass, normal_tails
@@ -65,11 +65,13 @@ class Normal(LocationScale):
             self.log_scale,
         )
 
-    def quantile_route(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
+    def quantile_step(self, low: Array, high: Array, p: Array, q: Array) -> tuple[Array, Array]:
         span, top, sign = self._span(low, high)
         end, step = normal_quantile(span, *select(sign < 0, (q, p), (p, q)))
         start = jnp.where(end == 0, top, jnp.where(sign * end < 0, low, high))
-        return (start - origin) + self.scale * (sign * step)
+        return start, self.scale * (sign * step)
+
+    quantile_route = by_step
 
     def mean_route(self, low: Array, high: Array, origin: Array) -> Array:
         span, top, sign = self._span(low, high)

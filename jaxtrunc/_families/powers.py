@@ -1,9 +1,11 @@
 """Densities that are a power of x, and so exponential in log x."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrunc._core.contract import Mass
+from jaxtrunc._core.contract import Local, Mass
 from jaxtrunc._core.coordinates import Log
 from jaxtrunc._core.trees import select
 from jaxtrunc._families.builtin import Tied, entire, grown, log_distance
@@ -12,6 +14,23 @@ from jaxtrunc._special.elementary import decay_integral, log_vast, tails_of_odds
 from jaxtrunc._special.elementwise import elementwise_jvp
 from jaxtrunc._special.kernels import LogRatio, power_at_zero
 from jaxtrunc._special.logarithms import log_over
+
+
+class _Tilt(NamedTuple):
+    """The density exp(slope t)."""
+
+    slope: Array
+    rate: Array  # its size
+    rises: Array | bool
+
+    def mass_route(self, low: Array, high: Array) -> Mass:
+        top = jnp.where(self.rises, high, low)
+        size = decay_integral(self.rate, high - low)
+        return Mass(self.slope * top, size, lambda t: self.slope * (t - top))
+
+    def quantile_step(self, low: Array, high: Array, p: Array, q: Array) -> tuple[Array, Array]:
+        far, step = decay_step(self.rate, high - low, *select(self.rises, (q, p), (p, q)))
+        return select(far != self.rises, (high, -step), (low, step))
 
 
 class Power(Tied):
@@ -85,3 +104,7 @@ class Power(Tied):
         far, step = decay_step(self._rate(), log_distance(low, high), *shares)
         start, step = select(far != self.rises(), (high, -step), (low, step))
         return grown(start, step, origin)
+
+    def local(self, x: Array) -> Local:
+        law = _Tilt(self.slope(), self._rate(), self.rises())
+        return Local(Log(), x, law, log_factor=self.mass_route(x, x).log_unit)

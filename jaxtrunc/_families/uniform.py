@@ -5,10 +5,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._core.contract import Mass
+from jaxtrunc._core.contract import Local, Mass
 from jaxtrunc._core.inputs import REAL
 from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import Tie, Tied, entire
+from jaxtrunc._families.builtin import Tie, Tied, by_step, entire
 from jaxtrunc._special.elementary import log_vast, tails_of_odds
 from jaxtrunc._special.kernels import LogRatio
 from jaxtrunc._special.logarithms import log_quotient
@@ -66,8 +66,13 @@ class Uniform(Tied):
     def mass_route(self, low: Array, high: Array) -> Mass:
         return Mass(self.log_density(low), high - low, jnp.zeros_like)
 
-    def quantile_route(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
-        return (jnp.where(p < q, low, high) - origin) + (high - low) * jnp.where(p < q, p, -q)
+    def quantile_step(self, low: Array, high: Array, p: Array, q: Array) -> tuple[Array, Array]:
+        return jnp.where(p < q, low, high), (high - low) * jnp.where(p < q, p, -q)
+
+    quantile_route = by_step
+
+    def local(self, x: Array) -> Local:
+        return Local(self.coordinate(), x, self)
 
     def mean_route(self, low: Array, high: Array, origin: Array) -> Array:
         return (low - origin) + (high - low) / 2

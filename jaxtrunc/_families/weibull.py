@@ -7,10 +7,12 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from jaxtrunc._core.contract import Mass
+from jaxtrunc._core.contract import Local, Mass
+from jaxtrunc._core.coordinates import Log
 from jaxtrunc._core.inputs import POSITIVE
 from jaxtrunc._families.base import summary
 from jaxtrunc._families.builtin import OnPositives, grown, log_distance
+from jaxtrunc._families.gumbel import Gumbel
 from jaxtrunc._special.decay import LogExponential, exponential_tails, log_exponential_piece
 from jaxtrunc._special.elementary import divide
 from jaxtrunc._special.kernels import (
@@ -104,6 +106,10 @@ class Weibull(OnPositives):
         base, step = self._in_logs(low, high).quantile(p, q)
         start = jnp.where(base < 0, low, jnp.where(base > 0, high, self.scale))
         return grown(start, divide(step, self.concentration), origin)
+
+    def local(self, x: Array) -> Local:
+        loc, scale = log_over(x, self.scale), divide(1.0, self.concentration)
+        return Local(Log(), x, Gumbel.unchecked(self.dtype, loc=loc, scale=scale), sign=-1)
 
     @summary
     def mode(self) -> Array:

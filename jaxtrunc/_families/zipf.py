@@ -1,13 +1,16 @@
 """Zipf's law."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtrunc._core import inputs
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.cut import Cut
-from jaxtrunc._core.inputs import Constraint
+from jaxtrunc._core.inputs import NON_NEGATIVE, Constraint
 from jaxtrunc._families.base import summary
 from jaxtrunc._families.builtin import BuiltIn
 from jaxtrunc._families.zipf_envelope import ZipfEnvelope
@@ -19,31 +22,55 @@ from jaxtrunc._special.zeta import power_sum
 
 
 class Zipf(BuiltIn):
-    """The law on 1, 2, ... with pmf k**-power / ζ(power), for a power above 1.
+    """The law on 1, 2, ... with pmf k**-power / ζ(power), or in proportion up to a `maximum`.
 
-    Near a power of 1, much of it lies beyond the integer type, where draws fail. Give it an upper
-    bound then.
+    Near a power of 1, much of it lies beyond the integer type, where draws fail. Give it a maximum
+    or an upper bound then.
 
     Args:
-        power: The exponent.
+        power: The exponent: above 1, or with a maximum at least 0.
+        maximum: The highest count, or None.
 
     Examples:
         >>> print(f"{jt.Truncated(jt.Zipf(2.0), low=10**9).log_mass():.3f}")
         -21.221
     """
 
-    constraints = {"power": Constraint("above 1 and finite", lambda x: (x > 1) & (x < np.inf))}
+    constraints = {
+        "power": NON_NEGATIVE,
+        "maximum": Constraint("an integer of at least 1", lambda x: x >= 1, whole=True),
+    }
     discrete = True
     log_concave = False
     power_tail = True
-    support = (1, np.inf)
+    maximum: Any = None
 
-    def __init__(self, power: ArrayLike) -> None:
-        super().__init__(power=power)
+    def __init__(self, power: ArrayLike, maximum: ArrayLike | None = None) -> None:
+        super().__init__(power=power, **({} if maximum is None else {"maximum": maximum}))
+        known = inputs.concrete(self.power), inputs.concrete(self._last)
+        if known[0] is not None and known[1] is not None:
+            rule = "above 1 if there is no maximum"
+            inputs.require("power", known[0], (known[0] > 1) | (known[1] < counts.infinity()), rule)
+
+    @property
+    def _last(self) -> Any:
+        return counts.infinity() if self.maximum is None else self.maximum
+
+    @property
+    def support(self) -> tuple[Any, Any]:
+        return 1, np.inf if self.maximum is None else self.maximum
+
+    @property
+    def widest_support(self) -> tuple[int, float]:
+        return 1, np.inf
+
+    def is_valid(self) -> Array:
+        return super().is_valid() & ((self.power > 1) | (self._last < counts.infinity()))
 
     def _zeta_excess(self, power: Array) -> Array:
-        """ζ(power) - 1."""
-        return power_sum(power, jnp.ones((), self.dtype), jnp.full((), jnp.inf, self.dtype))
+        """The sum of k**-power over the support, less 1."""
+        others = counts.to_float(counts.add(jnp.asarray(self._last), -1), self.dtype)
+        return power_sum(power, jnp.ones((), self.dtype), others)
 
     def _log_sum(self, low: Array, high: Array) -> Array:
         """log of an interval's probability over that of its first count."""
@@ -87,7 +114,7 @@ class Zipf(BuiltIn):
 
     def _moments(self, order: int) -> tuple[Array, list[Array]]:
         """Where E X**order exists, and for each j up to it the sum of k**j pmf(k) over k > 1."""
-        exists = self.power > order + 1
+        exists = (self.power > order + 1) | (self._last < counts.infinity())
         power = jnp.where(exists, self.power, order + 2)
         sums = [self._zeta_excess(power - j) for j in range(order + 1)]
         return exists, [x / (1 + sums[0]) for x in sums]

@@ -20,7 +20,7 @@ from jaxtrunc._mixtures.shares import Shares
 from jaxtrunc._numerics.blend import normalized
 from jaxtrunc._special.elementary import clamp, huge, tiny
 from jaxtrunc._special.elementwise import sparse_jvp
-from jaxtrunc._univariate.integrals import piece_mass, total_mass
+from jaxtrunc._univariate.integrals import share_beyond, total_mass
 
 # The log-density that stands for that of a point mass.
 _ATOM = 1e4
@@ -66,9 +66,7 @@ class _Site(NamedTuple):
     def level(self, cut: Cut, upper: Array) -> Array:
         """That cut's cdf there, less 1 where `upper`."""
         direction = jnp.where(self.past, 1, -jnp.ones_like(self.t))
-        length = jnp.where(self.live, cut.length(direction) - direction * self.t, 0)
-        height = jnp.exp(cut.family.log_ratio(cut.anchor)(self.t) - total_mass(cut)[1])
-        tail = height * piece_mass(cut.family, cut.anchor, direction, length, self.t)
+        tail = share_beyond(cut, direction, self.t, self.live)
         whole = self.past.astype(tail.dtype) - upper.astype(tail.dtype)
         return whole - jnp.where(self.live, direction * tail, 0)
 

@@ -45,7 +45,8 @@ def accumulate(
 
 
 @functools.cache
-def _clenshaw_curtis(order: int) -> tuple[np.ndarray, np.ndarray]:
+def clenshaw_curtis(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rule's nodes in [0, 1], and their weights."""
     angles, degrees = np.pi * np.arange(order + 1) / order, np.arange(order + 1)
     moments = [0 if degree % 2 else 1 / (1 - degree**2) for degree in degrees]
     return (1 - np.cos(angles)) / 2, np.linalg.solve(np.cos(np.outer(degrees, angles)), moments)
@@ -60,7 +61,7 @@ def _unit(length: Array) -> Array:
 
 def panel_rule(like: Array) -> np.ndarray:
     """Rows of a node in [0, 1] and its weight."""
-    return np.column_stack(_clenshaw_curtis(_PANEL_ORDER[bits(like)]))
+    return np.column_stack(clenshaw_curtis(_PANEL_ORDER[bits(like)]))
 
 
 def integrate_adaptive(
@@ -99,9 +100,9 @@ def place_panels(
 ) -> Panels:
     """Panels on [0, 1] for a function that gives a value, and a size to hold its error to."""
     order, dtype = _PANEL_ORDER[bits(zero)], zero.dtype
-    places, fine = _clenshaw_curtis(order)
+    places, fine = clenshaw_curtis(order)
     coarse = np.zeros_like(fine)
-    coarse[::2] = _clenshaw_curtis(order // 2)[1]
+    coarse[::2] = clenshaw_curtis(order // 2)[1]
     table = jnp.asarray(np.column_stack([places, fine, fine - coarse]), dtype)
     slot = jnp.arange(slots).reshape((slots,) + (1,) * zero.ndim)
 

@@ -10,12 +10,11 @@ from jax.tree_util import Partial
 
 from jaxtrunc._core.closure import Closure
 from jaxtrunc._core.contract import Hooks
-from jaxtrunc._core.cut import Cut
+from jaxtrunc._core.cut import Cut, Place
 from jaxtrunc._core.interval import Interval
 from jaxtrunc._core.trees import filled
 from jaxtrunc._univariate.anchoring import make_cut
 from jaxtrunc._univariate.divergence import divergence
-from jaxtrunc._univariate.evaluation import Place
 from jaxtrunc._univariate.expectation import expectation
 
 

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._core import inputs
 from jaxtrunc._core.contract import Hooks, Typed
+from jaxtrunc._core.faults import COMPLAINTS, Fault
 from jaxtrunc._core.interval import UNBOUNDED, Given, Interval
 from jaxtrunc._core.rows import rows_of
 from jaxtrunc._queries import censoring, expectations, queries
@@ -16,7 +17,6 @@ from jaxtrunc._sampling.draws import SampleInfo
 from jaxtrunc._sampling.randomness import MAX_ROUNDS
 from jaxtrunc._sampling.rejection import DEFAULT_MAX_PROPOSALS
 from jaxtrunc._univariate import dispatch
-from jaxtrunc._univariate.inspection import COMPLAINTS, Fault
 
 Method = Literal["auto", "tangent", "devroye", "inverse"]
 OnFailure = Literal["nan", "mode"]
@@ -125,8 +125,10 @@ def sample(
         origin = as_origin(family, origin)
         require_fit(origin, shape)
     if method == "auto":
-        closed = dispatch.methods(family).quantile is dispatch.Method.CLOSED_FORM
-        method = "inverse" if closed else "tangent"
+        by_newton = dispatch.methods(family).quantile is dispatch.Method.NEWTON
+        method = "tangent" if by_newton else "inverse"
+    elif method != "inverse" and dispatch.is_piecewise(family):
+        raise ValueError(f"a jt.Density has no envelope for method={method!r}; use 'inverse'")
     plan = Plan(shape, method, limit)
     vet(family, interval, like=origin)
     options = {"impute": on_failure == "mode", "with_info": with_info}

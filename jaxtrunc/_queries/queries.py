@@ -10,9 +10,11 @@ from jax import Array
 from jaxtrunc._core import inputs
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.cut import Restriction
+from jaxtrunc._core.faults import Fault
 from jaxtrunc._core.interval import UNBOUNDED, Interval
 from jaxtrunc._core.trees import filled, with_rank
 from jaxtrunc._numerics.blend import Spread
+from jaxtrunc._piecewise.partition import partition
 from jaxtrunc._queries import padding
 from jaxtrunc._queries.compilation import compiled, differentiable
 from jaxtrunc._sampling.batching import Plan, positions
@@ -22,8 +24,8 @@ from jaxtrunc._sampling.rejection import Envelope
 from jaxtrunc._special import counts
 from jaxtrunc._univariate import mass, moments, quantiles, tails
 from jaxtrunc._univariate.anchoring import anchored, make_cut
-from jaxtrunc._univariate.dispatch import Method, methods
-from jaxtrunc._univariate.inspection import Fault, inspect
+from jaxtrunc._univariate.dispatch import Method, is_piecewise, methods
+from jaxtrunc._univariate.inspection import inspect
 from jaxtrunc._univariate.mass import Measure
 
 
@@ -52,7 +54,8 @@ def ends(base: Hooks, interval: Interval) -> tuple[Array, ...]:
 
 @functools.partial(jax.jit, static_argnames="dtype")
 def fault(base: Hooks, interval: Interval, dtype: Any) -> Fault:
-    return inspect(anchored(interval.prepare(base, dtype)))
+    law = interval.prepare(base, dtype)
+    return partition(law.resolved()).fault if is_piecewise(base) else inspect(anchored(law))
 
 
 def _sample(

@@ -6,15 +6,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrunc._core.cut import Cut, Restriction
+from jaxtrunc._core.faults import NOT_CONCAVE, Fault
 from jaxtrunc._core.inputs import known_size
 from jaxtrunc._core.trees import filled
+from jaxtrunc._piecewise import quantiles as piecewise
 from jaxtrunc._sampling.batching import Plan, draw_offsets, positions, without_loop
 from jaxtrunc._sampling.randomness import Randomness, Words, fine_uniform, key_words, shares
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import clamp, huge, next_up
 from jaxtrunc._univariate.anchoring import make_cut
+from jaxtrunc._univariate.dispatch import is_piecewise
 from jaxtrunc._univariate.implicit import implicit_offset
-from jaxtrunc._univariate.inspection import NOT_CONCAVE, Fault, locate
+from jaxtrunc._univariate.inspection import locate
 from jaxtrunc._univariate.integrals import total_mass
 from jaxtrunc._univariate.quantiles import continuous_quantile, count_quantile, for_quantiles
 
@@ -65,7 +68,12 @@ def draw(
     sound, breach = wide.valid & ~counts.is_nan(shift), None
 
     if plan.method == "inverse":
-        if isinstance(cut, Restriction):
+        if is_piecewise(family):
+            uniform = fine_uniform(words, positions(plan.shape), family.dtype)
+            p, q = (filled(u, u.dtype, wide.valid) for u in shares(uniform))
+            x = piecewise.quantile(wide, p, q, shift, drawn=True)
+            sound &= ~counts.is_nan(x)
+        elif isinstance(cut, Restriction):
             x = without_loop(_by_inversion, (wide, shift), words, plan.shape, family.dtype)
         elif discrete:
             x = _count_by_inversion(wide, words, positions(plan.shape), shift)

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,6 +17,7 @@ from jaxtrunc._special.elementary import (
     huge,
     log_vast,
     lost_share,
+    scaled_excess,
 )
 from jaxtrunc._special.elementwise import elementwise_jvp
 from jaxtrunc._special.logarithms import log_quotient
@@ -36,6 +38,23 @@ def decay_quantile(fall: Array, p: Array, q: Array) -> tuple[Array, Array]:
     lost, kept = lost_share(fall), jnp.exp(-fall)
     rest = q + p * kept
     return log_quotient(jnp.ones_like(rest), rest, p * lost), jnp.log1p(divide(q * lost, kept))
+
+
+@jax.custom_jvp
+@jax.jit
+def log_growth(power: Array, step: Array, start: Array, end: Array) -> Array:
+    """log(end / start) / power, where end = start + power step. It is smooth through 0."""
+    power, step, start, end = jnp.broadcast_arrays(power, step, start, end)
+    level = jnp.abs(power * step) < eps(step) * start
+    return jnp.where(level, step / start, log_quotient(end, start, power * step) / power)
+
+
+log_growth.defjvps(
+    lambda d_power, value, power, *_: -d_power * scaled_excess(-power, value),
+    lambda d_step, _, power, step, start, end: d_step * divide(1.0, end),
+    lambda d_start, _, power, step, start, end: -d_start * divide(divide(step, end), start),
+    None,
+)
 
 
 def decay_step(rate: Array, length: Array, p: Array, q: Array) -> tuple[Array, Array]:

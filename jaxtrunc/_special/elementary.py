@@ -111,10 +111,19 @@ def magnitude(x: Array) -> Array:
     return jnp.where(x < 0, -x, x)
 
 
-def exp_excess_series(x: Array) -> Array:
-    """exp(x) - 1 - x for |x| < 1."""
+def exp_excess_series(x: Array, size: Array | None = None) -> Array:
+    """exp(x) - 1 - x for |x| < 1, with `size` in place of its factor x²."""
     terms = tuple(1 / math.factorial(i + 2) for i in range(_EXCESS_TERMS[bits(x)]))
-    return (x * x) * polynomial(terms, x)
+    return (x * x if size is None else size) * polynomial(terms, x)
+
+
+@jax.jit
+def scaled_excess(power: Array, t: Array) -> Array:
+    """`exp_excess(power t)` / power², which is smooth through a power of 0."""
+    x = power * t
+    close = jnp.abs(x) < 1
+    far = divide(jnp.exp(x) - (1 + x), jnp.where(close, 1, power * power))
+    return jnp.where(close, exp_excess_series(jnp.where(close, x, 0), t * t), far)
 
 
 @jax.custom_jvp

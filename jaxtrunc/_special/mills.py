@@ -4,6 +4,7 @@ K is a polynomial, so a difference of two values can be divided exactly, and a n
 no digits. JAX's `erfcx` is slower, and has gaps where it returns 0.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -73,6 +74,30 @@ def normal_tails(z: Array) -> tuple[Array, Array]:
     """log P(Z <= z) and log P(Z > z)."""
     size = magnitude(z)
     return both_tails(z < 0, -(size / 2) * size - jnp.log(size + excess(size)) - LOG_2PI / 2)
+
+
+def _cdf_rest(a: Array) -> tuple[Array, Array, Array]:
+    """Φ(a) over exp(-min(a, 0)² / 2); φ(a) over the same; and K(|a|)."""
+    size, top = magnitude(a), math.exp(-LOG_2PI / 2)
+    k, height = excess(size), top * jnp.exp(-(jnp.where(a < 0, 0, capped(a, ENDLESS)) ** 2) / 2)
+    tail = divide(height, size + k)
+    return jnp.where(a < 0, tail, 1 - tail), height, k
+
+
+@jax.custom_jvp
+def log_cdf_rest(a: Array) -> Array:
+    """log Φ(a) + min(a, 0)² / 2, which changes slowly."""
+    return jnp.log(_cdf_rest(a)[0])
+
+
+log_cdf_rest.defjvps(lambda slope, _, a: slope * jnp.where(a < 0, *reversed_hazard(a)[::-1]))
+
+
+def reversed_hazard(a: Array) -> tuple[Array, Array]:
+    """φ(a) / Φ(a), and that plus a."""
+    cdf, height, k = _cdf_rest(a)
+    hazard = divide(height, cdf)
+    return hazard, jnp.where(a < 0, k, hazard + a)
 
 
 def mills_pair(z: Array, step: Array) -> tuple[Array, Array, Array]:

@@ -33,8 +33,18 @@ _DENOMINATOR = {
 
 def remainder(z: Array) -> Array:
     """log Γ(z) - (z - 1/2) log z + z - log(2π) / 2, for z >= 1."""
-    w = 1 / z
-    return w * polynomial(_NUMERATOR[bits(z)], w) / polynomial(_DENOMINATOR[bits(z)], w)
+    return _of_inverse(1 / z)
+
+
+def _of_inverse(w: Array) -> Array:
+    return w * polynomial(_NUMERATOR[bits(w)], w) / polynomial(_DENOMINATOR[bits(w)], w)
+
+
+def remainder_at_inverse(w: Array) -> Array:
+    """`remainder_any(1 / w)`, for any w >= 0."""
+    large = jnp.where(w > 1, w, 1)
+    step = (divide(1.0, large) + 0.5) * jnp.log1p(large) - 1
+    return _of_inverse(jnp.where(w > 1, divide(large, 1 + large), w)) + jnp.where(w > 1, step, 0)
 
 
 def remainder_any(z: Array) -> Array:

@@ -10,7 +10,7 @@ from jaxtrunc._core.fusion import stored
 from jaxtrunc._core.trees import filled, select
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import next_up
-from jaxtrunc._univariate.dispatch import Method, methods
+from jaxtrunc._univariate.dispatch import Method, is_piecewise, methods
 from jaxtrunc._univariate.inspection import inspect, is_imprecise
 
 # An interval is narrow if the log-density falls by less than this over its width.
@@ -21,10 +21,11 @@ def make_cut(law: Restriction, fixed_anchor: bool = False, as_part: bool = False
     """`anchored`, and invalid where a user's density is found to be faulty.
 
     A cut made `as_part` of a wider one may lie so far out that rounding hides the density's shape.
-    It is not refused, as its log-probability keeps its relative accuracy.
+    It is not refused, as its log-probability keeps its relative accuracy. A density of any shape
+    is checked by each of its integrals instead.
     """
     cut = anchored(law, fixed_anchor)
-    if law.family.trusted or law.peak is not None:
+    if law.family.trusted or law.peak is not None or is_piecewise(law.family):
         return cut
     fixed = lax.stop_gradient(cut)
     return cut.masked((inspect(fixed).code == 0) | (as_part and is_imprecise(fixed)))
@@ -59,10 +60,11 @@ def anchored(law: Restriction, fixed_anchor: bool = False) -> Cut:
 
 def _fixed_if_narrow(family: Hooks, peak: Anchor, low: Array, high: Array) -> Anchor:
     """There, the derivatives of an anchor that follows the peak would swamp the true ones."""
-    family, fixed, low, high = lax.stop_gradient((family, peak, low, high))
+    fixed = family.coordinate().fixed(peak)
+    family, place, low, high = lax.stop_gradient((family, peak, low, high))
     coordinate = family.coordinate()
     width = coordinate.offset(coordinate.anchor(low), high)
-    return select(family.log_ratio(fixed)(width) > -_NARROW_FALL, fixed, peak)
+    return select(family.log_ratio(place)(width) > -_NARROW_FALL, fixed, peak)
 
 
 def densest_point(cut: Cut) -> Array:

@@ -1,8 +1,7 @@
 """The one place that picks the method for each quantity, from the hooks that a family supplies."""
 
 import enum
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxtrunc._core.contract import Hooks
 
@@ -16,6 +15,7 @@ class Method(enum.Enum):
     GAUSS_PANELS = "Gauss panels"
     RECURRENCE = "recurrence"
     ADAPTIVE = "adaptive quadrature"
+    PIECEWISE = "piecewise"
     EXPECTATION = "as `expect`"
     NEWTON = "Newton's method"
 
@@ -33,19 +33,18 @@ class Methods(NamedTuple):
 
 
 def methods(family: Hooks) -> Methods:
-    """The methods of a family. They depend on its class alone, so they are fixed when tracing."""
-    kind: Any = type(family)
-    return _methods(kind)
+    """The methods of a family. They depend on no array, so they are fixed when tracing."""
 
+    if family.supplies("breakpoints"):
+        any_shape, moments = Method.PIECEWISE, Method.EXPECTATION
+        return Methods(any_shape, any_shape, any_shape, moments, moments, False, any_shape)
 
-@functools.cache
-def _methods(kind: Any) -> Methods:
     def closed(hook: str, otherwise: Method) -> Method:
-        return Method.CLOSED_FORM if kind.supplies(hook) else otherwise
+        return Method.CLOSED_FORM if family.supplies(hook) else otherwise
 
-    if kind.supplies("recurrence"):
+    if family.supplies("recurrence"):
         integrator = Method.RECURRENCE
-    elif kind.supplies("singularities"):
+    elif family.supplies("singularities"):
         integrator = Method.GAUSS_PANELS
     else:
         integrator = Method.ADAPTIVE
@@ -53,18 +52,24 @@ def _methods(kind: Any) -> Methods:
     if mass is Method.CLOSED_FORM and piece is Method.GAUSS_PANELS:
         mass = Method.HYBRID
     # Under a power tail, a moment's sum runs past the floats.
-    moments = Method.EXPECTATION if kind.power_tail else integrator
+    checked = family.power_tail or not family.has_smooth_moments
+    moments = Method.EXPECTATION if checked else integrator
     return Methods(
         mass,
         piece,
         integrator,
         mean=closed("mean_route", moments),
         moments=moments,
-        closed_tails=kind.trusted and kind.normalized and kind.supplies("tails_route"),
+        closed_tails=family.trusted and family.normalized and family.supplies("tails_route"),
         quantile=closed("quantile_route", Method.NEWTON),
     )
 
 
+def is_piecewise(family: Hooks) -> bool:
+    """Whether its density may have any shape, so that no integral can start from a peak."""
+    return methods(family).mass is Method.PIECEWISE
+
+
 def has_own_mass(family: Hooks) -> bool:
-    """Whether its mass needs no search for the peak, and so no check of its density."""
-    return methods(family).mass is not Method.FROM_ANCHOR
+    """Whether its mass is a formula, which needs no search and so no check of its density."""
+    return methods(family).mass in (Method.CLOSED_FORM, Method.HYBRID)

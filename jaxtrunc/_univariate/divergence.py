@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxtrunc._core.coordinates import Log, Logit
-from jaxtrunc._core.cut import Cut
+from jaxtrunc._core.coordinates import Asinh, Linear, Log, Logit
+from jaxtrunc._core.cut import Cut, Place
 from jaxtrunc._core.trees import both_directions, filled
 from jaxtrunc._special.elementary import with_value
 from jaxtrunc._univariate.anchoring import densest_point
-from jaxtrunc._univariate.evaluation import Place, limits_by_side
+from jaxtrunc._univariate.evaluation import limits_by_side
 from jaxtrunc._univariate.expectation import expectation
 from jaxtrunc._univariate.integrals import total_mass
 from jaxtrunc._univariate.mass import log_shape
@@ -58,6 +58,8 @@ def _by_offset(q: Cut, used: Array, p: Cut, place: Place) -> Array:
 
     def less(c: Any) -> Array:
         """x - c, from the offset where the float would cancel."""
+        if isinstance(own, Linear | Asinh):  # they have no end that x could round to
+            return (x - c) + jnp.where(used, place.residual, 0)
         plain, exact = x - c, own.displace(p.anchor, place.t, jnp.asarray(c, x.dtype))
         cancels = used & (jnp.abs(plain) < jnp.abs(x) / 2) & (exact != 0)
         return jnp.where(cancels & (jnp.sign(exact) != -jnp.sign(plain)), exact, plain)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrunc._core.cut import Cut
+from jaxtrunc._core.cut import Cut, Place
 from jaxtrunc._core.trees import both_directions, filled, select
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import bits, clamp, eps, huge, next_up, tiny
@@ -17,15 +17,6 @@ from jaxtrunc._univariate.recurrence import scored_log_ratio
 HEADROOM = 2.0**20
 # The least distance from an open end, as a share of it, that x shows well enough.
 _RESOLVED = {32: 4e-6, 64: 1e-11}
-
-
-class Place(NamedTuple):
-    """An offset, the log-ratio there, the float nearest to it, and what that float lacks."""
-
-    t: Array
-    log_ratio: Array
-    x: Array
-    residual: Array
 
 
 class Terms(NamedTuple):

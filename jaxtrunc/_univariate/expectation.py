@@ -14,15 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtrunc._core.cut import Cut
+from jaxtrunc._core.cut import Cut, Place
 from jaxtrunc._core.trees import filled, select
 from jaxtrunc._numerics.adaptive import Panels, accumulate, panel_rule, place_panels
 from jaxtrunc._numerics.extrapolation import beyond
 from jaxtrunc._numerics.roots import DEPTH, FINE_BITS, bisect
 from jaxtrunc._numerics.series import END_TERMS, GREGORY_ORDER, end_weights
+from jaxtrunc._piecewise import expectation as piecewise
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import bits, eps, huge, tiny, with_value
-from jaxtrunc._univariate.evaluation import HEADROOM, Evaluator, Place, Terms
+from jaxtrunc._univariate.dispatch import is_piecewise
+from jaxtrunc._univariate.evaluation import HEADROOM, Evaluator, Terms
 from jaxtrunc._univariate.integrals import total_mass
 from jaxtrunc._univariate.quadrature import extent
 
@@ -241,6 +243,8 @@ def expectation(
     `function` is a pytree, and gets arrays with one leading axis more than the cut has. `resolved`
     and `exact` are those of the `Evaluator`. `mass` is the cut's `total_mass`, if it is known.
     """
+    if is_piecewise(cut.family):
+        return piecewise.expectation(cut, function, floor, exact or not needs_x)
     total, log_total = (x[None] for x in mass or total_mass(cut))
     evaluator = Evaluator.of(cut, function, needs_x, resolved, exact)
     sides = _Sides.of(evaluator, log_total)

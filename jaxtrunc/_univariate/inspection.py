@@ -6,18 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrunc._core.cut import Cut
+from jaxtrunc._core.faults import IMPRECISE, IMPROPER, NOT_A_NUMBER, NOT_CONCAVE, Fault
 from jaxtrunc._core.trees import both_directions, filled, select
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import eps
 from jaxtrunc._univariate.tangents import touch
-
-NOT_CONCAVE, IMPROPER, NOT_A_NUMBER, IMPRECISE = 1, 2, 3, 4
-COMPLAINTS = {
-    NOT_CONCAVE: "is not log-concave near x = {}; cut the interval, or try another `coordinate`",
-    IMPROPER: "is improper: it does not fall off towards x = {}",
-    NOT_A_NUMBER: "is NaN, or nowhere positive, near x = {}; check its `support`",
-    IMPRECISE: "is so large near x = {} that rounding hides its shape; centre it, or use float64",
-}
 
 # Probes on each side, from 1/16 to a million times the distance at which the log-ratio is -1.
 _PROBES, _PROBES_PER_OCTAVE, _FIRST_OCTAVE = 73, 3, -4
@@ -25,18 +18,6 @@ _PROBES, _PROBES_PER_OCTAVE, _FIRST_OCTAVE = 73, 3, -4
 _NEGLIGIBLE = -100.0
 # Rounding in the log-density that would show in the draws.
 _MAX_ROUNDING = 0.05
-
-
-class Fault(NamedTuple):
-    """A key of `COMPLAINTS`, or 0, and the x where it arose."""
-
-    code: Array
-    place: Array
-
-    @classmethod
-    def of(cls, code: Array, place: Array) -> "Fault":
-        """With a place of 0 where nothing is wrong, so that `jax.debug_nans` sees no NaN."""
-        return cls(code, jnp.where(code > 0, place, 0))
 
 
 class _Walk(NamedTuple):

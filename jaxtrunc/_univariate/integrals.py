@@ -8,8 +8,9 @@ from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.coordinates import Anchor
 from jaxtrunc._core.cut import Cut
 from jaxtrunc._core.trees import both_directions
+from jaxtrunc._piecewise import sums
 from jaxtrunc._univariate import panels, quadrature, recurrence
-from jaxtrunc._univariate.dispatch import Method, methods
+from jaxtrunc._univariate.dispatch import Method, is_piecewise, methods
 from jaxtrunc._univariate.integrands import MASS, Integrand
 
 
@@ -45,6 +46,11 @@ def side_masses(cut: Cut) -> tuple[Array, Array]:
 def total_mass(cut: Cut, sides: tuple[Array, Array] | None = None) -> tuple[Array, Array]:
     """The interval's mass over the density at the anchor, and its log. A point gets 1."""
     method = methods(cut.family).piece
+    if method is Method.PIECEWISE:
+        log_unit, size, _ = sums.integral(cut.restriction, as_part=True)
+        log = (log_unit - cut.family.log_height(cut.anchor)) + jnp.log(size)
+        log = jnp.where(cut.is_point | ~cut.valid, 0, log)
+        return jnp.exp(log), log
     if method is Method.RECURRENCE:
         (rest,) = recurrence.add_up(cut, MASS)
     elif method is Method.GAUSS_PANELS and sides is None:
@@ -55,6 +61,17 @@ def total_mass(cut: Cut, sides: tuple[Array, Array] | None = None) -> tuple[Arra
         return 1 + rest, jnp.log1p(rest)
     total = jnp.where(cut.is_point | ~cut.valid, 1, rest)
     return total, jnp.log(total)
+
+
+def share_beyond(cut: Cut, direction: Array, t: Array, used: Array) -> Array:
+    """A density's probability past the offset t, which must lie on that side of the anchor."""
+    if is_piecewise(cut.family):
+        x = cut.family.coordinate().displace(cut.anchor, t, jnp.zeros((), t.dtype))
+        odds = sums.log_odds(cut.restriction, x, ~used | (x <= cut.low) | (x >= cut.high))
+        return jnp.where((x > cut.low) & (x < cut.high), jax.nn.sigmoid(-direction * odds), 0)
+    length = jnp.where(used, cut.length(direction) - direction * t, 0)
+    height = jnp.exp(cut.family.log_ratio(cut.anchor)(t) - total_mass(cut)[1])
+    return height * piece_mass(cut.family, cut.anchor, direction, length, t)
 
 
 def integrate(cut: Cut, integrand: Integrand) -> tuple[Array, ...]:

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrunc._core.contract import Hooks, Mass
-from jaxtrunc._core.coordinates import Asinh, Linear, Log, Logit
+from jaxtrunc._core.coordinates import Log, Logit
 from jaxtrunc._core.cut import Cut, Restriction
 from jaxtrunc._core.trees import with_rank
+from jaxtrunc._piecewise import sums
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import eps, tiny, with_value
 from jaxtrunc._univariate.anchoring import anchored, densest_point, make_cut
-from jaxtrunc._univariate.dispatch import Method, has_own_mass, methods
+from jaxtrunc._univariate.dispatch import Method, has_own_mass, is_piecewise, methods
 from jaxtrunc._univariate.integrals import total_mass
 from jaxtrunc._univariate.recurrence import by_complement, scored_log_ratio
 
@@ -29,6 +30,8 @@ class Measure(NamedTuple):
         if has_own_mass(law.family):
             law = law.resolved()
             return cls(law, _own_mass(law))
+        if is_piecewise(law.family):
+            return cls(*_piecewise_mass(law.resolved(), as_part))
         cut = make_cut(law, has_fixed_offsets(law.family) and not for_tails, as_part)
         from_anchor = _summed_mass if law.family.discrete else _integrated_mass
         return cls(cut.restriction, from_anchor(cut, for_tails))
@@ -79,11 +82,11 @@ def is_sliver(
     """
     if family.discrete or not family.trusted:
         return False
-    if not isinstance(coordinate := family.coordinate(), Linear | Asinh):
+    if (unit := family.coordinate().unit) is None:
         return False
     # Any further out, the density could be so steep that it falls even across a sliver.
     level = (family.log_density(low) if log_height is None else log_height) > -(eps(low) ** -2)
-    return (high - low < coordinate.scale * (tiny(low) / eps(low))) & level
+    return (high - low < unit * (tiny(low) / eps(low))) & level
 
 
 def _own_mass(law: Restriction) -> Mass:
@@ -103,6 +106,16 @@ def _own_mass(law: Restriction) -> Mass:
         size=jnp.where(sliver, high - low, mass.size),
         log_shape=lambda x: jnp.where(sliver, log_stretch(x), mass.log_shape(x)),
     )
+
+
+def _piecewise_mass(law: Restriction, as_part: bool) -> tuple[Restriction, Mass]:
+    log_unit, size, found = sums.integral(law, as_part)
+
+    def log_shape(x: Array) -> Array:
+        at = jnp.where(law.holds(x), x, found.marks.heaviest.x)
+        return law.family.log_density(at) - jnp.where(log_unit == -jnp.inf, 0, log_unit)
+
+    return law._replace(valid=law.valid & ~jnp.isnan(log_unit)), Mass(log_unit, size, log_shape)
 
 
 def _summed_mass(cut: Cut, for_tails: bool) -> Mass:

@@ -1,6 +1,5 @@
 """The mean, variance and entropy of a cut."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,11 +7,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxtrunc._core.cut import Cut, Restriction
+from jaxtrunc._core.contract import Hooks
+from jaxtrunc._core.coordinates import Anchor
+from jaxtrunc._core.cut import Cut, Place, Restriction
+from jaxtrunc._core.maps import is_endless
+from jaxtrunc._core.trees import filled, with_rank
 from jaxtrunc._numerics.blend import Spread
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import clamp, divide, huge, not_below_zero, tiny
-from jaxtrunc._univariate.anchoring import make_cut
+from jaxtrunc._univariate.anchoring import densest_point, make_cut
 from jaxtrunc._univariate.dispatch import Method, methods
 from jaxtrunc._univariate.expectation import expectation
 from jaxtrunc._univariate.integrals import integrate, total_mass
@@ -28,14 +31,28 @@ def _averages(cut: Cut, integrand: Integrand) -> tuple[Array, ...]:
     return mass, *(divide(total, mass) for total in totals)
 
 
-def _under_power_tail(cut: Cut, function: Callable[..., Array], *given: Any) -> Array:
-    """E function(*given, place). A sum that runs past the floats needs the general method."""
+def _at_offsets(cut: Cut, function: Callable[..., Array], *given: Any) -> Array:
+    """E function(*given, place). A sum that runs past the floats needs this general method."""
     return expectation(cut, Partial(function, *given), needs_x=False)
+
+
+def _power_of_x(cut: Cut, origin: Array, order: int) -> Array:
+    """E (X - origin)**order by the general method. It needs the batch's whole shape in the cut."""
+    cut = cut._replace(valid=filled(cut.valid, bool, origin)).with_rank(
+        max(origin.ndim, cut.valid.ndim)
+    )
+    cut = cut._replace(
+        left=filled(cut.left, cut.dtype, origin), right=filled(cut.right, cut.dtype, origin)
+    )
+    function = Partial(
+        lambda start, place: (place.x - start) ** order, with_rank(origin, cut.valid.ndim + 1)
+    )
+    return expectation(cut, function)
 
 
 def _count_offset(cut: Cut) -> Array:
     if methods(cut.family).moments is Method.EXPECTATION:
-        return _under_power_tail(cut, lambda place: place.t)
+        return _at_offsets(cut, lambda place: place.t)
 
     def terms(t: Array, log_density: Array) -> tuple[Array, ...]:
         return jnp.exp(log_density), t.astype(cut.dtype) * jnp.exp(log_density)
@@ -74,7 +91,11 @@ def mean(law: Restriction, origin: Array, as_part: bool = False) -> Array:
         value = clamp(jnp.where(low == high, low - origin, value), low - origin, high - origin)
     else:
         cut = make_cut(law, as_part=as_part)
-        (family, low, high, valid, _), value = cut.restriction, _mean(cut, origin, _scale(cut))
+        family, low, high, valid, _ = cut.restriction
+        if methods(family).moments is Method.EXPECTATION:
+            value = _power_of_x(cut, origin, 1)
+        else:
+            value = _mean(cut, origin, _scale(cut))
     if (sliver := is_sliver(family, low, high)) is not False:
         value = jnp.where(sliver, (low - origin) + (high - low) / 2, value)
     return counts.or_nan(valid, value)
@@ -86,7 +107,7 @@ def _mean(cut: Cut, origin: Array, scale: Array) -> Array:
     # A mean may lie far closer to an end of the support than to the anchor.
     references = [centre]
     for end, given in zip(cut.family.ends(), cut.family.support, strict=True):
-        if coordinate.open_ends and not (isinstance(given, float) and math.isinf(given)):
+        if coordinate.open_ends and not is_endless(given):
             references.append(jnp.where(jnp.isfinite(end), end, centre))
 
     def terms(t: Array, log_density: Array) -> tuple[Array, ...]:
@@ -112,18 +133,27 @@ def spread(cut: Cut, origin: Array | None = None) -> Spread:
         if methods(cut.family).moments is Method.EXPECTATION:
             offset = _count_offset(cut)
             centre = lax.stop_gradient(jnp.nan_to_num(offset, posinf=0))
-            variance = _under_power_tail(cut, lambda mean, at: (at.t - mean) ** 2, centre[None])
+            variance = _at_offsets(cut, lambda mean, at: (at.t - mean) ** 2, centre[None])
             return Spread(scale, variance, start + offset)
 
         def deviation(t: Array, log_weight: Array) -> Array:
             return t.astype(cut.dtype) * jnp.exp(log_weight)
+    elif methods(cut.family).moments is Method.EXPECTATION:
+        centre = densest_point(cut)
+        offset = _power_of_x(cut, centre, 1)
+        variance = _power_of_x(
+            cut, centre + lax.stop_gradient(jnp.nan_to_num(offset, posinf=0, neginf=0)), 2
+        )
+        lost = offset - ((centre + lax.stop_gradient(offset)) - centre)
+        variance = jnp.where(jnp.isinf(offset), jnp.inf, not_below_zero(variance - lost**2))
+        return Spread(jnp.ones_like(offset), variance, (centre - origin) + offset)
     else:
         scale, coordinate = _scale(cut), cut.family.coordinate()
         centre = coordinate.position(fixed.anchor)
         if coordinate.open_ends:
             centre = _mean(fixed, jnp.zeros((), cut.dtype), scale)
             # A heavy tail can put the mean, and with it the spread, far beyond the bulk.
-            pull = jnp.abs(fixed.family.coordinate().gap(fixed.anchor, centre))
+            pull = jnp.abs(fixed.family.coordinate().displace(fixed.anchor, 0 * scale, centre))
             scale = jnp.where(jnp.isfinite(pull), jnp.maximum(scale, pull), scale)
         start, centre = centre - origin, jnp.where(jnp.isfinite(centre), centre, 0)
 
@@ -143,11 +173,18 @@ def spread(cut: Cut, origin: Array | None = None) -> Spread:
     return Spread(scale, cut.or_nan(variance), cut.or_nan(mean))
 
 
+def _surprise(family: Hooks, anchor: Anchor, place: Place) -> Array:
+    stretch = 0 if family.discrete else family.coordinate().log_jacobian(anchor, place.t)
+    return stretch - place.log_ratio
+
+
 def entropy(cut: Cut) -> Array:
     """-E[log density], in nats."""
     discrete = cut.family.discrete
     if methods(cut.family).moments is Method.EXPECTATION:
-        return total_mass(cut)[1] - _under_power_tail(cut, lambda place: place.log_ratio)
+        wide = cut.with_rank(cut.valid.ndim + 1)
+        value = total_mass(cut)[1] + _at_offsets(cut, _surprise, wide.family, wide.anchor)
+        return value if discrete else jnp.where(cut.is_point & cut.valid, -jnp.inf, value)
 
     def terms(t: Array, log_density: Array) -> tuple[Array, ...]:
         density = jnp.exp(log_density)

@@ -10,11 +10,12 @@ from jaxtrunc._core.cut import Cut, Restriction
 from jaxtrunc._core.fusion import in_one_kernel
 from jaxtrunc._core.trees import filled, select
 from jaxtrunc._numerics.roots import find_depth, with_slope
+from jaxtrunc._piecewise import quantiles as piecewise
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import bits, clamp, eps, tails_of_odds
 from jaxtrunc._special.elementwise import elementwise_jvp
 from jaxtrunc._univariate.anchoring import make_cut
-from jaxtrunc._univariate.dispatch import Method, methods
+from jaxtrunc._univariate.dispatch import Method, is_piecewise, methods
 from jaxtrunc._univariate.implicit import implicit_offset
 from jaxtrunc._univariate.integrals import piece_mass, side_masses, total_mass
 from jaxtrunc._univariate.tails import log_odds
@@ -33,7 +34,7 @@ def _closed_quantile(law: Restriction, p: Array, q: Array, origin: Array) -> Arr
 def for_quantiles(law: Restriction) -> Restriction | Cut:
     """What `continuous_quantile` needs. A closed form needs no anchor."""
     closed = methods(law.family).quantile is Method.CLOSED_FORM and not law.family.discrete
-    return law.resolved() if closed else make_cut(law)
+    return law.resolved() if closed or is_piecewise(law.family) else make_cut(law)
 
 
 def continuous_quantile(cut: Restriction | Cut, p: Array, q: Array, origin: Array) -> Array:
@@ -155,7 +156,11 @@ def icdf(law: Restriction, p: Array) -> Array:
     p = filled(p, p.dtype, cut.valid)
     inner = (p > 0) & (p < 1)
     safe = jnp.where(inner, p, 0.5)
-    if cut.family.discrete:
+    if is_piecewise(cut.family):
+        x = piecewise.quantile(cut, safe, 1 - safe, jnp.zeros((), cut.low.dtype), drawn=False)
+        cut = cut._replace(valid=cut.valid & ~counts.is_nan(x))
+        x = x if cut.family.discrete else clamp(x, cut.low, cut.high)
+    elif cut.family.discrete:
         # Near 1 a cdf value is rounded by up to a quarter of eps.
         x = count_quantile(*lax.stop_gradient((cut, safe, 1 - safe)), eps(p) / 4)
     else:

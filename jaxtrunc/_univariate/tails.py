@@ -15,11 +15,12 @@ from jax import Array, lax
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.cut import Restriction
 from jaxtrunc._core.trees import both_directions, filled, select, with_rank
+from jaxtrunc._piecewise import sums
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import both_tails, tails_of_odds
 from jaxtrunc._special.logarithms import log_quotient
 from jaxtrunc._univariate.anchoring import densest_point, make_cut
-from jaxtrunc._univariate.dispatch import Method, has_own_mass, methods
+from jaxtrunc._univariate.dispatch import Method, has_own_mass, is_piecewise, methods
 from jaxtrunc._univariate.mass import Measure, has_fixed_offsets
 from jaxtrunc._univariate.recurrence import scored_log_ratio
 
@@ -61,7 +62,7 @@ def _parts(law: Restriction, x: Array, next_: Array, idle: Array) -> tuple[_Part
 
 def with_peak(law: Restriction) -> Restriction:
     """The restriction resolved, and with the peak that all its parts are to share."""
-    if not (law.family.trusted or has_own_mass(law.family)):
+    if not (law.family.trusted or has_own_mass(law.family) or is_piecewise(law.family)):
         cut = make_cut(law)
         return cut.restriction._replace(peak=cut.anchor)
     law = law.resolved()
@@ -96,9 +97,14 @@ def _guarded(law: Restriction, x: Array) -> tuple[Array, Array, Array]:
 def log_odds(law: Restriction, x: Array) -> tuple[Array, Array]:
     """log(P(X <= x) / P(X > x)) for a restriction `with_peak`, or NaN.
 
-    For counts, the second result is log(P(X = x) / P(X <= x)).
+    For counts that have a peak, the second result is log(P(X = x) / P(X <= x)).
     """
     family, known = law.family, law.valid & ~counts.is_nan(x)
+    if is_piecewise(family):
+        before, after = (filled(side, bool, known) for side in _outside(law, x))
+        odds = sums.log_odds(law, x, before | after | ~known)
+        ends = jnp.where(before, -jnp.inf, jnp.where(after, jnp.inf, odds))
+        return counts.or_nan(known & (law.is_point | ~jnp.isnan(odds)), ends), jnp.zeros_like(odds)
     if family.trusted or has_own_mass(family):
         before, after = _outside(law, x)
     else:

@@ -1,5 +1,6 @@
 """NumPyro's distributions as jaxtrunc's families."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -7,10 +8,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
+from numpyro.distributions import transforms
 
 import jaxtrunc as jt
 from jaxtrunc._core import inputs
 from jaxtrunc._distributions.truncated import unwrapped
+from jaxtrunc.numpyro._densities import as_density, refusal
 
 
 def _same(family: Callable[..., jt.Family], *names: str) -> Callable[[Any], jt.Family]:
@@ -35,11 +38,13 @@ FAMILIES: dict[type, Callable[[Any], jt.Family]] = {
     dist.GammaPoisson: _gamma_poisson,
     dist.GeometricLogits: _same(jt.Geometric, "logits"),
     dist.GeometricProbs: _same(jt.Geometric, "probs"),
+    dist.Gompertz: _same(jt.Gompertz, "concentration", "rate"),
     dist.Gumbel: _same(jt.Gumbel, "loc", "scale"),
     dist.HalfCauchy: _same(jt.Cauchy, "scale"),
     dist.HalfNormal: _same(jt.Normal, "scale"),
     dist.InverseGamma: _same(jt.InverseGamma, "concentration", "rate"),
     dist.Laplace: _same(jt.Laplace, "loc", "scale"),
+    dist.Levy: lambda base: jt.Affine(jt.InverseGamma(0.5, base.scale / 2), base.loc),
     dist.LogNormal: _same(jt.LogNormal, "loc", "scale"),
     dist.LogUniform: lambda base: jt.PowerLaw(-1.0, base.low, base.high),
     dist.Logistic: _same(jt.Logistic, "loc", "scale"),
@@ -56,18 +61,54 @@ FAMILIES: dict[type, Callable[[Any], jt.Family]] = {
 }
 
 
+HALVES = dist.HalfNormal, dist.HalfCauchy
+
+
 def convert(base: Any) -> jt.Family | jt.Truncated:
-    """The law that a base stands for."""
+    """The law that a base stands for. One of the `HALVES` is left to be cut at 0."""
     if isinstance(base, jt.Family | jt.Truncated):
         return base
-    if type(base) not in FAMILIES:
-        names = ", ".join(kind.__name__ for kind in FAMILIES)
-        raise TypeError(
-            f"base must be a jaxtrunc family or one of NumPyro's {names}; "
-            f"got {type(base).__name__}. Apply to_event or mask last, "
-            "and use jt.LogConcave for another density"
-        )
-    return FAMILIES[type(base)](base)
+    kind = type(base)
+    if kind in FAMILIES:
+        return FAMILIES[kind](base)
+    if (reason := refusal(base)) is not None:
+        raise TypeError(f"{kind.__name__} cannot be a base: {reason}")
+    if kind is dist.Independent:
+        return _within(base.base_dist)
+    if kind.__module__ == dist.truncated.__name__ and hasattr(base, "base_dist"):
+        ends = (getattr(base, name, None) for name in ("low", "high"))
+        return jt.Truncated(_within(base.base_dist), *ends)
+    if kind.log_prob is dist.TransformedDistribution.log_prob and _are_maps(base):
+        return functools.reduce(_mapped, _steps(base.transforms), _within(base.base_dist))
+    return as_density(base)
+
+
+def _within(base: Any) -> jt.Family | jt.Truncated:
+    """The law of a distribution that another one is made from."""
+    while isinstance(base, dist.ExpandedDistribution):
+        base = base.base_dist
+    if isinstance(law := getattr(base, "truncated", None), jt.Truncated):
+        return law
+    return jt.Truncated(convert(base), 0.0) if type(base) in HALVES else convert(base)
+
+
+def _steps(parts: list[Any]) -> list[Any]:
+    nested = (_steps(x.parts) if isinstance(x, transforms.ComposeTransform) else [x] for x in parts)
+    return [step for steps in nested for step in steps]
+
+
+def _are_maps(base: Any) -> bool:
+    """Whether each transform is affine, or one function for the whole batch."""
+    others = [x for x in _steps(base.transforms) if type(x) is not transforms.AffineTransform]
+    return not base.base_dist.event_shape and not any(map(jnp.ndim, jax.tree.leaves(others)))
+
+
+def _mapped(law: Any, step: Any) -> jt.Family:
+    if type(step) is transforms.AffineTransform:
+        return jt.Affine(law, step.loc, step.scale)
+    # NumPyro's own sigmoid is clipped, which would flatten the tails.
+    forward = jax.nn.sigmoid if type(step) is transforms.SigmoidTransform else step
+    return jt.Transformed(law, forward, step.inv)
 
 
 def as_mixture(
@@ -94,12 +135,16 @@ def as_mixture(
 
 def _unstacked(law: Any, count: int) -> list[Any]:
     """The laws along the last axis of a batch."""
-    if unwrapped(law, "the component")[0].shared_fields:
-        raise TypeError("give components with a density of your own one by one, in a sequence")
+    family = unwrapped(law, "the component")[0]
+    if family.shared_fields and family is not law:
+        raise TypeError("give truncated components with a density of your own one by one")
 
     def at(index: int) -> Any:
+        def each(tree: Any) -> Any:
+            return jax.tree.map(lambda x: x[..., index % x.shape[-1]] if x.ndim else x, tree)
+
         with jax.ensure_compile_time_eval():
-            return jax.tree.map(lambda x: x[..., index % x.shape[-1]] if x.ndim else x, law)
+            return law.replace(**each(law.parameters())) if family.shared_fields else each(law)
 
     return list(map(at, range(count)))
 

@@ -22,7 +22,7 @@ class Censored(ScalarAdapter):
     """`jt.Censored` as a NumPyro likelihood.
 
     Args:
-        base: A jaxtrunc family, the NumPyro distribution that matches one, a truncated law or a
+        base: A jaxtrunc family, a univariate NumPyro distribution, a truncated law or a
             mixture.
         low: Smaller values are seen as this one.
         high: Larger values are seen as this one.
@@ -72,7 +72,7 @@ class IntervalCensored(Adapter):
     one-sided if one is infinite. A draw is the exact pair (x, x).
 
     Args:
-        base: A jaxtrunc family, the NumPyro distribution that matches one, a truncated law or a
+        base: A jaxtrunc family, a univariate NumPyro distribution, a truncated law or a
             mixture.
         validate_args: Has no effect: concrete parameters and pairs are always checked.
 

@@ -25,7 +25,7 @@ def _divergence(p: Any, q: Any) -> Array:
 
 
 def install() -> None:
-    """Registers every pair of one of ours with one that they take as a base."""
+    """Registers every pair of one of ours with one that has a family of ours, or is a mixture."""
     others = (*FAMILIES, dist.MixtureGeneral, dist.MixtureSameFamily)
     dist.kl_divergence.add((Truncated, (Truncated, *others)), _divergence)
     dist.kl_divergence.add((others, Truncated), _divergence)

@@ -19,7 +19,7 @@ from jaxtrunc._core import inputs
 from jaxtrunc._families.builtin import LocationScale
 from jaxtrunc._special import counts
 from jaxtrunc.numpyro._adapter import ScalarAdapter
-from jaxtrunc.numpyro._bases import as_mixture, convert, fold
+from jaxtrunc.numpyro._bases import HALVES, as_mixture, convert, fold
 from jaxtrunc.numpyro._support import CountRange, Range, RangeAbove, RangeBelow, with_zero
 
 
@@ -27,8 +27,8 @@ class Truncated(ScalarAdapter):
     """`jt.Truncated` as a NumPyro distribution: a prior, a likelihood or part of a guide.
 
     Args:
-        base: A jaxtrunc family, the NumPyro distribution that matches one, or a truncated law. It
-            may also be a mixture of those.
+        base: A jaxtrunc family, a univariate NumPyro distribution, or a truncated law. It may also
+            be a mixture of those.
         low: An inclusive lower bound.
         high: An inclusive upper bound.
         above: A strict lower bound, in place of `low`.
@@ -59,10 +59,11 @@ class Truncated(ScalarAdapter):
         below: ArrayLike | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        shape: tuple[int, ...] = ()
+        foreign = isinstance(base, dist.Distribution) and not isinstance(base, Truncated)
+        shape = base.batch_shape if foreign else ()
         if isinstance(base, dist.ExpandedDistribution):
-            base, shape = base.base_dist, base.batch_shape
-        if type(base) in (dist.HalfNormal, dist.HalfCauchy):
+            base = base.base_dist
+        if type(base) in HALVES:
             low, above = fold(low, above)
         law = base.truncated if isinstance(base, Truncated) else base
         bounds = {"low": low, "high": high, "above": above, "below": below}

@@ -14,6 +14,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from jaxtrunc.numpyro._adapter import Adapter
+from jaxtrunc.numpyro._densities import ends_of
 from jaxtrunc.numpyro._support import (
     IndependentRange,
     Range,
@@ -40,15 +41,10 @@ def _as_event(support: Any) -> Any:
 
 def _ends(support: Any) -> tuple[Any, Any] | None:
     """The ends of a range of numbers, ours or NumPyro's, with None for an absent one."""
-    if support is constraints.boolean:
-        return 0, 1
-    ends = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
-    if support is not constraints.real and all(end is None for end in ends):
+    if (ends := ends_of(support)) is None:
         return None
-    low, high = ends
-    return None if type(support) is RangeBelow else low, None if type(
-        support
-    ) is RangeAbove else high
+    below, above = type(support) is RangeBelow, type(support) is RangeAbove
+    return None if below else ends[0], None if above else ends[1]
 
 
 def _hull(supports: list[Any]) -> Any:

@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import jaxtrunc as jt
-from tests.support import FALSE_ALARM, KEY, both_precisions, chi_square
+from tests.support import FALSE_ALARM, KEY, assert_has_pmf, both_precisions, chi_square
 
 DRAWS = 100_000
 
@@ -99,3 +99,28 @@ def test_a_censored_count_does_not_overflow():
     share = special.zeta(1.125, 100) / special.zeta(1.125)
     assert draws.min() == 1
     assert stats.binomtest(int((draws == 100).sum()), DRAWS, share).pvalue > FALSE_ALARM
+
+
+@pytest.mark.parametrize(
+    "dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)], indirect=True
+)
+def test_zipf_with_a_maximum(dtype, strict):
+    power, maximum = np.array([0, 0.3, 0.75, 1, 2.5], dtype), np.array([9, 3000, 15, 40_000, 7])
+    k = np.arange(2, 40_001)
+    pmf = k[:, None] ** -power.astype(float) * (k[:, None] <= maximum)
+
+    @jax.jit
+    def run(base):
+        law = jt.Truncated(base, low=2)
+        values = base.log_prob(3), base.log_sf(1), base.mean(), law.log_cdf(5), law.mean()
+        return values, law.sample(KEY, (100_000,))
+
+    values, draws = jax.device_get(run(jt.Zipf(power, maximum)))
+    rest, first = pmf.sum(0), k @ pmf
+    logs = np.log([pmf[1] / (1 + rest), rest / (1 + rest), pmf[:4].sum(0) / rest])
+    want = logs[0], logs[1], (1 + first) / (1 + rest), logs[2], first / rest
+    np.testing.assert_allclose(values, want, rtol=200 * np.finfo(dtype).eps)
+    for column, weights, top in zip(draws.T, pmf.T, maximum, strict=True):
+        assert_has_pmf(column, k[: top - 1], weights[: top - 1])
+    with pytest.raises(ValueError, match="above 1 if there is no maximum"):
+        jt.Zipf(0.75)

@@ -20,7 +20,7 @@ def test_every_family_is_listed():
         for name in jt.__all__
         if isinstance(kind := getattr(jt, name), type) and issubclass(kind, jt.Family)
     }
-    assert exported - {"Family", "LogConcave"} == set(CASES)
+    assert exported - {"Family", "LogConcave", "Density", "Affine", "Transformed"} == set(CASES)
 
 
 @each_family(

@@ -158,6 +158,7 @@ def test_each_base_keeps_its_density(kind, dtype):
         "BinomialLogits": (0.3, 5),
         "BinomialProbs": (0.3, 5),
         "DoublyTruncatedPowerLaw": (-2.5, 0.3, 1.7),
+        "Levy": (0.3, 1.7),
         "LogUniform": (0.3, 1.7),
         "LowerTruncatedPowerLaw": (-2.5, 0.3),
         "NegativeBinomialProbs": (2.5, 0.3),
@@ -176,5 +177,5 @@ def test_each_base_keeps_its_density(kind, dtype):
 
 
 def test_another_base_is_refused():
-    with pytest.raises(TypeError, match="one of NumPyro's Beta, .*got VonMises"):
-        Truncated(dist.VonMises(0.0, 1.0), low=0.5)
+    with pytest.raises(TypeError, match="neither a jaxtrunc family nor a NumPyro"):
+        Truncated(stats.norm(), low=0.5)

@@ -38,6 +38,10 @@ def _quartic(x, loc, scale):
 BASES = {name: _family(name) for name in CASES} | {
     "LogConcave": lambda p: jt.LogConcave(_quartic, p[0] * ROWS, p[1]),
     "LogConcave counts": lambda p: jt.LogConcave(_quartic, p[0] * ROWS, p[1], discrete=True),
+    "Affine": lambda p: jt.Affine(jt.Gamma(p[0] * ROWS), -p[1], p[1]),
+    "Transformed": lambda p: jt.Transformed(jt.Normal(p[0] * ROWS, p[1]), jnp.exp, jnp.log),
+    "Density": lambda p: jt.Density(_quartic, p[0] * ROWS, p[1]),
+    "Density counts": lambda p: jt.Density(_quartic, p[0] * ROWS, p[1], discrete=True),
     "mixture": lambda p: [jt.Gamma(p[0] * ROWS, p[1]), jt.LogNormal(p[0], p[1])],
 }
 MEMBERS = {

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tests.references.table import SHAPED
+
 LOGS = ("log_mass", "log_prob", "log_cdf", "log_sf")
 VALUES = (*LOGS, "entropy", "mean", "variance")
 TOLERANCE = {"float32": 5e-5, "float64": 1e-11}
@@ -66,6 +68,8 @@ def natural_step(batch, index):
     size = np.where(batch.numbers[index] == 0, batch.spread, np.abs(batch.numbers[index]))
     if index >= len(batch.numbers) - 2:
         return np.minimum(size, batch.spread)
+    if batch.family in SHAPED and index == 2:
+        size = np.maximum(np.abs(batch.numbers[index]), 1)
     return np.fmin(size, 1 / slope)
 
 

@@ -16,7 +16,7 @@ from mpmath import inf, mpf
 from mpmath.calculus.quadrature import GaussLegendre
 
 from tests.references import laws
-from tests.references.table import CASES, COUNTS
+from tests.references.table import CASES, COUNTS, SHAPED
 
 FOLDER = Path(__file__).with_name("values")
 DEPTH = 85  # integrands are dropped this far below their top
@@ -193,11 +193,13 @@ def survey(family, numbers):
 def natural_size(family, numbers, index, xs, spread):
     """A change of an input over which the values are smooth."""
     number = numbers[index]
-    if index >= len(numbers) - 2 or family == "Uniform":
+    if index >= len(numbers) - 2 or family == "Uniform" or (family, index) == ("Schechter", 2):
         # A tail probability has a pole where a bound meets its x.
         return min(abs(number) or spread, spread, *(1e3 * abs(x - number) for x in xs))
     if family in COUNTS[1:4] and index == len(numbers) - 3:
         return min(number, 1 - number)
+    if family in SHAPED and index == 2:
+        return max(abs(number), 1)
     return abs(number) or numbers[index + 1]  # only a location is 0, and its scale follows
 
 

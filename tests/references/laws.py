@@ -3,7 +3,25 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from mpmath import asinh, cosh, exp, floor, inf, log, loggamma, mpf, pi, sinh, sqrt, zeta
+from mpmath import (
+    asinh,
+    cosh,
+    exp,
+    expm1,
+    findroot,
+    floor,
+    gammainc,
+    inf,
+    log,
+    loggamma,
+    mpf,
+    ncdf,
+    npdf,
+    pi,
+    sinh,
+    sqrt,
+    zeta,
+)
 
 
 class Chart(NamedTuple):
@@ -155,6 +173,91 @@ def PowerLaw(alpha, low, high):
 
 def Pareto(scale, alpha):
     return PowerLaw(-alpha - 1, scale, inf)
+
+
+def LogLogistic(scale, k):
+    def log_density(x):
+        return log(k / x) - 2 * log(2 * cosh(k * log(x / scale) / 2))
+
+    return _positive(log_density, scale, moments=k)
+
+
+def Gompertz(c, rate):
+    def log_density(x):
+        return log(c * rate) + rate * x - c * expm1(rate * x)
+
+    return Law(log_density, -log(c) / rate, (0, inf), LINE)
+
+
+def GeneralizedGamma(loc, scale, q):
+    if q == 0:
+        return LogNormal(loc, scale)
+    k = q**-2
+    constant = log(abs(q) / scale) + k * log(k) - loggamma(k)
+
+    def log_density(x):
+        w = q * (log(x) - loc) / scale
+        return constant - log(x) + k * (w - exp(w))
+
+    return _positive(log_density, exp(loc), moments=-1 / (q * scale) if q < 0 else inf)
+
+
+def _extreme(log_density, loc, scale, xi, start):
+    """With u = log(1 + xi z) / xi. `start` is the lowest x, if the power itself has none."""
+
+    def u_of(x):
+        room = 1 + xi * (x - loc) / scale
+        return (log(room) if room > 1e-90 else -inf) / xi if xi else (x - loc) / scale
+
+    chart = Chart(
+        u_of,
+        lambda u: loc + scale * (expm1(xi * u) / xi if xi else u),
+        lambda u: scale * exp(xi * u),
+    )
+    ends = max(start, loc - scale / xi if xi > 0 else -inf), loc - scale / xi if xi < 0 else inf
+    return Law(
+        lambda x: log_density(u := u_of(x)) - xi * u - log(scale),
+        loc,
+        ends,
+        chart,
+        moments=1 / xi if xi > 0 else inf,
+    )
+
+
+def GeneralizedPareto(loc, scale, xi):
+    return _extreme(lambda u: -u, loc, scale, xi, loc)
+
+
+def GeneralizedExtremeValue(loc, scale, xi):
+    return _extreme(lambda u: -u - exp(-u), loc, scale, xi, -inf)
+
+
+def _peak(slope, first, last):
+    return findroot(slope, (first, last), solver="bisect", tol=1e-30, verify=False)
+
+
+def SkewNormal(loc, scale, a):
+    z = _peak(lambda z: a * npdf(a * z) / ncdf(a * z) - z, -1, 1.5)
+    # A steep gate is too slight a feature past the peak for the steps to find by themselves.
+    law = _standard(lambda z: log(2 * npdf(z) * ncdf(a * z)), loc, scale, cusp=abs(a) > 100)
+    return law._replace(peak=loc + scale * z)
+
+
+def ExGaussian(loc, scale, rate):
+    k = rate * scale
+    z = _peak(lambda z: npdf(z - k) / ncdf(z - k) - k, 0, 20)
+    law = _standard(lambda z: k * (k / 2 - z) + log(k * ncdf(z - k)), loc, scale)
+    return law._replace(peak=loc + scale * z)
+
+
+def Schechter(alpha, scale, minimum):
+    constant = -log(scale * gammainc(alpha + 1, minimum / scale))
+    return Law(
+        lambda x: constant + alpha * log(x / scale) - x / scale,
+        (alpha + 1) * scale,
+        (minimum, inf),
+        LOG,
+    )
 
 
 def Zipf(power):

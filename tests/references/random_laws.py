@@ -30,6 +30,14 @@ def parameters(family, rng, count):
         "Pareto": [scale, shape**0.5],
         "PowerLaw": [np.sign(loc) * shape / 1e4 - 1, scale, scale * (1 + shape)],
         "Zipf": [1 + shape**0.5],
+        "LogLogistic": [scale, shape**0.3],
+        "Gompertz": [shape**-1 / 10, scale],
+        "GeneralizedGamma": [loc / 30, shape**-0.25 / 6, np.log(chance / (1 - chance)) ** 3 / 1e3],
+        "GeneralizedPareto": [loc, scale, np.log(chance / (1 - chance)) ** 3 / 2e3],
+        "GeneralizedExtremeValue": [loc, scale, np.log(chance / (1 - chance)) ** 3 / 2e3],
+        "SkewNormal": [loc, scale, np.sign(chance - 0.5) * shape**0.5],
+        "ExGaussian": [loc, scale, shape**0.7 / 10 / scale],
+        "Schechter": [np.sign(loc) * shape**0.4 - 1, scale, scale * chance * 10],
     }.get(family, [loc, scale])
 
 
@@ -45,10 +53,14 @@ def random_law(family, rng, dtype, count=200):
         unit = np.where(unit < np.inf, unit, 1e4)
     elif family in ("Uniform", "PowerLaw"):
         unit = (end - start) / 100
+    elif family == "Gompertz":
+        unit = 0.1 / np.asarray(base.rate, float)
+    elif family == "GeneralizedGamma":
+        unit = np.asarray(np.exp(base.loc) * base.scale / 10, float)
     else:
         unit = np.asarray(vars(base).get("scale", np.where(mode > 0, mode, 1)), float)
     ends = mode + unit * rng.choice([-1, 1], (2, count)) * 10 ** rng.uniform(
-        -2, 1.5 if family == "Gumbel" else 2, (2, count)
+        -2, 1.5 if family in ("Gumbel", "GeneralizedExtremeValue") else 2, (2, count)
     )
     if family == "ExponentialPower" or family == "Weibull":
         ends = mode + np.clip(

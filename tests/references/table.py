@@ -96,6 +96,42 @@ CASES = {
         (30, 1, inf), (3.5, 10**6, inf), (1000, 500, inf), (2, 10**9, 10**9 + 6), (3, 1, 700),
         (1e6, 10**9, inf),
     ],
+    "LogLogistic": [
+        (2, 6, 0, inf), (2, 0.7, 1, 50), (1, 8, 1e12, inf), (3, 2.5, 0, 1e-9), (1, 1.5, 2, inf),
+        (5, 1e3, 5.1, 5.10001),
+    ],
+    "Gompertz": [
+        (1e-3, 0.09, 60, inf), (2, 1e-4, 10, 500), (0.5, 1, 9, inf), (1e-20, 1, 0, inf),
+        (1e6, 1e-6, 0, inf), (0.1, 2, 0, 1e-9),
+    ],
+    "GeneralizedGamma": [
+        (1, 0.5, 1.5, 0, inf), (1, 0.5, 0, 2, 30), (1, 0.5, 1e-4, 20, inf), (0, 1, 0.8, 5000, inf),
+        (0, 0.1, -0.6, 1e5, inf), (2, 0.3, 8, 1e-5, inf), (0, 1, -0.75, 0, inf), (0, 1, -3, 0, 0.3),
+    ],
+    "GeneralizedPareto": [
+        (30, 7.4, 0.18, 40, 200), (0, 1, 0, 500, inf), (0, 1, 1e-6, 2, inf), (0, 1, -0.25, 3, inf),
+        (0, 1, 0.1, 1e12, inf), (1, 2, 0.3, -inf, inf), (0, 2, 0.75, 1, inf), (0, 1, -2, 0.1, 0.4),
+    ],
+    "GeneralizedExtremeValue": [
+        (3.87, 0.2, -0.05, 4.5, inf), (0, 1, 0, -1, 3), (0, 1, 0.125, -inf, -4),
+        (0, 1, 0.1, 1e9, inf), (1, 2, 0.2, -inf, inf), (0, 1, -0.5, -inf, -30),
+        (0, 1, -1e-5, 20, 20.001), (0, 1, 2, 0, inf),
+    ],
+    "SkewNormal": [
+        (0, 1, 2, -inf, -10), (0, 1, 2, 50, inf), (1, 2, -30, 0, 1.5), (0, 1, 0, 1, 1.001),
+        (1, 2, 4, -inf, inf), (0, 1, 1e3, -1e-3, inf), (0, 1, -0.01, 1e4, inf),
+    ],
+    "ExGaussian": [
+        (0.4, 0.05, 6, 0.2, 2), (0, 1, 1, -inf, -40), (0, 1, 200, 1, inf), (0, 1, 0.5, 5000, inf),
+        (1, 2, 1e-4, -inf, inf), (0, 1, 5, 4, 7),
+    ],
+    "Schechter": [
+        (-1.2, 1, 1, 0, inf), (-1, 1, 1e-8, 0, inf), (-3.5, 10, 0.01, 0.5, 100),
+        (0.5, 2, 0.1, 3000, inf), (-40, 1e3, 1e-3, 0, inf), (300, 1, 1, 250, inf),
+        (-1.5, 1e-3, 1e3, 0, inf),
+    ],
 }  # fmt: skip
 
+# The last parameter of each is a shape that may pass through 0.
+SHAPED = ("GeneralizedGamma", "GeneralizedPareto", "GeneralizedExtremeValue", "SkewNormal")
 COUNTS = ("Poisson", "Binomial", "NegativeBinomial", "Geometric", "Zipf")

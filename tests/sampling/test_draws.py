@@ -82,7 +82,7 @@ def test_devroye(family, dtype, strict):
     np.testing.assert_allclose(rate, want, atol=Z_LIMIT * 0.25 * (0.8 / DRAWS) ** 0.5)
 
 
-CLOSED = [name for name in CASES if getattr(jt, name).supplies("quantile_route")]
+CLOSED = [name for name in CASES if object.__new__(getattr(jt, name)).supplies("quantile_route")]
 
 
 @each_family(float32=CLOSED, float64=["Normal", "LogNormal", "Cauchy"])

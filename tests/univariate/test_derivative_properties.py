@@ -90,7 +90,14 @@ def _exact_slopes(family, numbers, x):
 
 
 # In these the support moves with a parameter, so the score is not the whole slope.
-MOVING = ("Uniform", "Pareto", "PowerLaw")
+MOVING = (
+    "Uniform",
+    "Pareto",
+    "PowerLaw",
+    "GeneralizedPareto",
+    "GeneralizedExtremeValue",
+    "Schechter",
+)
 FAMILIES = [name for name in CASES if name not in MOVING]
 
 

@@ -44,6 +44,13 @@ def random_inputs(family, dtype):
     rng = np.random.default_rng(list(CASES).index(family))
     law = random_law(family, rng, dtype, LAWS)
     low, high = np.asarray(law.low), np.asarray(law.high)
+    if family in ("GeneralizedPareto", "GeneralizedExtremeValue"):
+        # Their ends round, so in another precision those would be bounds.
+        whole = jt.Truncated(law.base)
+        low, high = (
+            np.where(low == whole.low, -np.inf, low),
+            np.where(high == whole.high, np.inf, high),
+        )
     middle, upper = np.asarray(law.icdf(np.array([[0.4], [0.9]], dtype)), float)
     with np.errstate(all="ignore"):
         width = (upper - middle) * 10 ** rng.uniform(-6, 0, LAWS)
@@ -67,7 +74,8 @@ def describe(kind, inputs, x):
     values |= {"log_mass": law.log_mass(), "mean": law.mean(x[1]), "stddev": law.stddev()}
     whole = (
         law.base
-        if kind.supplies("singularities") or kind.supplies("recurrence")
+        if object.__new__(kind).supplies("singularities")
+        or object.__new__(kind).supplies("recurrence")
         else jt.Truncated(law.base)
     )
     values |= {"own log_cdf": whole.log_cdf(x), "own log_sf": whole.log_sf(x)}
@@ -135,7 +143,9 @@ def route_errors(family, dtype):
     tail = np.exp(np.where(lower, want["log_cdf"], want["log_sf"]))
     level = np.where(lower, LEVELS.astype(dtype), 1 - LEVELS.astype(dtype))
     step = np.exp(want["log_prob"]) * (1 if family in COUNTS else 4 * eps * np.abs(at))
-    allowed = 2 * step + tail * np.where(lower, slack["log_cdf"], slack["log_sf"])
+    allowed = 2 * step + tail * np.where(
+        tail > 0, np.where(lower, slack["log_cdf"], slack["log_sf"]), 0
+    )
     miss = np.maximum(np.abs(tail - level) - allowed, 0) / (level * (1 - np.log(level)))
     errors["icdf"] = np.where(held, np.nan_to_num(miss, nan=np.inf), 0)
     return errors, inputs
@@ -198,7 +208,7 @@ class Decay(jt.Family):
     ],
 )
 def test_a_subclass_that_changes_the_law_has_no_route(kind):
-    assert not any(kind.supplies(hook) for hook in ROUTES)
+    assert not any(object.__new__(kind).supplies(hook) for hook in ROUTES)
 
 
 def test_a_density_from_a_mixin_is_the_one_used(dtype):
@@ -220,7 +230,9 @@ def test_a_count_law_on_a_shorter_support_is_normalised_anew(dtype):
 
 def test_a_subclass_that_keeps_the_law_keeps_its_routes():
     kind = type("Named", (jt.Normal,), {"mean": lambda self: self.loc, "label": "mine"})
-    assert kind.supplies("mass_route") and kind.supplies("quantile_route")
+    assert object.__new__(kind).supplies("mass_route") and object.__new__(kind).supplies(
+        "quantile_route"
+    )
 
 
 def test_a_sum_that_outlasts_the_recurrence_is_not_cut_short(dtype, monkeypatch):

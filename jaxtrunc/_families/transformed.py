@@ -1,0 +1,141 @@
+"""A law under a monotone function of the user's."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxtrunc._core import inputs
+from jaxtrunc._core.closure import Closure
+from jaxtrunc._core.coordinates import Coordinate
+from jaxtrunc._core.cut import Restriction
+from jaxtrunc._core.scattered import at_each, scattered
+from jaxtrunc._core.trees import filled
+from jaxtrunc._core.user_map import UserMap
+from jaxtrunc._families import defaults
+from jaxtrunc._families.wrapper import Wrapper
+from jaxtrunc._special.elementary import eps, huge
+from jaxtrunc._univariate.anchoring import anchored
+
+_NOT_MONOTONE, _NOT_INVERSE = 1, 2
+_COMPLAINTS = {
+    _NOT_MONOTONE: "forward must be strictly monotone on the support of the base{}",
+    _NOT_INVERSE: "inverse must undo forward on the support of the base{}",
+}
+# Where the pair is tried, in units of the base's reach from its peak.
+_PROBES = np.outer([-1, 1], 3.0 ** np.arange(-4, 3)).ravel()
+
+
+class Transformed(Wrapper):
+    """The law of forward(X). It is as accurate as the two functions are.
+
+    Gradients reach the base, and whatever the functions close over.
+
+    Args:
+        base: The law of X: a continuous family, or a `Truncated` one.
+        forward: A scalar function that is strictly monotone on the support, in either direction.
+        inverse: Its inverse.
+
+    Raises:
+        ValueError: If the pair is seen not to be monotone or inverse. Under tracing, every result
+            is NaN instead.
+
+    Examples:
+        >>> chi = jt.Transformed(jt.Gamma(1.5, 0.5), jnp.sqrt, jnp.square)
+        >>> print(f"{chi.log_sf(100.0):.1f}")
+        -4995.6
+    """
+
+    has_smooth_moments = False
+    pair: Any
+
+    def __init__(
+        self,
+        base: Any,
+        forward: Callable[[Array], ArrayLike],
+        inverse: Callable[[Array], ArrayLike],
+    ) -> None:
+        super().__init__(base)
+        kinds = dict.fromkeys([self.base.dtype.name, jnp.result_type(float).name, "float32"])
+        examples = {kind: (jax.ShapeDtypeStruct((), kind),) for kind in kinds}
+        given = {"forward": forward, "inverse": inverse}
+        self.pair = tuple(scattered(Closure.of(*item, examples)) for item in given.items())
+        fault = _fault(self)
+        if (known := inputs.concrete(fault)) is not None and known.any():
+            index, place = inputs.first_index(known > 0)
+            raise ValueError(_COMPLAINTS[int(known[index])].format(place))
+        # NaN marks a faulty element. It is a float, so that the law can be differentiated whole.
+        self.soundness = jnp.where(fault > 0, jnp.nan, jnp.zeros((), "float32"))
+
+    def _own_type(self) -> Any:
+        return self.bounds, [closure.typed_leaves() for closure in vars(self).get("pair", ())]
+
+    def converted(self, name: str, value: Array, dtype: Any) -> Array:
+        return value if name == "pair" else value.astype(dtype)
+
+    def is_valid(self) -> Array:
+        return super().is_valid() & (vars(self).get("soundness", 0) == 0)
+
+    def through(self, inner: Coordinate) -> UserMap:
+        there, back = (functools.partial(at_each, f, self.dtype) for f in self.pair)
+        return UserMap(inner, there, back, self.base_ends(), _images(self))
+
+    @property
+    def support(self) -> tuple[Array, Array]:
+        first, last = _images(self)
+        return jnp.where(last < first, last, first), jnp.where(last < first, first, last)
+
+    def log_density_at_limit(self, y: Array) -> Array:
+        """The density is taken to be a power of the distance, which two points inside then show."""
+        g, (start, end) = self.coordinate(), self.ends()
+        edge, inward = jnp.where(y >= end, end, start), jnp.where(y >= end, -1, jnp.ones_like(end))
+        step = inward * jnp.maximum(jnp.abs(edge) * eps(y) ** 0.5, eps(y))
+        near = (jnp.where(jnp.isfinite(edge), edge + i * step, g.inner_point(y)) for i in (1, 16))
+        first, second = lax.stop_gradient([self.log_density_inside(x) for x in near])
+        limit = jnp.where(first > second, jnp.inf, jnp.full_like(first, -jnp.inf))
+        return jnp.where(jnp.isfinite(edge) & (jnp.abs(first - second) < 0.01), first, limit)
+
+    def mode_within(self, low: Array, high: Array) -> Array:
+        return defaults.search(self, low, high, in_x=True)
+
+
+@jax.jit
+def _images(family: Transformed) -> tuple[Array, Array]:
+    family = family.cast()
+    start, end = (filled(end, end.dtype, family.pair) for end in family.base_ends())
+    return UserMap.image(functools.partial(at_each, family.pair[0], family.dtype), (start, end))
+
+
+@jax.jit
+def _fault(family: Transformed) -> Array:
+    """A key of `_COMPLAINTS`, or 0."""
+    family = lax.stop_gradient(family).cast()
+    cut = anchored(Restriction(family.base, *family.base_ends())).with_rank(
+        len(family.batch_shape) + 1
+    )
+    base = cut.family
+    g = family.with_rank(cut.valid.ndim).through(base.coordinate())
+    t = jnp.asarray(np.sort(_PROBES), cut.dtype).reshape(-1, *(1,) * (cut.valid.ndim - 1))
+    reach = base.reach(cut.anchor, jnp.sign(t))
+    # Short of a bound, each probe is at a share of the way to it.
+    size = jnp.abs(t) * (1 if reach is None else jnp.where(jnp.isfinite(reach), reach, 1))
+    t = jnp.sign(t) * jnp.fmin(size, cut.length(t) * (jnp.abs(t) / (1 + jnp.abs(t))))
+    x = g.inner.displace(cut.anchor, t, jnp.zeros((), cut.dtype))
+    used = (x > cut.low) & (x < cut.high) & (jnp.abs(x) < huge(x) ** 0.5) & cut.valid
+    y, room = g.there(x), eps(x) ** 0.5
+    back = g.back(y)
+    undone = jnp.abs(back - x) <= room * (jnp.abs(x) + jnp.abs(x - x.mean(0, keepdims=True)) / 64)
+    # Where y has rounded to a limit, x is lost.
+    undone |= (jnp.abs(g.there(back) - y) <= 64 * eps(y) * jnp.abs(y)) | jnp.isinf(y)
+    undone |= (y == g.images[0]) | (y == g.images[1])
+    first, last, y = (g.sign * value for value in (*g.images, y))
+    most = lax.cummax(jnp.where(used, y, first))
+    rises = (y >= jnp.maximum(most, first) - 64 * eps(y) * jnp.abs(y)) | (y == most)
+    rises &= (y <= last + 64 * eps(y) * jnp.abs(y)) | (y == last)
+    monotone = ((rises | ~used) & (first < last)).all(0) | ~cut.valid[0]
+    return jnp.where(monotone, jnp.where((undone | ~used).all(0), 0, _NOT_INVERSE), _NOT_MONOTONE)
