@@ -9,7 +9,17 @@ import matplotlib.pyplot as plt
 import numpy as np
 from tqdm import tqdm
 
-from benchmarks import boxes, censoring, densities, mixtures, models, programs, sampling, waiting
+from benchmarks import (
+    boxes,
+    censoring,
+    densities,
+    laws,
+    mixtures,
+    models,
+    programs,
+    sampling,
+    waiting,
+)
 from benchmarks.harness import Figure, Result, run
 
 GROUPS = {
@@ -32,6 +42,9 @@ GROUPS = {
         sampling.gamma,
         sampling.counts,
         sampling.families,
+        laws.beside_gamma,
+        laws.affine,
+        laws.any_density,
         sampling.shared,
         sampling.own_density,
         sampling.transformed,

@@ -68,6 +68,30 @@ def _zipf(power):
     )
 
 
+def _log_logistic(scale, k):
+    def log_prob(x):
+        u = k * jnp.log(x / scale)
+        return jnp.log(k / x) + u - 2 * jnp.log1p(jnp.exp(u))
+
+    return Formulas(log_prob, lambda x: special.expit(k * jnp.log(x / scale)))
+
+
+def _generalized_pareto(loc, scale, xi):
+    def u(x):
+        return jnp.log1p(xi * (x - loc) / scale) / xi
+
+    return Formulas(lambda x: -(1 + xi) * u(x) - jnp.log(scale), lambda x: -jnp.expm1(-u(x)))
+
+
+def _extreme_value(loc, scale, xi):
+    pareto = _generalized_pareto(loc, scale, xi)
+
+    def rate(x):
+        return jnp.exp(-jnp.log1p(xi * (x - loc) / scale) / xi)
+
+    return Formulas(lambda x: pareto.log_prob(x) - rate(x), lambda x: jnp.exp(-rate(x)))
+
+
 class Model(NamedTuple):
     """`parameters` come from a linear predictor and a positive number. `target` is the limit."""
 
@@ -104,6 +128,10 @@ MODELS = {
     "Pareto": Model(lambda eta, s: (s / 10, jnp.exp(eta)), 2),
     "PowerLaw": Model(lambda eta, s: (-1 - jnp.exp(eta), s / 10, 10.0), 2, _power_law),
     "Zipf": Model(lambda eta, s: (1 + jnp.exp(eta),), 2, _zipf),
+    "LogLogistic": Model(lambda eta, s: (jnp.exp(eta), 2 * s), 2, _log_logistic),
+    "Gompertz": Model(lambda eta, s: (jnp.exp(-eta - 1), s / 3), 2),
+    "GeneralizedPareto": Model(lambda eta, s: (0.0, jnp.exp(eta), s / 5), 2, _generalized_pareto),
+    "GeneralizedExtremeValue": Model(lambda eta, s: (eta, s, s / 8), 2, _extreme_value),
 }
 
 

@@ -23,6 +23,11 @@ class _Zipf(type(stats.zipf)):
         return np.ceil((tail * (power - 1) * special.zeta(power)) ** (1 / (1 - power)))
 
 
+def _generalized_gamma(loc, scale, q):
+    return stats.gengamma(q**-2, q / scale, scale=np.exp(loc) * q ** (2 * scale / q))
+
+
+_EXTREME = [(-1, 1), (0.5, 2), (-0.4, 0.6)]
 # For each family: the ranges of its parameters, and the same law in SciPy.
 FAMILIES: dict[str, tuple[list[tuple[float, float]], Any]] = {
     "Normal": ([(-1, 1), (0.5, 2)], stats.norm),
@@ -53,6 +58,24 @@ FAMILIES: dict[str, tuple[list[tuple[float, float]], Any]] = {
         lambda alpha, low, high: stats.truncpareto(-alpha - 1, high / low, scale=low),
     ),
     "Zipf": ([(1.8, 4)], lambda power: _Zipf(a=1, name="zipf")(power)),
+    "LogLogistic": ([(0.5, 2), (0.5, 5)], lambda scale, k: stats.fisk(k, scale=scale)),
+    "Gompertz": ([(0.01, 2), (0.5, 2)], lambda c, rate: stats.gompertz(c, scale=1 / rate)),
+    "GeneralizedPareto": (_EXTREME, lambda loc, scale, xi: stats.genpareto(xi, loc, scale)),
+    "GeneralizedExtremeValue": (_EXTREME, lambda loc, scale, xi: stats.genextreme(-xi, loc, scale)),
+    "GeneralizedGamma": ([(-1, 1), (0.2, 1), (0.3, 2)], _generalized_gamma),
+    "SkewNormal": (
+        [(-1, 1), (0.5, 2), (0, 5)],
+        lambda loc, scale, a: stats.skewnorm(a, loc, scale),
+    ),
+    "ExGaussian": (
+        [(-1, 1), (0.5, 2), (0.2, 2)],
+        lambda loc, scale, rate: stats.exponnorm(1 / (scale * rate), loc, scale),
+    ),
+    # Every bound lies above this minimum, where the law is a gamma.
+    "Schechter": (
+        [(-0.5, 2), (0.5, 2), (1e-9, 1e-8)],
+        lambda alpha, scale, _: stats.gamma(alpha + 1, scale=scale),
+    ),
 }
 
 
