@@ -34,6 +34,7 @@ nav:
       - Fitting with standard errors: fitting.md
       - Gradients: gradients.md
       - Quantiles and quasi-random points: quantiles.md
+      - Any law: any-law.md
       - Your own density: own-density.md
       - NumPyro: numpyro.md
       - What compiles, and when: compilation.md
