@@ -9,6 +9,7 @@ from jaxtrunc._distributions.divergence import kl_divergence
 from jaxtrunc._distributions.drop_in import truncated_normal
 from jaxtrunc._distributions.mixture import TruncatedMixture
 from jaxtrunc._distributions.multivariate_normal import TruncatedMultivariateNormal
+from jaxtrunc._distributions.multivariate_t import TruncatedMultivariateStudentT
 from jaxtrunc._distributions.truncated import Truncated
 from jaxtrunc._families.affine import Affine
 from jaxtrunc._families.base import Family
@@ -47,7 +48,7 @@ from jaxtrunc._families.weibull import Weibull
 from jaxtrunc._families.zipf import Zipf
 from jaxtrunc._sampling.draws import SampleInfo
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Affine",
@@ -93,6 +94,7 @@ __all__ = [
     "Truncated",
     "TruncatedMixture",
     "TruncatedMultivariateNormal",
+    "TruncatedMultivariateStudentT",
     "Uniform",
     "Weibull",
     "Zipf",

@@ -1,1 +1,1 @@
-"""The multivariate normal on a box, by minimax tilting (Botev 2017)."""
+"""The multivariate normal and t on a linear region, by minimax tilting (Botev 2017)."""

@@ -47,19 +47,20 @@ def fixed_key(like: Array) -> Words:
 
 
 def each_box(
-    function: Callable[[Box, Words, int], Any],
+    function: Callable[..., Any],
     boxes: Box,
     key: Words | None,
     points: int,
     spare: int = 1,
+    given: tuple[Any, ...] = (),
 ) -> Any:
-    """`function(box, key, lanes)`, with the batch's axes first.
+    """`function(box, key, lanes, *given)`, with the batch's axes first, in `given` too.
 
     The lanes hold all its `points` if there is room, and on an accelerator at least `spare`. Each
     box gets a key of its own, or with none the same fixed one.
     """
     # Jitted, so that two layouts can share its trace.
-    run = functools.partial(_laid_out, jax.jit(function, static_argnums=2), boxes, key)
+    run = functools.partial(_laid_out, jax.jit(function, static_argnums=2), boxes, key, given)
     small = Layout.within(_CPU_NUMBERS, boxes, points, _CPU_LANES)
     large = Layout.within(_ACCELERATOR_NUMBERS, boxes, max(points, spare))
     if small == large:
@@ -68,14 +69,14 @@ def each_box(
 
 
 def _laid_out(
-    function: Callable[[Box, Words, int], Any], boxes: Box, key: Words | None, layout: Layout
+    function: Callable[..., Any], boxes: Box, key: Words | None, given: Any, layout: Layout
 ) -> Any:
     shape = boxes.valid.shape
     total = math.prod(shape)
     if key is not None:
         place = jnp.arange(total, dtype=np.uint32).reshape(shape)
         key = threefry(key, (place, jnp.full_like(place, 2**31)))
-    leaves, structure = jax.tree.flatten((boxes, key))
+    leaves, structure = jax.tree.flatten((boxes, key, given))
     rank = len(shape)
     own = {
         i: jnp.broadcast_to(x, shape + x.shape[rank:]).reshape(total, *x.shape[rank:])
@@ -86,8 +87,8 @@ def _laid_out(
     shared = {i: x.reshape(x.shape[rank:]) for i, x in enumerate(leaves) if i not in own}
 
     def one(shared: Leaves, own: Leaves) -> Any:
-        box, key = jax.tree.unflatten(structure, [x for _, x in sorted((shared | own).items())])
-        return function(box, fixed_key(box.loc) if key is None else key, layout.lanes)
+        box, key, given = structure.unflatten([x for _, x in sorted((shared | own).items())])
+        return function(box, fixed_key(box.loc) if key is None else key, layout.lanes, *given)
 
     def many(shared: Leaves, own: Leaves) -> Any:
         return _in_groups(

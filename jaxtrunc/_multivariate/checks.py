@@ -10,17 +10,13 @@ from jax import Array
 from jaxtrunc._core import inputs
 from jaxtrunc._core.interval import describe, without_gaps
 from jaxtrunc._core.trees import with_rank
-from jaxtrunc._multivariate.region import (
-    Region,
-    is_ordered,
-    is_symmetric,
-    is_triangular,
-    rank_limit,
-)
+from jaxtrunc._multivariate.region import Region, is_ordered, is_symmetric, is_triangular
 
 
-def region_of(loc: Any, spreads: dict[str, Any], low: Any, high: Any, matrix: Any) -> Region:
-    """`spreads` holds the three ways to give the covariance, by name."""
+def region_of(
+    loc: Any, spreads: dict[str, Any], low: Any, high: Any, matrix: Any, **numbers: Any
+) -> Region:
+    """`spreads` holds the ways to give the covariance, by name, and `numbers` a t's `df`."""
     given = [name for name, value in spreads.items() if value is not None]
     if len(given) != 1:
         got = " and ".join(given) or "none"
@@ -40,26 +36,24 @@ def region_of(loc: Any, spreads: dict[str, Any], low: Any, high: Any, matrix: An
         vectors[name] = _vector(name, inputs.checked(name, value, inputs.NUMBER), count)
     shapes = {name: x.shape[:-1] for name, x in vectors.items()}
     shapes |= {name: x.shape[:-2] for name, x in matrices.items()}
+    numbers = {name: inputs.checked(name, x, inputs.POSITIVE) for name, x in numbers.items()}
+    shapes |= {name: x.shape for name, x in numbers.items()}
     rank = len(inputs.joint_shape({f"the batch of {name}": x for name, x in shapes.items()}))
 
-    dtype = inputs.float_type([*vectors.values(), *matrices.values()])
+    dtype = inputs.float_type([*vectors.values(), *matrices.values(), *numbers.values()])
     with jax.ensure_compile_time_eval():
-        typed = {name: x.astype(dtype) for name, x in (vectors | matrices).items()}
+        typed = {name: x.astype(dtype) for name, x in (vectors | matrices | numbers).items()}
         _check_values({name: inputs.concrete(x) for name, x in typed.items()}, kind)
         loc, low, high = with_rank([typed[name] for name in vectors], rank + 1)
         spread, matrix = with_rank((typed[kind], typed.get("constraint_matrix")), rank + 2)
-    return Region(loc, spread, low, high, matrix, kind)
+        df = with_rank(typed.get("df"), rank)
+    return Region(loc, spread, low, high, matrix, kind, df)
 
 
 def _row_count(matrix: Array, size: int) -> int:
     if matrix.ndim < 2 or matrix.shape[-1] != size or not matrix.shape[-2]:
         raise ValueError(
             f"constraint_matrix must have a row for each constraint and {size} columns, "
-            f"got shape {matrix.shape}"
-        )
-    if matrix.shape[-2] > size:
-        raise ValueError(
-            f"constraint_matrix must have full row rank, so at most {size} rows, "
             f"got shape {matrix.shape}"
         )
     return matrix.shape[-2]
@@ -91,16 +85,9 @@ def _check_values(known: dict[str, Any], kind: str) -> None:
         inputs.require(kind, diagonal, diagonal > 0, f"{rule}, so with a positive diagonal")
         sizes = np.sqrt(diagonal)
         least = np.linalg.eigvalsh(spread / sizes[..., None] / sizes[..., None, :])[..., 0]
-        limit = float(np.finfo(spread.dtype).eps)
-        _require_above(least, limit, f"{kind} must be {rule} in {spread.dtype}", "eigenvalue")
-    if (matrix := known.get("constraint_matrix")) is not None:
-        sizes = np.abs(matrix).max(-1, keepdims=True).astype(float)
-        least = np.linalg.svd(matrix / np.where(sizes > 0, sizes, 1), compute_uv=False)[..., -1]
-        rule = "constraint_matrix must have full row rank"
-        _require_above(least, rank_limit(matrix), rule, "singular value")
-
-
-def _require_above(least: np.ndarray, limit: float, rule: str, name: str) -> None:
-    if (bad := np.asarray(least <= limit)).any():
-        index, place = inputs.first_index(bad)
-        raise ValueError(f"{rule}, but its least {name} after scaling is {least[index]:.3g}{place}")
+        if (bad := np.asarray(least <= np.finfo(spread.dtype).eps)).any():
+            index, place = inputs.first_index(bad)
+            raise ValueError(
+                f"{kind} must be {rule} in {spread.dtype}, "
+                f"but its least eigenvalue after scaling is {least[index]:.3g}{place}"
+            )

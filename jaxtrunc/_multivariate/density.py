@@ -7,20 +7,20 @@ from jax import Array
 
 from jaxtrunc._core.trees import with_rank
 from jaxtrunc._multivariate import integrals
-from jaxtrunc._multivariate.batches import each_box
-from jaxtrunc._multivariate.queries import compiled
-from jaxtrunc._multivariate.region import Box, Region, inverse
-from jaxtrunc._multivariate.tilt import Saddle
-from jaxtrunc._sampling.randomness import Words
+from jaxtrunc._multivariate.integrals import Rule
+from jaxtrunc._multivariate.proposal import Proposal
+from jaxtrunc._multivariate.queries import compiled, each_integral
+from jaxtrunc._multivariate.region import Box, Region, inverse, lengths
 from jaxtrunc._special.counts import or_nan
 from jaxtrunc._special.elementary import LOG_2PI, divide, eps
+from jaxtrunc._special.stirling import remainder_any
 
 # Under a constraint matrix, a draw can miss a bound by this many ulp of the constraint's terms.
 _SLACK = 8
 
 
 class Expansion(NamedTuple):
-    """log f(x) = constant - pull · (y - origin) - |root⁻¹ (x - centre)|² / 2, for each box."""
+    """log f(x) = constant - pull · (y - origin) - fall(root⁻¹ (x - centre)), for each box."""
 
     constant: Array
     pull: Array
@@ -28,30 +28,57 @@ class Expansion(NamedTuple):
     centre: Array
 
 
-@compiled("points")
-def expansion(region: Region, like: Array, points: int) -> Expansion:
+@compiled("dependent", "points")
+def expansion(region: Region, dependent: bool | None, like: Array, points: int | None) -> Expansion:
     """The costly part, which does not depend on x. `like` has the type of x."""
 
-    def one(box: Box, key: Words, lanes: int) -> Expansion:
-        saddle = Saddle.of(box)
-        frame = saddle.frame
-        tilt = saddle.tilt
-        pull = divide(tilt.lean + tilt.mean, frame.scale)
-        constant = (
-            (tilt.mean**2 / 2 - tilt.log_size).sum()
-            - integrals.log_acceptance(saddle, integrals.Rule(key, points, lanes))
-            - jnp.log(jnp.diagonal(box.root)).sum()
-            - (len(box.loc) - len(box.low)) * LOG_2PI / 2
-        )
-        constant = or_nan(saddle.valid, jnp.where((box.low == box.high).any(), jnp.inf, constant))
-        centre = box.loc + box.root @ (pull @ frame.rows)
-        return Expansion(constant, frame.restored(pull), frame.restored(saddle.origin), centre)
+    def one(box: Box, proposal: Proposal, rule: Rule) -> Expansion:
+        terms = (_of_normal if box.df is None else _of_t)(box, proposal, rule)
+        constant = terms.constant - jnp.log(jnp.diagonal(box.root)).sum()
+        constant = jnp.where((proposal.box.low == proposal.box.high).any(), jnp.inf, constant)
+        return terms._replace(constant=or_nan(proposal.saddle.valid, constant))
 
-    return each_box(one, region.boxes(like), None, points)
+    return each_integral(one, region.boxes(like), dependent, None, points)
+
+
+def _of_normal(given: Box, proposal: Proposal, rule: Rule) -> Expansion:
+    box, (frame, tilt, origin, *_) = proposal.box, proposal.saddle
+    pull = divide(tilt.lean + tilt.mean, frame.scale)
+    constant = (
+        (tilt.mean**2 / 2 - tilt.log_size).sum()
+        - integrals.log_acceptance(proposal, rule)
+        - (len(box.loc) - len(box.low)) * LOG_2PI / 2
+    )
+    centre = box.loc + box.root @ (pull @ frame.rows)
+    pull, origin = frame.restored(pull), frame.restored(origin)
+    if (surplus := proposal.surplus) is not None:
+        pull = surplus.force.at[surplus.index].set(pull, mode="drop")
+        origin = surplus.bound.at[surplus.index].set(origin, mode="drop")
+    return Expansion(constant, pull, origin, centre)
+
+
+def _of_t(box: Box, proposal: Proposal, rule: Rule) -> Expansion:
+    assert box.df is not None
+    half, size, zero = box.df / 2, len(box.loc) / 2, jnp.zeros_like(box.low)
+    # Stirling's form of the two gamma functions, which keeps its digits for a large df.
+    gammas = (half + size - 0.5) * jnp.log1p(size / half) - size
+    gammas += remainder_any(half + size) - remainder_any(half)
+    constant = gammas - size * LOG_2PI - integrals.log_mass(proposal, rule)[0]
+    return Expansion(constant, zero, zero, box.loc)
 
 
 def _times(matrix: Array, x: Array) -> Array:
     return jnp.einsum("...ij,...j->...i", with_rank(matrix, x.ndim + 1), x)
+
+
+def _fall(z: Array, df: Array | None) -> Array:
+    if df is None:
+        return (z * z).sum(-1) / 2
+    df = with_rank(df, z.ndim - 1)
+    z /= jnp.sqrt(df)[..., None]
+    far = jnp.abs(z).max(-1) > eps(z) ** -0.5  # where the square could overflow
+    near = jnp.log1p((jnp.where(far[..., None], 0, z) ** 2).sum(-1))
+    return (df + z.shape[-1]) * jnp.where(far, jnp.log(lengths(z)), near / 2)
 
 
 @compiled()
@@ -65,7 +92,7 @@ def log_prob(region: Region, terms: Expansion, x: Array) -> Array:
     if box.matrix is not None:
         y, slack = _times(box.matrix, x), _SLACK * eps(x) * _times(jnp.abs(box.matrix), jnp.abs(x))
     inside = finite.all(-1) & ((y >= low - slack) & (y <= high + slack)).all(-1)
-    z = _times(inverse(box.root), x - centre)
     constant = with_rank(terms.constant, x.ndim - 1)
-    value = constant - (pull * (y - origin)).sum(-1) - (z * z).sum(-1) / 2
+    fall = _fall(_times(inverse(box.root), x - centre), box.df)
+    value = constant - (pull * (y - origin)).sum(-1) - fall
     return or_nan(known & ~jnp.isnan(constant), jnp.where(inside, value, -jnp.inf))

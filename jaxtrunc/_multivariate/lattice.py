@@ -17,7 +17,7 @@ from jaxtrunc._special.polynomials import polynomial
 
 # By dimension, the points in a replicate from which this beats Sobol's. Such a lattice also
 # integrates the Jacobian exactly.
-LEAST_POINTS = {2: 16, 3: 64, 4: 128}
+LEAST_POINTS = {1: 16, 2: 16, 3: 64, 4: 128}
 # Rounding would spoil the search for a larger lattice, so more points are more shifts of this one.
 _MOST_POINTS = 2**12
 # (x - sin x) / x³ as a polynomial in x², to rounding up to π.

@@ -1,5 +1,9 @@
-"""The compiled function behind each member of `TruncatedMultivariateNormal`."""
+"""The compiled functions behind the members that tilt.
 
+`dependent` says whether the constraints are, or is None if their values are traced.
+"""
+
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -7,18 +11,18 @@ from typing import Any, NoReturn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxtrunc._core.inputs import known_size
-from jaxtrunc._multivariate import integrals, rejection
+from jaxtrunc._multivariate import integrals, recession, rejection
 from jaxtrunc._multivariate.batches import each_box, fixed_key
-from jaxtrunc._multivariate.integrals import Rule
+from jaxtrunc._multivariate.integrals import Rule, point_count
+from jaxtrunc._multivariate.pivots import are_dependent
+from jaxtrunc._multivariate.proposal import Points, Proposal
 from jaxtrunc._multivariate.region import Box, Region, full_precision
-from jaxtrunc._multivariate.slab import Slab
-from jaxtrunc._multivariate.sweep import log_weights, sweep
-from jaxtrunc._multivariate.tilt import Saddle
+from jaxtrunc._multivariate.slab import standard_normal
 from jaxtrunc._sampling.draws import SampleInfo
-from jaxtrunc._sampling.randomness import Words, key_words, shares
+from jaxtrunc._sampling.randomness import Words, key_words
 from jaxtrunc._special.counts import or_nan
 from jaxtrunc._special.elementary import clamp, with_value
 
@@ -40,30 +44,58 @@ def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]
     return wrap
 
 
-def _words(key: Array | None) -> Words | None:
-    return None if key is None else key_words(key)
+def by_rank(run: Callable[[bool], Any], boxes: Box, dependent: bool | None) -> Any:
+    """`run(dependent)`. If that is not known both are compiled, and the whole batch takes one."""
+    if dependent is not None:
+        return run(dependent)
+    needed = are_dependent(lax.stop_gradient(boxes.matrix), jnp) & boxes.valid
+    return lax.cond(needed.any(), functools.partial(run, True), functools.partial(run, False))
 
 
-@compiled("points")
-def log_mass(region: Region, key: Array | None, points: int) -> tuple[Array, Array]:
-    def one(box: Box, key: Words, lanes: int) -> tuple[Array, Array]:
-        saddle = Saddle.of(box)
-        value, error = integrals.log_mass(saddle, Rule(key, points, lanes))
-        flat = (box.low == box.high).any()
-        whole = (jnp.isinf(box.low) & jnp.isinf(box.high)).all()
+def each_integral(
+    function: Callable[[Box, Proposal, Rule], Any],
+    boxes: Box,
+    dependent: bool | None,
+    key: Array | None,
+    points: int | None,
+    least: int = 0,
+) -> Any:
+    """`function` of each box, its proposal and its points, in `least` lanes if there is room."""
+    words = None if key is None else key_words(key)
+
+    def run(dependent: bool) -> Any:
+        count = point_count(points, boxes, dependent)
+
+        def one(box: Box, key: Words, lanes: int) -> Any:
+            return function(box, Proposal.of(box, dependent), Rule(key, count, lanes))
+
+        return each_box(one, boxes, words, max(count, least))
+
+    return by_rank(run, boxes, dependent)
+
+
+@compiled("dependent", "points")
+def log_mass(
+    region: Region, dependent: bool | None, key: Array | None, points: int | None
+) -> tuple[Array, Array]:
+    def one(box: Box, proposal: Proposal, rule: Rule) -> tuple[Array, Array]:
+        value, error = integrals.log_mass(proposal, rule)
+        low, high, valid = proposal.box.low, proposal.box.high, proposal.saddle.valid
+        flat, whole = (low == high).any(), (jnp.isinf(low) & jnp.isinf(high)).all()
         value = with_value(value, jnp.where(whole | (value > 0), 0, value))
         value, error = jnp.where(flat, -jnp.inf, value), jnp.where(flat | whole, 0, error)
-        return or_nan(saddle.valid, value), or_nan(saddle.valid, error)
+        return or_nan(valid, value), or_nan(valid, error)
 
-    return each_box(one, region.boxes(), _words(key), points)
+    return each_integral(one, region.boxes(), dependent, key, points)
 
 
-@compiled("points")
-def moments(region: Region, key: Array | None, points: int) -> tuple[Array, Array]:
-    def one(box: Box, key: Words, lanes: int) -> tuple[Array, Array]:
-        saddle = Saddle.of(box)
-        frame = saddle.frame
-        origin, mean, spread = integrals.moments(saddle, Rule(key, points, lanes))
+@compiled("dependent", "points")
+def moments(
+    region: Region, dependent: bool | None, key: Array | None, points: int | None
+) -> tuple[Array, Array]:
+    def one(given: Box, proposal: Proposal, rule: Rule) -> tuple[Array, Array]:
+        box, frame, valid = proposal.box, proposal.saddle.frame, proposal.saddle.valid
+        origin, mean, spread, loosened = integrals.moments(proposal, rule)
         scale = jnp.where(frame.low == frame.high, 0, frame.scale)
         mean = frame.restored(clamp(origin + scale * mean, frame.low, frame.high))
         spread = frame.restored(frame.restored(scale[:, None] * spread * scale[None]).T)
@@ -71,27 +103,26 @@ def moments(region: Region, key: Array | None, points: int) -> tuple[Array, Arra
             gain = frame.gain(box)
             free = box.root - gain @ box.constrained(box.root)
             mean = box.loc + gain @ (mean - box.constrained(box.loc))
-            spread = gain @ spread @ gain.T + free @ free.T
-        return or_nan(saddle.valid, mean), or_nan(saddle.valid, (spread + spread.T) / 2)
+            spread = gain @ spread @ gain.T + loosened * (free @ free.T)
+        first, second = recession.finite_moments(given, proposal.surplus is not None)
+        return or_nan(valid & first, mean), or_nan(valid & second, (spread + spread.T) / 2)
 
-    return each_box(one, region.boxes(), _words(key), points)
+    return each_integral(one, region.boxes(), dependent, key, points)
 
 
-def _placed(box: Box, saddle: Saddle, values: Array, key: Words) -> Array:
-    """x from the tilt's coordinates. Coordinates run along the first axis."""
-    frame = saddle.frame
-    y = saddle.origin[:, None] + frame.scale[:, None] * values
+def _placed(proposal: Proposal, points: Points, key: Words) -> Array:
+    """x from the tilt's coordinates, for each point along the first axis."""
+    box, origin, frame = proposal.box, proposal.saddle.origin, proposal.saddle.frame
+    factor = 1.0 if points.log_stretch is None else jnp.exp(-points.log_stretch)[None]
+    # An equality stays one, even where the factor overflows.
+    steps = jnp.where((frame.low == frame.high)[:, None], 0, points.values * factor)
+    y = origin[:, None] + frame.scale[:, None] * (steps + 0 * points.values)
     y = frame.restored(clamp(y, frame.low[:, None], frame.high[:, None]))
     if box.matrix is None:
-        return y
-    index = jnp.arange(values.shape[1], dtype=np.uint32)
-    fine = rejection.uniforms(key, _FREE_EPOCH, len(box.loc), index, y.dtype)
-    whole = Slab(*(jnp.full((1, 1), x, y.dtype) for x in (0, -jnp.inf, jnp.inf)))
-    x, gain = box.loc[:, None] + box.root @ whole.quantile(*shares(fine)), frame.gain(box)
-    # The first pass conditions a free draw on y. The others take out its rounding errors.
-    for _ in range(3):
-        x += gain @ (y - box.constrained(x))
-    return x
+        return y.T
+    index = jnp.arange(y.shape[1], dtype=np.uint32)
+    z = standard_normal(rejection.uniforms(key, _FREE_EPOCH, len(box.loc), index, y.dtype))
+    return box.conditioned(box.loc[:, None] + box.root @ (z * factor), y, frame.gain(box)).T
 
 
 def _samples_first(x: Array, rank: int, shape: tuple[int, ...]) -> Array:
@@ -99,51 +130,53 @@ def _samples_first(x: Array, rank: int, shape: tuple[int, ...]) -> Array:
     return x.reshape(shape + x.shape[1:])
 
 
-@compiled("shape", "limit")
+@compiled("dependent", "shape", "limit")
 def sample(
-    region: Region, key: Array, shape: tuple[int, ...], limit: int | None
+    region: Region, dependent: bool | None, key: Array, shape: tuple[int, ...], limit: int | None
 ) -> tuple[Array, SampleInfo]:
     count, batch = math.prod(shape), region.batch_shape
     # A symbolic size counts as large. The draws do not depend on the width.
-    boxes, wanted = known_size(batch) or _LEAST_LANES, known_size(shape)
-    wanted = max(_MANY if wanted is None else wanted, _LEAST_WIDTH, _LEAST_LANES // boxes)
+    total, wanted = known_size(batch) or _LEAST_LANES, known_size(shape)
+    wanted = max(_MANY if wanted is None else wanted, _LEAST_WIDTH, _LEAST_LANES // total)
+    boxes, words = underived(region).boxes(), key_words(key)
 
-    def one(box: Box, key: Words, lanes: int) -> tuple[Array, SampleInfo]:
-        saddle = Saddle.of(box)
-        values, info = rejection.draws(saddle, key, count, limit, lanes)
-        return _placed(box, saddle, values.T, key).T, info
+    def run(dependent: bool) -> Any:
+        def one(box: Box, key: Words, lanes: int) -> tuple[Array, SampleInfo]:
+            proposal = Proposal.of(box, dependent)
+            points, info = rejection.draws(proposal, key, count, limit, lanes)
+            return _placed(proposal, points, key), info
 
-    results = each_box(one, _underived(region).boxes(), key_words(key), wanted, _BURST)
+        return each_box(one, boxes, words, wanted, _BURST)
+
+    results = by_rank(run, boxes, dependent)
     return jax.tree.map(lambda x: _samples_first(x, len(batch), shape), results)
 
 
 @jax.custom_jvp
-def _underived(region: Region) -> Region:
-    return region
+def underived(tree: Any) -> Any:
+    """The same, with an error for a derivative."""
+    return tree
 
 
-@_underived.defjvp
+@underived.defjvp
 def _refuse(primals: Any, tangents: Any) -> NoReturn:
     raise TypeError(
-        "exact draws of a TruncatedMultivariateNormal have no gradient. Use weighted_sample, "
+        "exact draws and steps of a multivariate law have no gradient. Use weighted_sample, "
         "or apply jax.lax.stop_gradient to the law before drawing"
     )
 
 
-@compiled("shape", "points")
+@compiled("dependent", "shape")
 def weighted_sample(
-    region: Region, key: Array, shape: tuple[int, ...], points: int
+    region: Region, dependent: bool | None, key: Array, shape: tuple[int, ...]
 ) -> tuple[Array, Array]:
-    count = math.prod(shape)
+    def one(box: Box, proposal: Proposal, rule: Rule) -> tuple[Array, Array]:
+        index, valid = jnp.arange(math.prod(shape), dtype=np.uint32), proposal.saddle.valid
+        fine = rejection.uniforms(rule.key, 0, proposal.dimensions, index, box.loc.dtype)
+        points = proposal.points(fine)
+        log_share = integrals.log_acceptance(proposal, rule._replace(key=fixed_key(box.loc)))
+        x = _placed(proposal, points, rule.key)
+        return or_nan(valid, x), or_nan(valid, points.log_weight - log_share)
 
-    def one(box: Box, key: Words, lanes: int) -> tuple[Array, Array]:
-        saddle = Saddle.of(box)
-        tilt, index = saddle.tilt, jnp.arange(count, dtype=np.uint32)
-        fine = rejection.uniforms(key, 0, len(box.low), index, box.loc.dtype)
-        shifts, values = sweep(tilt, fine)
-        log_share = integrals.log_acceptance(saddle, Rule(fixed_key(box.loc), points, lanes))
-        x, log_weight = _placed(box, saddle, values, key).T, log_weights(tilt, shifts) - log_share
-        return or_nan(saddle.valid, x), or_nan(saddle.valid, log_weight)
-
-    results = each_box(one, region.boxes(), key_words(key), max(known_size(shape) or 0, points))
+    results = each_integral(one, region.boxes(), dependent, key, None, known_size(shape) or 0)
     return jax.tree.map(lambda x: _samples_first(x, len(region.batch_shape), shape), results)

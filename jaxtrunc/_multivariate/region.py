@@ -1,4 +1,4 @@
-"""A normal law and its region, as users give them and as the method needs them."""
+"""A normal or t law and its region, as users give them and as the method needs them."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -31,10 +31,31 @@ class Box(NamedTuple):
     high: Array
     matrix: Array | None
     valid: Array
+    df: Array | None = None  # of a t, whose spread this is
+
+    @property
+    def width(self) -> Array:
+        """That of each side."""
+        return self.high - self.low
+
+    @property
+    def sigma(self) -> Array:
+        """The spread of each constrained value, before the cut."""
+        return lengths(self.constrained(self.root))
+
+    def terms(self, x: Array) -> Array:
+        """The sizes of what `constrained` adds up, which set its rounding."""
+        return jnp.abs(x) if self.matrix is None else jnp.abs(self.matrix) @ jnp.abs(x)
 
     def constrained(self, x: Array) -> Array:
         """What the bounds apply to, for x along the first axis."""
         return x if self.matrix is None else self.matrix @ x
+
+    def conditioned(self, x: Array, y: Array, gain: Array) -> Array:
+        """A draw given y, from a free draw x. Later passes take out the first one's rounding."""
+        for _ in range(3):
+            x += gain @ (y - self.constrained(x))
+        return x
 
 
 @jax.tree_util.register_dataclass
@@ -48,17 +69,19 @@ class Region:
     high: Array
     matrix: Array | None
     kind: str = field(metadata={"static": True})  # the name under which `spread` was given
+    df: Array | None = None
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The shape to which the leading axes broadcast."""
         vectors = (x.shape[:-1] for x in (self.loc, self.low, self.high))
         matrices = (x.shape[:-2] for x in (self.spread, self.matrix) if x is not None)
-        return jnp.broadcast_shapes(*vectors, *matrices)
+        return jnp.broadcast_shapes(*vectors, *matrices, () if self.df is None else self.df.shape)
 
-    def boxes(self, *others: Array) -> Box:
+    def boxes(self, *others: Array, rank: int = 0) -> Box:
         """The batch, in the joint precision with `others`. What is shared stays unexpanded."""
-        dtype, rank = inputs.float_type([*jax.tree.leaves(self), *others]), len(self.batch_shape)
+        dtype = inputs.float_type([*jax.tree.leaves(self), *others])
+        rank = max(rank, len(self.batch_shape))
         own = jax.tree.map(lambda x: jnp.asarray(x).astype(dtype), self)
         loc, low, high = with_rank((own.loc, own.low, own.high), rank + 1)
         spread, matrix = with_rank((own.spread, own.matrix), rank + 2)
@@ -69,7 +92,10 @@ class Region:
             valid &= jnp.isfinite(matrix).all((-2, -1))
             matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
         low, high = jnp.where(ordered, low, -jnp.inf), jnp.where(ordered, high, jnp.inf)
-        return Box(jnp.where(finite, loc, 0), root, low, high, matrix, valid)
+        if (df := with_rank(own.df, rank)) is not None:
+            positive = inputs.POSITIVE.holds(df)
+            valid, df = valid & positive, jnp.where(positive, df, 1)
+        return Box(jnp.where(finite, loc, 0), root, low, high, matrix, valid, df)
 
 
 # These tests serve NumPy and JAX alike.
@@ -96,6 +122,13 @@ def is_triangular(matrix: Any) -> Any:
 def rank_limit(matrix: Any) -> float:
     """A singular value up to this is rounding, if the rows have size 1."""
     return 4 * float(np.finfo(matrix.dtype).eps) * matrix.shape[-1] ** 0.5
+
+
+def lengths(rows: Array) -> Array:
+    """Those along the last axis, without overflow, and 1 in place of 0."""
+    size = jnp.abs(lax.stop_gradient(rows)).max(-1, keepdims=True)
+    units = jnp.where(size > 0, rows / jnp.where(size > 0, size, 1), rows.shape[-1] ** -0.5)
+    return jnp.where(size > 0, size, 1)[..., 0] * jnp.sqrt((units * units).sum(-1))
 
 
 def identity(like: Array) -> Array:

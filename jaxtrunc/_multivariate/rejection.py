@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtrunc._core.fusion import materialized
-from jaxtrunc._multivariate.sweep import log_weights, sweep
-from jaxtrunc._multivariate.tilt import Saddle
+from jaxtrunc._multivariate.proposal import Points, Proposal
 from jaxtrunc._sampling.draws import SampleInfo
 from jaxtrunc._sampling.randomness import Words, fine_uniform, shares, threefry
 from jaxtrunc._special.elementary import eps
@@ -40,21 +39,22 @@ class _Stream(NamedTuple):
 
 
 def draws(
-    saddle: Saddle, key: Words, count: int, limit: int | None, width: int
-) -> tuple[Array, SampleInfo]:
-    """The tilt's coordinates for `count` draws along the first axis, or NaN.
+    proposal: Proposal, key: Words, count: int, limit: int | None, width: int
+) -> tuple[Points, SampleInfo]:
+    """`count` draws, or NaN.
 
     A round makes `width` proposals, a power of two. With the default `limit` the first failure
     ends the stream, as the other draws would take as long to fail.
     """
-    tilt, most = saddle.tilt, DEFAULT_MAX_PROPOSALS if limit is None else limit
-    size, dtype = len(tilt.lean), tilt.lean.dtype
+    saddle, most = proposal.saddle, DEFAULT_MAX_PROPOSALS if limit is None else limit
+    size, dtype = proposal.dimensions, saddle.origin.dtype
     lane = jnp.arange(width, dtype=np.int32)
 
     def advance(state: _Stream) -> _Stream:
         fine = uniforms(key, state.epoch, size + 1, state.start + lane.astype(np.uint32), dtype)
-        shifts, values = sweep(tilt, fine[:-1])
-        log_weight = log_weights(tilt, shifts)
+        values, log_weight, log_stretch, _ = proposal.points(fine[:-1])
+        if log_stretch is not None:
+            values = jnp.concatenate([values, log_stretch[None]])
         accepted = materialized(jnp.log(shares(fine[-1])[0]) <= log_weight)
 
         before = (-1 - state.waited)[None]
@@ -79,9 +79,12 @@ def draws(
         )
 
     word, number = (jnp.zeros_like(key[0], kind) for kind in (np.uint32, np.int32))
-    values = jnp.full_like(tilt.lean, jnp.nan, shape=(count, size))
+    values = jnp.full_like(saddle.origin, jnp.nan, shape=(count, size))
     state = _Stream(word, word, number, number, saddle.valid, values, jnp.tile(number, count))
     # Each draw ends within `most` proposals, which bounds the loop.
     state = lax.while_loop(lambda state: state.sound & (state.done < count), advance, state)
-    values = jnp.where(state.sound, state.values, jnp.nan)
-    return values, SampleInfo(~jnp.isnan(values[:, 0]), state.proposals)
+    values, zero = jnp.where(state.sound, state.values, jnp.nan).T, jnp.zeros((), dtype)
+    kept = (
+        Points(values, zero) if proposal.radius is None else Points(values[:-1], zero, values[-1])
+    )
+    return kept, SampleInfo(~jnp.isnan(values[0]), state.proposals)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrunc._core.trees import select
+from jaxtrunc._sampling.randomness import shares
 from jaxtrunc._special.elementary import LOG_2PI, bits, capped
 from jaxtrunc._special.elementwise import elementwise_jvp
 from jaxtrunc._special.legendre import gauss_legendre
@@ -94,3 +95,9 @@ class Slab(NamedTuple):
         end, step = normal_quantile(span, *select(sign < 0, (q, p), (p, q)))
         start = jnp.where(end == 0, self.top, jnp.where(sign * end < 0, self.low, self.high))
         return start + sign * step
+
+
+def standard_normal(fine: Array) -> Array:
+    """One for each fine uniform."""
+    whole = (jnp.full((1,) * fine.ndim, x, fine.dtype) for x in (0, -jnp.inf, jnp.inf))
+    return Slab(*whole).quantile(*shares(fine))

@@ -15,7 +15,6 @@ from jaxtrunc._special.elementary import capped
 
 # A bound this many sigma from a point does not move it.
 _REMOTE = 80.0
-COLUMN = slice(None), None
 
 
 def _in_turn(
@@ -36,7 +35,8 @@ def _in_turn(
 def sweep(tilt: Tilt, uniforms: Array) -> tuple[Array, Array]:
     """The shifts of all centres, and as many coordinates as there are rows of fine `uniforms`.
 
-    Coordinates run along the first axis, and proposals along the second.
+    Coordinates run along the first axis. Proposals run along the second, in the tilt's
+    `columns` too.
     """
 
     def draw(shift: Array, row: tuple[Tilt, Array]) -> tuple[Array, Array]:
@@ -44,8 +44,8 @@ def sweep(tilt: Tilt, uniforms: Array) -> tuple[Array, Array]:
         value = materialized(slab.quantile(*shares(row[1])))
         return value, (value - row[0].mean) - shift
 
-    start = tilt.residual[:, None] + jnp.zeros_like(uniforms, shape=(1, uniforms.shape[1]))
-    rows = tilt.part((slice(len(uniforms)), None)), uniforms
+    start = tilt.residual + jnp.zeros_like(uniforms, shape=(1, uniforms.shape[1]))
+    rows = tilt.part(slice(len(uniforms))), uniforms
     return _in_turn(draw, tilt.slopes, start, rows)
 
 
@@ -56,7 +56,7 @@ def _sweep_jvp(primals: tuple[Tilt, Array], tangents: tuple[Tilt, Any]) -> tuple
     (tilt, uniforms), change = primals, tangents[0]
     shifts, values = sweep(tilt, uniforms)
     count, (p, q) = len(values), shares(uniforms)
-    own, moved = (x.part((slice(count), None)) for x in (tilt, change))
+    own, moved = (x.part(slice(count)) for x in (tilt, change))
     outward = (values - shifts[:count]) + own.lean
     below, above = capped(values - own.low, _REMOTE), capped(own.high - values, _REMOTE)
     by_low = q * jnp.exp(below * (outward - below / 2))
@@ -69,10 +69,10 @@ def _sweep_jvp(primals: tuple[Tilt, Array], tangents: tuple[Tilt, Any]) -> tuple
         return value, (value - row[2]) - shift
 
     z = (values - own.mean) - shifts[:count]
-    start = change.residual[:, None] + change.slopes[:, :count] @ z
+    start = change.residual + change.slopes[:, :count] @ z
     return (shifts, values), _in_turn(follow, tilt.slopes, start, (by_centre, direct, moved.mean))
 
 
 def log_weights(tilt: Tilt, shifts: Array) -> Array:
     """Each proposal's log-weight, less the bound on it."""
-    return materialized(tilt.part(COLUMN).log_weight(shifts)).sum(0)
+    return materialized(tilt.log_weight(shifts)).sum(0)

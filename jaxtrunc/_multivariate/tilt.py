@@ -53,6 +53,10 @@ class Tilt(NamedTuple):
         """The same with `index` applied to each array."""
         return jax.tree.map(lambda x: x[index], self)
 
+    def columns(self) -> "Tilt":
+        """The same with an axis for proposals."""
+        return self.part((slice(None), None))._replace(slopes=self.slopes)
+
 
 class Saddle(NamedTuple):
     """A box with its proposal."""

@@ -1,0 +1,247 @@
+"""What the multivariate laws share: each member checks input, then delegates."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import warnings
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtrunc._core import inputs
+from jaxtrunc._multivariate import chain, density, queries, rejection
+from jaxtrunc._multivariate.integrals import MOST_POINTS
+from jaxtrunc._multivariate.pivots import are_dependent
+from jaxtrunc._multivariate.region import Region
+from jaxtrunc._sampling.draws import SampleInfo
+from jaxtrunc._sampling.randomness import MAX_ROUNDS
+
+_MOST_DRAWS = 2**30
+
+
+class Multivariate:
+    """The members that the multivariate laws share."""
+
+    _region: Region
+
+    def __init__(self, region: Region) -> None:
+        self._region = region
+        if inputs.is_traced(region) or not self._dependent:
+            return
+        with jax.core.eval_context():
+            point = inputs.concrete(self.interior_point())
+        if point is not None and (empty := np.isnan(point).any(-1)).any():
+            raise ValueError(
+                f"the region is empty{inputs.first_index(empty)[1]}: its constraints leave no "
+                f"point, or no inside that {self.dtype} can hold. Give an equality as low == high"
+            )
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Region]], None]:
+        return [(jax.tree_util.GetAttrKey("_region"), self._region)], None
+
+    @classmethod
+    def tree_unflatten(cls, static: None, children: Sequence[Region]) -> Self:
+        law = object.__new__(cls)
+        (law._region,) = children
+        return law
+
+    def __repr__(self) -> str:
+        region = self._region
+        given = {} if region.df is None else {"df": region.df}
+        given |= {"loc": self.loc, region.kind: region.spread, "low": self.low, "high": self.high}
+        given |= {} if region.matrix is None else {"constraint_matrix": region.matrix}
+        return f"{type(self).__name__}({', '.join(f'{k}={x}' for k, x in given.items())})"
+
+    @property
+    def loc(self) -> Array:
+        """The mean before the cut."""
+        return self._region.loc
+
+    @property
+    def low(self) -> Array:
+        """The lower bounds, or -inf."""
+        return self._region.low
+
+    @property
+    def high(self) -> Array:
+        """The upper bounds, or +inf."""
+        return self._region.high
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape to which the arguments' leading axes broadcast."""
+        return self._region.batch_shape
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        """`(d,)`."""
+        return self.loc.shape[-1:]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of the draws."""
+        return inputs.float_type(jax.tree.leaves(self))
+
+    def sample(
+        self,
+        key: Array,
+        sample_shape: int | Sequence[int] = (),
+        *,
+        max_proposals: int | None = None,
+    ) -> Array:
+        """Exact, independent draws of shape `sample_shape + batch_shape + (d,)`.
+
+        They have no gradient: see `weighted_sample`. A failed draw is NaN.
+
+        Args:
+            key: One typed or raw JAX key.
+            sample_shape: The leading shape of the result.
+            max_proposals: The most proposals for one draw. By default it is 100,000, and a box
+                gives up its remaining draws once one has failed.
+        """
+        return self.sample_with_info(key, sample_shape, max_proposals=max_proposals)[0]
+
+    def sample_with_info(
+        self,
+        key: Array,
+        sample_shape: int | Sequence[int] = (),
+        *,
+        max_proposals: int | None = None,
+    ) -> tuple[Array, SampleInfo]:
+        """The draws of `sample`, and how they went. The info has no axis for the coordinates."""
+        limit = inputs.as_limit("max_proposals", max_proposals, MAX_ROUNDS)
+        shape = self._shape(key, sample_shape)
+        x, info = queries.sample(self._region, self._dependent, key, shape, limit)
+        known, most = [inputs.concrete(part) for part in info], rejection.DEFAULT_MAX_PROPOSALS
+        if limit is None and known[0] is not None and (~known[0] & (known[1] == most)).any():
+            warnings.warn(
+                f"a draw was rejected {most:,} times, so it and the later ones of its box are NaN; "
+                "use step or weighted_sample, or raise max_proposals",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return x, info
+
+    def weighted_sample(
+        self, key: Array, sample_shape: int | Sequence[int] = ()
+    ) -> tuple[Array, Array]:
+        """Proposals x within the region, and the logs of their weights w. Both are differentiable.
+
+        The mean of w f(x) estimates E f(X). The weights have expectation 1, up to the error of
+        `log_mass()`.
+        """
+        shape = self._shape(key, sample_shape)
+        return queries.weighted_sample(self._region, self._dependent, key, shape)
+
+    def interior_point(self) -> Array:
+        """A point about as far within the bounds as a draw, at which to start `step`.
+
+        Returns:
+            An array of shape `batch_shape + (d,)`, with no gradient. NaN if the region is empty.
+        """
+        return chain.interior_point(self._region, self._dependent)
+
+    def step(self, key: Array, x: ArrayLike) -> Array:
+        """One move of a Markov chain that leaves the law invariant. It is no independent draw.
+
+        Args:
+            key: One typed or raw JAX key.
+            x: A point in the region, of shape `batch_shape + (d,)`. More leading axes are more
+                chains.
+
+        Returns:
+            The next point, with no gradient. NaN where a traced x is outside the region.
+
+        Raises:
+            ValueError: If a concrete x is outside the region.
+        """
+        inputs.require_key(key)
+        x = self._point(x)
+        key, gamma = self._radial(key, jax.numpy.broadcast_shapes(x.shape[:-1], self.batch_shape))
+        x, outside = chain.step(self._region, self._dependent, key, x, gamma)
+        if (known := inputs.concrete(outside)) is not None and known.any():
+            raise ValueError(
+                f"x is outside the region{inputs.first_index(known)[1]}; start at interior_point()"
+            )
+        return x
+
+    def log_mass(self, *, points: int | None = None, key: Array | None = None) -> Array:
+        """The log of the region's probability.
+
+        For a normal under one or two independent constraints, it is exact to rounding.
+
+        Args:
+            points: The number of quasi-random points, rounded up to a power of two. The default
+                is 512 for each constraint. For a t or dependent constraints it is 2,048, for each
+                of at most d.
+            key: Scrambles the points, for each box on its own. With none, the result is a fixed
+                function of the box, which an optimiser or NUTS can follow.
+        """
+        return self.log_mass_with_error(points=points, key=key)[0]
+
+    def log_mass_with_error(
+        self, *, points: int | None = None, key: Array | None = None
+    ) -> tuple[Array, Array]:
+        """`log_mass`, and its standard error from 16 scramblings. Rounding is not counted."""
+        return queries.log_mass(self._region, self._dependent, key, self._points(points, key))
+
+    def log_prob(self, x: ArrayLike, *, points: int | None = None) -> Array:
+        """The log-density at each x of shape `(d,)`, or -inf. `points` sets its `log_mass`."""
+        x = self._point(x)
+        like = np.zeros((), inputs.float_type([*jax.tree.leaves(self), x]))
+        # A fixed law, such as a prior, is integrated once and not at each step of a sampler.
+        fixed = not inputs.is_traced(self)
+        with jax.core.eval_context() if fixed else contextlib.nullcontext():
+            terms = density.expansion(self._region, self._dependent, like, self._points(points))
+        return density.log_prob(self._region, terms, x)
+
+    def mean(self, *, points: int | None = None, key: Array | None = None) -> Array:
+        """The mean, of shape `batch_shape + (d,)`. The arguments are those of `log_mass`."""
+        return queries.moments(self._region, self._dependent, key, self._points(points, key))[0]
+
+    def covariance(self, *, points: int | None = None, key: Array | None = None) -> Array:
+        """The covariance, of shape `batch_shape + (d, d)`, with the arguments of `log_mass`."""
+        return queries.moments(self._region, self._dependent, key, self._points(points, key))[1]
+
+    def _points(self, points: Any, key: Any = None) -> int | None:
+        if key is not None:
+            inputs.require_key(key)
+        return inputs.as_limit("points", points, MOST_POINTS)
+
+    def _shape(self, key: Any, sample_shape: Any) -> tuple[int, ...]:
+        inputs.require_key(key)
+        shape = inputs.as_shape("sample_shape", sample_shape)
+        if (inputs.known_size(shape) or 0) > _MOST_DRAWS:
+            raise ValueError(
+                f"one call gives at most 2**30 draws a box, got {shape}; split the key"
+            )
+        return shape
+
+    def _point(self, x: Any) -> Array:
+        x = inputs.as_real("x", x)
+        if x.shape[-1:] != self.event_shape:
+            raise ValueError(
+                f"x must have {self.event_shape[0]} entries on its last axis, got shape {x.shape}"
+            )
+        inputs.joint_shape({"the batch of x": x.shape[:-1], "the batch": self.batch_shape})
+        return x
+
+    @functools.cached_property
+    def _dependent(self) -> bool | None:
+        """Whether the constraints of any element are, or None if that shows only at run time."""
+        matrix = self._region.matrix
+        if matrix is None or matrix.shape[-2] > matrix.shape[-1]:
+            return matrix is not None
+        known = inputs.concrete(matrix)
+        if known is None or not np.isfinite(known).all():
+            return None
+        return bool(are_dependent(known.astype(self.dtype), np).any())
+
+    def _radial(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array | None]:
+        """The key for a step, and what it needs to draw a radius."""
+        return key, None

@@ -1,0 +1,110 @@
+"""A point well inside a region, by a primal-dual interior-point method (Wright 1997).
+
+It minimises |z|² / 2 - Σ strength · log(slack), for x = loc + root z. At strength 1, a bound that
+holds the point back with a force g is 1 / g away, as it is from a typical draw.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxtrunc._multivariate.region import Box, identity
+from jaxtrunc._special.elementary import eps
+
+_MOST_STEPS = 100
+# Each step aims at this share of the mean of force · slack, and stops this far short of a bound.
+_SHRINK, _MARGIN = 0.2, 0.05
+_TOLERANCE = 0.01
+
+
+class Centre(NamedTuple):
+    """`slack` and `force` have a row for the lower bounds and one for the upper, in y's units."""
+
+    x: Array
+    slack: Array
+    force: Array
+    valid: Array  # whether the region has an inside
+
+
+class _State(NamedTuple):
+    """`slack` and `force` are in sigmas. The slacks are unknowns of their own, so x may stray."""
+
+    x: Array
+    z: Array
+    slack: Array
+    force: Array
+    change: Array
+    steps: Array
+
+
+def centre(box: Box, strength: Callable[[Array], Array] = jnp.ones_like) -> Centre:
+    """`strength` is at most 1, and may depend on the slacks. Nothing here has a derivative."""
+    box = lax.stop_gradient(box)
+    sigma, small = box.sigma, eps(box.loc)
+    rows = box.constrained(box.root) / sigma[:, None]
+    sign = jnp.array([[1], [-1]], rows.dtype)
+    # An equality becomes the narrowest side that rounding can hit.
+    sliver = 16 * small * (jnp.abs(jnp.clip(0, box.low, box.high)) + sigma)
+    bounds = jnp.stack([box.low, -box.high]) - jnp.maximum(sliver - box.width, 0)[None] / 2
+    present = jnp.isfinite(bounds) & rows.any(1)[None]
+    bounds = jnp.where(present, bounds, 0)
+
+    def gaps(x: Array) -> tuple[Array, Array]:
+        """The true slacks, and their rounding."""
+        gap = (sign * box.constrained(x)[None] - bounds) / sigma[None]
+        rounding = 2 * small * (box.terms(x)[None] + jnp.abs(bounds)) / sigma[None]
+        return jnp.where(present, gap, 1), rounding
+
+    def advance(state: _State) -> _State:
+        x, z, slack, force = state[:4]
+        gap, rounding = gaps(x)
+        miss = jnp.where(jnp.abs(gap - slack) <= rounding, 0, gap - slack)
+        level = _SHRINK * (force * slack).sum() / jnp.maximum(present.sum(dtype=x.dtype), 1)
+        final = strength(jnp.where(present, slack * sigma[None], jnp.inf))
+        aim = jnp.where(present, jnp.maximum(final, level * jnp.where(level < 1, _SHRINK, 1)), 0)
+        # Newton's equations as least squares, which loses half the digits that they would.
+        weight = jnp.sqrt((force / slack).sum(0))
+        push = (sign * (aim - force * miss) / slack).sum(0) / jnp.where(weight > 0, weight, 1)
+        left = jnp.concatenate([weight[:, None] * rows, identity(box.root)])
+        upper = jnp.linalg.qr(jnp.column_stack([left, jnp.concatenate([push, -z])]), "r")
+        move = solve_triangular(upper[:-1, :-1], upper[:-1, -1])
+        growth = jnp.where(present, (sign * (rows @ move)[None] + miss) / slack, 0)
+        gain = aim / slack - force * (1 + growth)
+        primal, dual = _reach(growth), _reach(gain / jnp.where(present, force, 1))
+        behind = jnp.where(present, jnp.abs(force * slack / final - 1), 0)
+        slack *= 1 + primal * growth
+        return _State(
+            x + primal * (box.root @ move),
+            z + primal * move,
+            slack,
+            jnp.maximum(force + dual * gain, _MARGIN * aim / slack),
+            jnp.maximum(behind, jnp.abs(growth)).max(),
+            state.steps + 1,
+        )
+
+    gap, _ = gaps(box.loc)
+    depth = 1 + jnp.maximum(-gap, 0).max()
+    slack = jnp.where(present, jnp.maximum(gap, depth), 1)
+    force = jnp.where(present, depth * (depth / slack), 0)
+    start = _State(box.loc, jnp.zeros_like(box.loc), slack, force, depth, jnp.zeros_like(depth))
+    x, z, slack, force, *_ = lax.while_loop(
+        lambda state: (state.change > _TOLERANCE) & (state.steps < _MOST_STEPS), advance, start
+    )
+
+    gap, rounding = gaps(x)
+    # Bounds that squeeze the point to rounding, and push far harder than the law, leave no inside.
+    least = 8 * (rounding + small)
+    squeezed = (slack < least) & (force > 30 * (1 + jnp.linalg.norm(z)))
+    squeezed &= (box.width / sigma)[None] > 4 * least
+    void = ~rows.any(1) & ((box.low > 0) | (box.high < 0))
+    valid = box.valid & ((gap >= -2 * rounding) & ~squeezed).all() & ~void.any()
+    slack = jnp.where(present, slack * sigma[None], jnp.inf)
+    return Centre(x, slack, force / sigma[None], valid & jnp.isfinite(x).all())
+
+
+def _reach(growth: Array) -> Array:
+    """The share of a step, with these relative changes, that keeps everything positive."""
+    return (1 - _MARGIN) / jnp.maximum(-growth.min(), 1 - _MARGIN)

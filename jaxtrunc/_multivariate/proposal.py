@@ -1,0 +1,130 @@
+"""The importance sampler of one region: a tilted box, its further rows, and the t's radius."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxtrunc._multivariate import radius
+from jaxtrunc._multivariate.radius import Radius
+from jaxtrunc._multivariate.region import Box
+from jaxtrunc._multivariate.surplus import Surplus, relaxed
+from jaxtrunc._multivariate.sweep import log_weights, sweep
+from jaxtrunc._multivariate.tilt import Saddle
+from jaxtrunc._special.elementary import LOG_2PI, divide, tiny
+from jaxtrunc._special.mills import ENDLESS
+
+
+class Points(NamedTuple):
+    """Proposals along the last axis. y is the saddle's origin plus scale · values / stretch."""
+
+    values: Array
+    log_weight: Array  # less the bound
+    log_stretch: Array | None = None  # for a t
+    shift: Array | None = None  # of the last coordinate's centre
+
+
+class Proposal(NamedTuple):
+    """`box` is the normal law on independent rows that `saddle` tilts."""
+
+    box: Box
+    saddle: Saddle
+    log_bound: Array
+    surplus: Surplus | None = None
+    radius: Radius | None = None
+
+    @staticmethod
+    def of(box: Box, dependent: bool) -> "Proposal":
+        """`dependent` says whether the rows may be."""
+        if box.df is None:
+            return _of_normal(box, dependent)
+        fixed = lax.stop_gradient(box)
+        log_s = radius.search(
+            lambda log_s: _of_normal(radius.scaled(fixed, log_s), dependent)._slope(),
+            lax.stop_gradient(box.df),
+            radius.first_guess(fixed),
+        )
+        given = _of_normal(radius.scaled(box, log_s), dependent)
+        own = Radius.of(box.df, log_s, jnp.where(given.saddle.valid, given._slope(), 0))
+        return given._replace(log_bound=given.log_bound + own.log_bound, radius=own)
+
+    @property
+    def is_box(self) -> bool:
+        """Whether the tilt is all there is, so that its last coordinate has closed forms."""
+        return self.surplus is None and self.radius is None
+
+    @property
+    def dimensions(self) -> int:
+        """The uniforms in a proposal."""
+        return len(self.saddle.origin) + (self.radius is not None)
+
+    def points(self, uniforms: Array) -> Points:
+        """From fine uniforms. A weight needs none for the last coordinate, but under a surplus."""
+        tilt = self.saddle.tilt.columns()
+        log_stretch, log_weight, stretch = None, 0.0, jnp.ones_like(uniforms, shape=(1,))
+        if self.radius is not None:
+            (log_stretch, log_weight), uniforms = self.radius.propose(uniforms[0]), uniforms[1:]
+            stretch, growth = jnp.exp(shrunk(log_stretch)), jnp.expm1(log_stretch)
+            # Measured from the origin as it moves with the bounds, it is the mean that moves.
+            tilt = tilt._replace(
+                low=divide(tilt.low, 1 / stretch[None]),
+                high=divide(tilt.high, 1 / stretch[None]),
+                residual=tilt.residual - jnp.outer(self._origin(), growth),
+            )
+            log_weight -= self._widening() * growth
+        if self.surplus is not None:
+            own, values = self.surplus.sweep(tilt, uniforms, stretch)
+            return Points(values, log_weight + own, log_stretch)
+        shifts, values = sweep(tilt, uniforms)
+        return Points(values, log_weight + log_weights(tilt, shifts), log_stretch, shifts[-1])
+
+    def _origin(self) -> Array:
+        """v at the saddle's origin, from the law's own mean."""
+        frame, origin = self.saddle.frame, self.saddle.origin
+        moved = 0.0
+        if self.surplus is not None:
+            moved = frame.unit @ (self.surplus.pull @ frame.unit)
+        return divide(origin - frame.centre, frame.scale) + moved
+
+    def _widening(self) -> Array:
+        """The slope of the sides' log-masses in their stretch. It cancels between two terms."""
+        tilt = lax.stop_gradient(self.saddle.tilt)
+        ends = jnp.clip(jnp.stack([tilt.low, tilt.high]), -ENDLESS, ENDLESS)
+        falls = ends * (tilt.lean[None] + ends / 2) + tilt.log_size[None]
+        return (jnp.abs(ends) * jnp.exp(-falls)).sum()
+
+    def _terms(self) -> tuple[Array, Array, Array]:
+        """z at the tilt's mean, its miss of the saddle point, and the sum of force · slack."""
+        tilt, unit = self.saddle.tilt, self.saddle.frame.unit
+        ends = jnp.stack([self._origin() + tilt.mean, tilt.residual], 1)
+        z, miss = solve_triangular(unit, ends, lower=True).T
+        work = (tilt.lean + tilt.mean) @ tilt.mean
+        if self.surplus is not None:
+            work += self.surplus.penalty(tilt.mean, jnp.ones_like(work))
+        return z, miss, work
+
+    def _slope(self) -> Array:
+        """That of `log_bound` in the stretch of all bounds, from the law's own mean."""
+        z, miss, work = self._terms()
+        return self._widening() + work - z @ (z + miss)
+
+
+def shrunk(log_stretch: Array) -> Array:
+    """Kept where a sliver that it stretches still has a width. No bounded side gets lower."""
+    return jnp.maximum(log_stretch, 0.4 * jnp.log(tiny(log_stretch)))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _of_normal(box: Box, dependent: bool) -> Proposal:
+    if not dependent:
+        saddle = Saddle.of(box)
+        return Proposal(box, saddle, saddle.log_bound)
+    box, saddle, surplus = relaxed(box)
+    made, tilt = Proposal(box, saddle, saddle.log_bound, surplus), saddle.tilt
+    # In a small region the forces are large, and their squares would cancel in the box's own bound.
+    z, miss, work = made._terms()
+    sizes = (tilt.log_size - (tilt.mean**2 + LOG_2PI) / 2).sum()
+    return made._replace(log_bound=sizes + work + (miss @ miss - z @ z) / 2)
