@@ -49,9 +49,11 @@ def _of_normal(given: Box, proposal: Proposal, rule: Rule) -> Expansion:
         - integrals.log_acceptance(proposal, rule)
         - (len(box.loc) - len(box.low)) * LOG_2PI / 2
     )
-    centre = box.loc + box.root @ (pull @ frame.rows)
+    surplus = proposal.surplus
+    total = pull if surplus is None else pull + divide(surplus.pull, frame.scale)
+    centre = box.loc + box.root @ (total @ frame.rows)
     pull, origin = frame.restored(pull), frame.restored(origin)
-    if (surplus := proposal.surplus) is not None:
+    if surplus is not None:
         pull = surplus.force.at[surplus.index].set(pull, mode="drop")
         origin = surplus.bound.at[surplus.index].set(origin, mode="drop")
     return Expansion(constant, pull, origin, centre)

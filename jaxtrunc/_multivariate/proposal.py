@@ -28,7 +28,7 @@ class Points(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """`box` is the normal law on independent rows that `saddle` tilts."""
+    """`box` is a normal law on the independent rows that `saddle` tilts."""
 
     box: Box
     saddle: Saddle

@@ -102,7 +102,7 @@ def moments(
         if box.matrix is not None:
             gain = frame.gain(box)
             free = box.root - gain @ box.constrained(box.root)
-            mean = box.loc + gain @ (mean - box.constrained(box.loc))
+            mean = box.conditioned(box.loc, mean, gain)
             spread = gain @ spread @ gain.T + loosened * (free @ free.T)
         first, second = recession.finite_moments(given, proposal.surplus is not None)
         return or_nan(valid & first, mean), or_nan(valid & second, (spread + spread.T) / 2)

@@ -78,7 +78,7 @@ class Surplus(NamedTuple):
 
 
 def relaxed(box: Box) -> tuple[Box, Saddle, Surplus]:
-    """The box on the pivots with its mean moved, its saddle point, and the other rows."""
+    """The box on the pivots, the saddle point once its mean is moved, and the other rows."""
     centre = interior.centre(box)
     whole = box._replace(
         low=jnp.full_like(box.low, -jnp.inf),
@@ -93,8 +93,8 @@ def relaxed(box: Box) -> tuple[Box, Saddle, Surplus]:
     valid = own.valid & jnp.isfinite(force).all()
     force = jnp.where(valid, force, 0)
     rows = own.constrained(own.root)
-    own = own._replace(loc=own.loc + own.root @ (force @ pivots.coefficients @ rows), valid=valid)
-    saddle = Saddle.of(own)
+    moved = own.loc + own.root @ (force @ pivots.coefficients @ rows)
+    saddle = Saddle.of(own._replace(loc=moved, valid=valid))
 
     frame = saddle.frame
     bound = jnp.where(force > 0, pivots.low, jnp.where(force < 0, pivots.high, 0))
