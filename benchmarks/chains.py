@@ -53,7 +53,10 @@ def _run(step, count, key, start):
 
 def _rate(step, start, count):
     """Seconds a step, and the effective draws a step of the slowest coordinate."""
-    run, keys = jax.jit(functools.partial(_run, step, count)), jax.random.split(jax.random.key(0), 5)
+    run, keys = (
+        jax.jit(functools.partial(_run, step, count)),
+        jax.random.split(jax.random.key(0), 5),
+    )
     start = run(keys[-1], start)[-1].block_until_ready()
     times, chains = [], []
     for key in keys[:CHAINS]:
@@ -65,7 +68,9 @@ def _rate(step, start, count):
 
 def against_gibbs() -> None:
     """One chain under `scan`, at d = 100."""
-    print("| region | `step`: time | effective draws a step | Gibbs: time | draws a sweep | ratio |")
+    print(
+        "| region | `step`: time | effective draws a step | Gibbs: time | draws a sweep | ratio |"
+    )
     print("|---|--:|--:|--:|--:|--:|")
     for name, law, sweep, sweeps in _problems():
         start = law.interior_point()

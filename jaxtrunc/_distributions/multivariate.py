@@ -177,8 +177,8 @@ class Multivariate:
 
         Args:
             points: The number of quasi-random points, rounded up to a power of two. The default
-                is 512 for each constraint. For a t or dependent constraints it is 2,048, for each
-                of at most d.
+                is 512 for each constraint, or 2,048 for a t or dependent constraints. It counts at
+                most d constraints, and stops at 65,536.
             key: Scrambles the points, for each box on its own. With none, the result is a fixed
                 function of the box, which an optimiser or NUTS can follow.
         """

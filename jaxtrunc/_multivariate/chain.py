@@ -1,29 +1,37 @@
-"""A Markov chain on the region: Gibbs sweeps along two sets of lines, each drawn exactly.
+"""A Markov chain on the region: Gibbs sweeps along two sets of lines.
 
 The first set moves one constrained value at a time, which suits bounds that bind. The second moves
 one whitened coordinate at a time, which suits strong correlations (Rodriguez-Yam, Davis and Scharf
 2004). What the constraints leave free is drawn afresh. A t first draws its radius.
 """
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtrunc._core.fusion import materialized
 from jaxtrunc._core.trees import with_rank
 from jaxtrunc._multivariate import interior, radius, rejection
 from jaxtrunc._multivariate.batches import each_box
 from jaxtrunc._multivariate.pivots import Pivots
 from jaxtrunc._multivariate.queries import compiled, underived
 from jaxtrunc._multivariate.region import Box, Region, inverse, lengths
-from jaxtrunc._multivariate.slab import Slab, standard_normal
+from jaxtrunc._multivariate.slab import standard_normal
 from jaxtrunc._sampling.randomness import Words, key_words, shares
 from jaxtrunc._special.counts import or_nan
-from jaxtrunc._special.elementary import eps
+from jaxtrunc._special.elementary import eps, tiny
 
 # A start may miss a bound by this many ulp of the constraint's terms and its spread.
 _SLACK = 64
+# Slice moves on each line. Each at least halves the correlation with the start.
+_SLICES = 3
+# The second sweep is left out if, with no bounds, the first would forget its start in this many.
+_WEAK = 4.0
+
+Walls = tuple[Array, Array]  # the room that rows have, and their rates along each line
 
 
 @compiled("dependent")
@@ -78,15 +86,16 @@ def _move(box: Box, pivots: Pivots | None, key: Words, x: Array, spread: Array) 
         basis, upper = jnp.linalg.qr(box.constrained(box.root).T)
         factor = upper.T
     whitening, y = inverse(factor), jnp.clip(box.constrained(x), box.low, box.high)
-    rows = 2 * count + (box.matrix is not None) * len(x)
-    fine = rejection.uniforms(key, 0, 1, jnp.arange(rows, dtype=np.uint32), x.dtype)[0]
+
+    def noise(epoch: int, *shape: int) -> Array:
+        index = jnp.arange(math.prod(shape), dtype=np.uint32)
+        return rejection.uniforms(key, epoch, 1, index, x.dtype).reshape(shape)
 
     def room(y: Array, low: Array, high: Array) -> Array:
         """How far down and up y can go."""
         return jnp.stack([jnp.minimum(low - y, 0), jnp.maximum(high - y, 0)]) / spread
 
-    def others(y: Array, lines: Array) -> tuple[Array, Array] | None:
-        """The surplus rows' room, and their rates along the lines."""
+    def others(y: Array, lines: Array) -> Walls | None:
         if pivots is None:
             return None
         return room(pivots.coefficients @ y, pivots.low, pivots.high), lines @ pivots.coefficients.T
@@ -94,43 +103,65 @@ def _move(box: Box, pivots: Pivots | None, key: Words, x: Array, spread: Array) 
     z, scale = whitening @ (y - box.constrained(box.loc)) / spread, 1 / lengths(whitening.T)
     own = room(y, box.low, box.high) / scale[None]
     lines = scale[:, None] * whitening.T
-    z, moves = _sweep(z, lines, own.T, others(y, jnp.diag(scale)), fine[:count])
-    y = jnp.clip(y + (spread * scale) * moves, box.low, box.high)
+    fine = noise(0, count, 2 * _SLICES)
+    first = _sweep(lines @ z, lines @ lines.T, own.T, others(y, jnp.diag(scale)), fine)
+    y = jnp.clip(y + (spread * scale) * first, box.low, box.high)
 
-    walls = room(y, box.low, box.high), factor.T
-    if (surplus := others(y, factor.T)) is not None:
-        walls = jnp.hstack([walls[0], surplus[0]]), jnp.hstack([walls[1], surplus[1]])
-    _, moves = _sweep(z, None, None, walls, fine[count : 2 * count])
-    y = jnp.clip(y + factor @ (spread * moves), box.low, box.high)
+    def whitened(y: Array) -> Array:
+        walls = room(y, box.low, box.high), factor.T
+        if (surplus := others(y, factor.T)) is not None:
+            walls = jnp.hstack([walls[0], surplus[0]]), jnp.hstack([walls[1], surplus[1]])
+        moves = _sweep(z + first @ lines, None, None, walls, noise(1, count, 2 * _SLICES))
+        return jnp.clip(y + factor @ (spread * moves), box.low, box.high)
+
+    linked = (factor / box.sigma[:, None]) @ (factor / scale[:, None]).T
+    weak = ((linked * linked).sum(1) < _WEAK).all() & (pivots is None)
+    y = lax.cond(weak, lambda y: y, whitened, y)
     if box.matrix is None:
         return y
-    free = box.loc + box.root @ (spread * standard_normal(fine[2 * count :]))
+    free = box.loc + box.root @ (spread * standard_normal(noise(2, len(x))))
     return box.conditioned(free, y, box.root @ basis @ whitening)
 
 
 def _sweep(
-    z: Array, lines: Array | None, own: Array | None, walls: tuple[Array, Array] | None, fine: Array
-) -> tuple[Array, Array]:
-    """Moves the standard normal z along each of the unit `lines` in turn, or along its axes.
+    z: Array, cosines: Array | None, own: Array | None, walls: Walls | None, fine: Array
+) -> Array:
+    """The moves of a standard normal along each line in turn. `z` is how far along each it is.
 
-    A line has its `own` room, and what the `walls` leave it. Gives the new z, and the moves.
+    The lines meet at these `cosines`, or at right angles. Each has its `own` room, and what the
+    `walls` leave it.
     """
     room, rates = (None, None) if walls is None else walls
+    u = shares(fine)[0]
+    noise = materialized((-2 * jnp.log(u[:, :_SLICES]), u[:, _SLICES:]))
 
     def advance(state: tuple[Array, Any], given: Any) -> tuple[Any, Array]:
-        (z, room), (line, start, own, rate, fine) = state, given
+        (z, room), (place, cosine, own, rate, noise) = state, given
         low, high = (-jnp.inf, jnp.inf) if own is None else own
         if room is not None:
-            # Negated, the way down is a least value too, so one reduction gives both.
-            ways = jnp.where(rate[None] > 0, room, room[::-1]) / rate[None]
-            down, up = jnp.where(rate[None] == 0, jnp.inf, jnp.abs(ways)).min(1)
+            ways = jnp.abs(jnp.where(rate[None] > 0, room, room[::-1]) / rate[None])
+            down, up = jnp.where(rate[None] == 0, jnp.inf, ways).min(1)
             low, high = jnp.maximum(low, -down), jnp.minimum(high, up)
-        slab = Slab(-(start if line is None else (line * z).sum()), low, high)
-        move = jnp.where(low < high, slab.quantile(*shares(fine)), 0)
+        move = _slices(z[place], low, high, *noise)
         if room is not None:
             room -= move * rate[None]
             room = jnp.where(np.array([[True], [False]]) == (room < 0), room, 0)
-        return (z if line is None else z + move * line, room), move
+        return (z if cosine is None else z + move * cosine, room), move
 
-    (z, _), moves = lax.scan(advance, (z, room), (lines, z, own, rates, fine))
-    return z, moves
+    return lax.scan(advance, (z, room), (jnp.arange(len(z)), cosines, own, rates, noise))[1]
+
+
+def _slices(z: Array, low: Any, high: Any, falls: Array, uniforms: Array) -> Array:
+    """A move between `low` and `high` for a standard normal at z, by slice sampling (Neal 2003).
+
+    A slice's ends are a square root away, which costs a tenth of a quantile and cancels nothing.
+    """
+    move = jnp.zeros_like(z)
+    for fall, uniform in zip(falls, uniforms, strict=True):
+        here = z + move
+        across = jnp.abs(here) + jnp.sqrt(here * here + fall)
+        near = fall / jnp.maximum(across, tiny(z))
+        start = jnp.maximum(low, move - jnp.where(here > 0, across, near))
+        end = jnp.minimum(high, move + jnp.where(here > 0, near, across))
+        move = start + uniform * (end - start)
+    return move

@@ -23,6 +23,8 @@ from jaxtrunc._special.elementary import huge, with_value
 _POINTS = {True: 512, False: 2048}
 # About what the rules for a box of one and two constraints cost, in points.
 _FEW_POINTS = {1: 4, 2: 64}
+# A point's cost grows with the square of the coordinates, so their number stops growing here.
+_MOST_BY_DEFAULT = 2**16
 MOST_POINTS = 2**30
 
 
@@ -31,7 +33,7 @@ def point_count(points: int | None, box: Box, dependent: bool) -> int:
     is_box, rank = box.df is None and not dependent, min(box.low.shape[-1], box.loc.shape[-1])
     if is_box and rank in _FEW_POINTS:
         return _FEW_POINTS[rank]
-    wanted = _POINTS[is_box] * rank if points is None else points
+    wanted = min(_POINTS[is_box] * rank, _MOST_BY_DEFAULT) if points is None else points
     return max(1 << (wanted - 1).bit_length(), REPLICATES)
 
 

@@ -7,6 +7,7 @@ holds the point back with a force g is 1 / g away, as it is from a typical draw.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
@@ -15,7 +16,7 @@ from jaxtrunc._multivariate.region import Box, identity
 from jaxtrunc._special.elementary import eps
 
 _MOST_STEPS = 100
-# Each step aims at this share of the mean of force · slack, and stops this far short of a bound.
+# A step aims to keep this share of the excess of force · slack, and stops this short of a bound.
 _SHRINK, _MARGIN = 0.2, 0.05
 _TOLERANCE = 0.01
 
@@ -62,17 +63,18 @@ def centre(box: Box, strength: Callable[[Array], Array] = jnp.ones_like) -> Cent
         x, z, slack, force = state[:4]
         gap, rounding = gaps(x)
         miss = jnp.where(jnp.abs(gap - slack) <= rounding, 0, gap - slack)
-        level = _SHRINK * (force * slack).sum() / jnp.maximum(present.sum(dtype=x.dtype), 1)
-        final = strength(jnp.where(present, slack * sigma[None], jnp.inf))
-        aim = jnp.where(present, jnp.maximum(final, level * jnp.where(level < 1, _SHRINK, 1)), 0)
+        final, fall = jax.jvp(strength, *[(slack * sigma[None],)] * 2)
+        excess = jnp.maximum(force * slack - final, 0).sum()
+        aim = final + _SHRINK * excess / jnp.maximum(present.sum(dtype=x.dtype), 1)
+        aim, stiffness = jnp.where(present, aim, 0), force * (1 - fall / aim)
         # Newton's equations as least squares, which loses half the digits that they would.
-        weight = jnp.sqrt((force / slack).sum(0))
-        push = (sign * (aim - force * miss) / slack).sum(0) / jnp.where(weight > 0, weight, 1)
+        weight = jnp.sqrt((stiffness / slack).sum(0))
+        push = (sign * (aim - stiffness * miss) / slack).sum(0) / jnp.where(weight > 0, weight, 1)
         left = jnp.concatenate([weight[:, None] * rows, identity(box.root)])
         upper = jnp.linalg.qr(jnp.column_stack([left, jnp.concatenate([push, -z])]), "r")
         move = solve_triangular(upper[:-1, :-1], upper[:-1, -1])
         growth = jnp.where(present, (sign * (rows @ move)[None] + miss) / slack, 0)
-        gain = aim / slack - force * (1 + growth)
+        gain = aim / slack - force - stiffness * growth
         primal, dual = _reach(growth), _reach(gain / jnp.where(present, force, 1))
         behind = jnp.where(present, jnp.abs(force * slack / final - 1), 0)
         slack *= 1 + primal * growth
@@ -86,10 +88,21 @@ def centre(box: Box, strength: Callable[[Array], Array] = jnp.ones_like) -> Cent
         )
 
     gap, _ = gaps(box.loc)
+    # A start that is too far out costs a few steps. One that is too near can stall.
     depth = 1 + jnp.maximum(-gap, 0).max()
+    if box.matrix is None:
+        shortfall = jnp.clip(box.loc, box.low, box.high) - box.loc
+        depth += jnp.linalg.norm(solve_triangular(box.root, shortfall, lower=True))
     slack = jnp.where(present, jnp.maximum(gap, depth), 1)
     force = jnp.where(present, depth * (depth / slack), 0)
-    start = _State(box.loc, jnp.zeros_like(box.loc), slack, force, depth, jnp.zeros_like(depth))
+    start = _State(
+        box.loc,
+        jnp.zeros_like(box.loc),
+        slack,
+        force,
+        jnp.where(box.valid, depth, 0),
+        jnp.zeros_like(depth),
+    )
     x, z, slack, force, *_ = lax.while_loop(
         lambda state: (state.change > _TOLERANCE) & (state.steps < _MOST_STEPS), advance, start
     )
@@ -103,6 +116,14 @@ def centre(box: Box, strength: Callable[[Array], Array] = jnp.ones_like) -> Cent
     valid = box.valid & ((gap >= -2 * rounding) & ~squeezed).all() & ~void.any()
     slack = jnp.where(present, slack * sigma[None], jnp.inf)
     return Centre(x, slack, force / sigma[None], valid & jnp.isfinite(x).all())
+
+
+def like_a_mean(slack: Array) -> Array:
+    """The strength at which the point is about a truncated normal's mean, for a variance of 1.
+
+    For that, force · slack is 1 less the variance after the cut. This fits it within 0.06.
+    """
+    return jnp.exp(-0.6 * jnp.minimum(slack, 10) ** 2) + 1e-3
 
 
 def _reach(growth: Array) -> Array:

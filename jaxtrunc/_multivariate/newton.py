@@ -1,6 +1,5 @@
 """The search for the saddle point of `tilt.py`, whose symbols these are."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -10,14 +9,13 @@ from jax.scipy.linalg import cho_solve
 
 from jaxtrunc._core.fusion import in_one_kernel
 from jaxtrunc._core.trees import select
-from jaxtrunc._multivariate.region import inverse
+from jaxtrunc._multivariate import interior
+from jaxtrunc._multivariate.region import Box, inverse
 from jaxtrunc._multivariate.slab import Slab
 from jaxtrunc._special.elementary import eps
 
-# Damped steps before the search starts again along a path, and after that.
+# Damped steps before the search starts again, and after that.
 _FIRST_STEPS, _LAST_STEPS = 24, 200
-# The nugget shrinks by this factor in a step. Whole steps stray from the path if it is under 1/2.
-_SHRINK = 2 / 3
 
 
 def residual(unit: Array, offset: Array, slab: Slab, mean: Array) -> Array:
@@ -26,10 +24,8 @@ def residual(unit: Array, offset: Array, slab: Slab, mean: Array) -> Array:
     return (unit @ (pull @ unit) - (offset + slab.top)) - mean
 
 
-def step(
-    unit: Array, curvature: tuple[Array, Array], miss: Array, nugget: Array | float = 0.0
-) -> Array:
-    """Solves (S K + V) step = miss, for S = B Bᵀ + nugget, the variances V, and K = I - V.
+def step(unit: Array, curvature: tuple[Array, Array], miss: Array) -> Array:
+    """Solves (S K + V) step = miss, for S = B Bᵀ, the variances V, and K = I - V.
 
     `curvature` is √K, and the Cholesky factor of √K S √K + V.
     """
@@ -37,7 +33,7 @@ def step(
     pull = root * cho_solve((factor, True), root * miss)
     # `pull` is K step. The form that also serves K = 0 multiplies its error by S.
     direct = root * root * (unit * unit).sum(1) > 1
-    indirect = miss + (1 - nugget) * pull - unit @ (pull @ unit)
+    indirect = miss + pull - unit @ (pull @ unit)
     return jnp.where(direct, pull / jnp.where(direct, root * root, 1), indirect)
 
 
@@ -54,46 +50,49 @@ class Point(NamedTuple):
 def search(unit: Array, offset: Array, low: Array, high: Array) -> Point:
     """Newton's method, with its step halved until the residual falls.
 
-    That crawls if the covariance is nearly singular. The search then adds a nugget to the
-    diagonal, and follows the saddle point while the nugget shrinks to nothing.
+    That crawls if the covariance is nearly singular. The search then starts again, from the point
+    that an interior-point method finds for a close likeness of the problem.
     """
     whitening, product, sizes = inverse(unit), unit @ unit.T, jnp.abs(unit) @ jnp.abs(unit).T
-    path_end = _FIRST_STEPS + math.ceil(math.log(eps(unit), _SHRINK))
 
     def means(centre: Array) -> tuple[Array, Array]:
         slab = Slab(centre, low, high)
         return slab.top, slab.mean()
 
-    def at(centre: Array, share: Array) -> Point:
+    def at(centre: Array) -> Point:
         (top, mean), slopes = jax.jvp(means, (centre,), (jnp.ones_like(centre),))
         top, mean, variance = in_one_kernel((top, mean, jnp.clip(slopes[0] + slopes[1], 0, 1)))
-        nugget = share * jnp.diagonal(product)
         root = jnp.sqrt(1 - variance)
-        diagonal = jnp.diag(variance + nugget * (1 - variance))
-        curvature = root, jnp.linalg.cholesky(jnp.outer(root, root) * product + diagonal)
+        curvature = root, jnp.linalg.cholesky(jnp.outer(root, root) * product + jnp.diag(variance))
         rest = residual(unit, offset, Slab(centre, low, high), mean)
-        onward = step(unit, curvature, rest + nugget * (top - centre + mean), nugget)
+        onward = step(unit, curvature, rest)
         pull = jnp.abs(top - centre) + jnp.abs(mean) + (1 - variance) * (1 + jnp.abs(top))
         rounding = 4 * eps(top) * (sizes @ pull + jnp.abs(offset) + jnp.abs(top) + 1)
         rest = jnp.where(jnp.abs(rest) <= rounding, 0, rest)
-        miss = jnp.where(share > 0, jnp.inf, ((whitening @ rest) ** 2).sum())
-        return Point(centre, rest, miss, curvature, onward)
+        return Point(centre, rest, ((whitening @ rest) ** 2).sum(), curvature, onward)
 
-    def goes_on(state: tuple[Point, Array, Array]) -> Array:
-        point, damping, steps = state
+    def is_open(point: Point, damping: Array) -> Array:
         # Near the solution only rounding can spoil a whole step.
-        settled = (point.miss < eps(damping) ** 0.5) & (damping < 1)
-        return (point.miss > 0) & ~settled & (steps < path_end + _LAST_STEPS)
+        return (point.miss > 0) & ~((point.miss < eps(damping) ** 0.5) & (damping < 1))
 
     def advance(state: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
         point, damping, steps = state
-        on_path = (steps >= _FIRST_STEPS) & (steps < path_end)
-        centre = jnp.where(steps == _FIRST_STEPS, -offset, point.centre + damping * point.step)
-        trial = at(centre, jnp.where(on_path, _SHRINK ** (steps - _FIRST_STEPS), 0))
-        better = (on_path | (trial.miss < point.miss)) & jnp.isfinite(trial.step).all()
+        trial = at(point.centre + damping * point.step)
+        better = (trial.miss < point.miss) & jnp.isfinite(trial.step).all()
         damping = jnp.where(better, jnp.minimum(4 * damping, 1), damping / 2)
-        return select(better, trial, point), jnp.where(on_path & better, 1, damping), steps + 1
+        return select(better, trial, point), damping, steps - 1
+
+    def attempt(state: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
+        again = state[2] > 0
+        box = Box(-offset, unit, low, high, None, again)
+        inside = interior.centre(box, interior.like_a_mean)
+        centre = jnp.where(again, inside.x - (inside.force[0] - inside.force[1]), -offset)
+        steps = jnp.where(again, _LAST_STEPS, zero[0] + _FIRST_STEPS)
+        first = start._replace(centre=centre), zero[0] + 1, steps
+        found = lax.while_loop(lambda x: is_open(*x[:2]) & (x[2] > 0), advance, first)
+        return *found[:2], state[2] + 1
 
     zero = jnp.zeros_like(offset)
     start = Point(-offset, zero, zero[0] + jnp.inf, (zero, jnp.zeros_like(unit)), zero)
-    return lax.while_loop(goes_on, advance, (start, zero[0] + 1, zero[0]))[0]
+    state = start, zero[0] + 1, zero[0]
+    return lax.while_loop(lambda x: is_open(*x[:2]) & (x[2] < 2), attempt, state)[0]

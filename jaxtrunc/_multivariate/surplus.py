@@ -126,10 +126,8 @@ def _forces(pivots: Pivots) -> Array:
     scale = jnp.abs(jnp.diagonal(jnp.linalg.qr(own.constrained(own.root).T, "r")))
 
     def strength(slack: Array) -> Array:
-        # Force · slack is 1 less the variance. This fits that within 0.06.
-        soft = jnp.exp(-0.6 * (slack[:, count:] / scale[None]) ** 2)
         hard = jnp.full_like(slack[:, :count], _LOSS / count)
-        return jnp.concatenate([hard, jnp.maximum(soft, _LOSS / count)], 1)
+        return jnp.concatenate([hard, interior.like_a_mean(slack[:, count:] / scale[None])], 1)
 
     both = own._replace(
         low=jnp.append(pivots.low, own.low),

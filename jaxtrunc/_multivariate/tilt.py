@@ -25,7 +25,9 @@ from jaxtrunc._multivariate.slab import Slab
 from jaxtrunc._special.elementary import LOG_2PI, with_value
 
 # A search has failed if it leaves the proposals this many squared sigmas from the saddle point.
-_MOST_MISS = 0.01
+_MOST_MISS = 1.0
+# A residual up to this, in the same measure, is not worth telling from its rounding.
+_SLIGHT = 0.01
 
 
 class Tilt(NamedTuple):
@@ -94,7 +96,7 @@ class Saddle(NamedTuple):
         lean, residual = top - slab.centre, newton.residual(unit, offset, slab, mean)
         # Derivatives cancel only with the residual as it is. Far out its rounding is too large.
         z = solve_triangular(*lax.stop_gradient((unit, residual)), lower=True)
-        rounded = jnp.where(z @ z < _MOST_MISS, residual, found.residual)
+        rounded = jnp.where(z @ z < _SLIGHT, residual, found.residual)
         residual = with_value(residual, jnp.where(valid, rounded, 0))
         tilt = Tilt(lean, low - top, high - top, mean, log_size, residual, jnp.tril(unit, -1))
         pull = lean + mean

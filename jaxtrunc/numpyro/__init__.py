@@ -3,7 +3,10 @@
 from jaxtrunc.numpyro import _divergence, _wrappers
 from jaxtrunc.numpyro._censored import Censored, IntervalCensored
 from jaxtrunc.numpyro._mixture import TruncatedMixture
-from jaxtrunc.numpyro._multivariate import TruncatedMultivariateNormal
+from jaxtrunc.numpyro._multivariate import (
+    TruncatedMultivariateNormal,
+    TruncatedMultivariateStudentT,
+)
 from jaxtrunc.numpyro._truncated import Truncated
 
 _wrappers.install()
@@ -15,4 +18,5 @@ __all__ = [
     "Truncated",
     "TruncatedMixture",
     "TruncatedMultivariateNormal",
+    "TruncatedMultivariateStudentT",
 ]

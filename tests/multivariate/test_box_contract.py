@@ -41,8 +41,10 @@ LAW = Law(0.0, SPREAD, low=0.0)
         (lambda: Law(0.0, EYE, [0, 2, 0], 1.0), "empty.*low=2.0, high=1.0"),
         (lambda: Law(0.0, EYE, high=-INF), "empty"),
         (lambda: Law(0.0, EYE, np.nan), "low must be a number"),
-        (lambda: Law(0.0, EYE, constraint_matrix=[[1, 2, 3], [2, 4, 6]]), "full row rank"),
-        (lambda: Law(0.0, EYE, constraint_matrix=np.ones((4, 3))), "full row rank"),
+        (lambda: Law(0.0, EYE, 1.0, constraint_matrix=[[1, 2, 3], [-2, -4, -6]]), "is empty"),
+        (lambda: jt.TruncatedMultivariateStudentT(0.0, 0.0, EYE), "df must be positive"),
+        (lambda: jt.TruncatedMultivariateStudentT([1, 2], 0.0, [EYE] * 3), "broadcast"),
+        (lambda: LAW.step(KEY, np.zeros(2)), "x must have 3 entries"),
         (lambda: Law(0.0, EYE, constraint_matrix=np.ones((2, 2))), "3 columns"),
         (lambda: Law(0.0, EYE, np.zeros(3), constraint_matrix=EYE[:2]), "low must.*2 entries"),
         (lambda: LAW.log_prob(np.zeros(2)), "x must have 3 entries"),
@@ -61,7 +63,7 @@ def test_traced_invalid_input_spoils_its_own_box(everything):
     spread, matrix = np.tile(SPREAD, (8, 1, 1)), np.tile(EYE[:2], (8, 1, 1))
     loc, low = np.zeros((8, 3), np.float32), np.zeros((8, 2), np.float32)
     spread[1, 0, 1], spread[2], loc[3, 2], low[4, 0] = 0.4, SPREAD - 0.6 * EYE, np.nan, INF
-    matrix[5], matrix[6, 0, 0] = [[0.1, 0.2, 0.3], [0.3, 0.6, 0.9]], np.nan
+    matrix[5], matrix[6, 0, 0] = [[0.1, 0.2, 0.3], [-0.3, -0.6, -0.9]], np.nan
     bad = np.arange(8) % 7 > 0
 
     @jax.jit

@@ -1,0 +1,171 @@
+"""Any number of constraints, of any rank, against quadrature and counts of orders."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxtrunc as jt
+from tests.multivariate.test_boxes import ROUNDING, assert_moments, precisions
+from tests.references.boxes import one_factor
+from tests.references.regions import grid_order, polygon, sides
+from tests.support import KEY, Z_LIMIT, assert_follows, assert_lowers
+
+INF, Law, slow = np.inf, jt.TruncatedMultivariateNormal, pytest.mark.slow
+SPREAD = np.array([[1, 0.6], [0.6, 1]])
+NORMAL = stats.multivariate_normal(cov=SPREAD).logpdf
+
+
+def pentagons():
+    """Tiny to vast, from the centre to 200 sigma out."""
+    rng = np.random.default_rng(0)
+    for depth, size in (0, 1e-3), (0, 0.3), (0, 3), (3, 1e-2), (3, 3), (30, 0.3), (30, 9), (200, 3):
+        angles = np.sort(rng.uniform(0, 2 * np.pi, 5))
+        ring = np.column_stack([np.cos(angles), np.sin(angles)])
+        yield depth * np.array([0.6, 0.8]) + size * ring @ [[1, 0.5], [0, 1]]
+
+
+def stacked(corners, dtype, log_density=NORMAL):
+    """The matrices and bounds of polygons, and their log-masses, means and variances."""
+    given = (np.array(x, dtype) for x in zip(*map(sides, corners), strict=True))
+    return *given, *map(np.array, zip(*(polygon(x, log_density) for x in corners), strict=True))
+
+
+@precisions("float32")
+def test_polygons(dtype, strict):
+    matrix, low, log_mass, mean, variance = stacked(list(pentagons()), dtype)
+    law = Law(0.0, SPREAD.astype(dtype), low, constraint_matrix=matrix)
+    value, error = map(np.asarray, law.log_mass_with_error())
+    floor = 10 * ROUNDING[dtype.name] * np.abs(log_mass) + 1e-6
+    assert (np.abs(value - log_mass) < floor + 6 * error).all() and (error < 1e-3).all()
+    x = np.asarray(law.sample(KEY, 20_000))
+    rounding = 8 * np.finfo(dtype).eps * np.abs(mean)
+    assert_moments(x, mean, variance, rounding)
+    terms = np.einsum("bij,nbj->nbij", matrix, x)
+    assert (terms.sum(-1) >= low - 8 * np.finfo(dtype).eps * np.abs(terms).sum(-1)).all()
+
+
+@slow
+@precisions(None)
+def test_the_other_members_on_polygons(dtype):
+    matrix, low, log_mass, mean, variance = stacked(list(pentagons()), dtype)
+    law, sd = Law(0.0, SPREAD.astype(dtype), low, constraint_matrix=matrix), variance**0.5
+    assert (np.abs(law.mean() - mean) < 0.01 * sd).all()
+    np.testing.assert_allclose(np.diagonal(law.covariance(), 0, 1, 2), variance, rtol=0.02)
+    x, log_weight = (np.asarray(x, float) for x in law.weighted_sample(KEY, 20_000))
+    terms = np.exp(log_weight)[..., None] * (x - mean)
+    assert (np.abs(terms.mean(0)) < Z_LIMIT * terms.std(0) / len(x) ** 0.5 + 0.002 * sd).all()
+    np.testing.assert_allclose(
+        law.log_prob(x[:50].astype(dtype)), NORMAL(x[:50]) - log_mass, 0, 0.02
+    )
+
+
+@slow
+def test_gradients_in_every_argument(dtype):
+    """The reference moves a triangle's corners with its sides."""
+    matrix, low = sides(np.array([[1.0, 0.5], [3, 1], [1.5, 2.5]]))
+    rng = np.random.default_rng(1)
+    point = np.zeros(2), np.linalg.cholesky(SPREAD), low, matrix
+    way = [
+        np.tril(x) if x.shape == (2, 2) else x for x in (rng.normal(size=x.shape) for x in point)
+    ]
+
+    def exact(loc, root, low, matrix):
+        corners = [np.linalg.solve(matrix[[i - 1, i]], low[[i - 1, i]]) for i in range(3)]
+        return polygon(np.array(corners), stats.multivariate_normal(loc, root @ root.T).logpdf)[0]
+
+    def ours(loc, root, low, matrix):
+        return Law(loc, None, low, scale_tril=root, constraint_matrix=matrix).log_mass(points=2**16)
+
+    for i, slope in enumerate(jax.grad(ours, range(4))(*point)):
+        ends = [exact(*point[:i], point[i] + h * way[i], *point[i + 1 :]) for h in (-1e-5, 1e-5)]
+        assert (slope * way[i]).sum() == pytest.approx(np.diff(ends)[0] / 2e-5, abs=5e-3)
+
+
+@slow
+def test_a_dependence_that_any_change_undoes_has_no_slope_in_the_matrix():
+    def log_mass(low, matrix):
+        return Law(0.0, jnp.eye(2), low, constraint_matrix=matrix).log_mass()
+
+    twice = jnp.array([[1.0, 0], [2, 0]])
+    value, slopes = jax.value_and_grad(log_mass, (0, 1))(jnp.array([1.0, 4]), twice)
+    assert value == pytest.approx(stats.norm.logsf(2), rel=1e-5) and np.isnan(slopes[1]).all()
+    np.testing.assert_allclose(slopes[0], [0, -stats.norm.pdf(2) / stats.norm.sf(2) / 2], 0, 1e-4)
+
+
+@pytest.mark.parametrize("shape", [(2, 3), pytest.param((4, 4), marks=slow)])
+def test_a_partial_order(shape):
+    matrix, log_mass = grid_order(*shape)
+    law = Law(0.0, np.eye(math.prod(shape)), 0.0, constraint_matrix=matrix)
+    value, error = law.log_mass_with_error()
+    assert abs(value - log_mass) < 6 * error and error < 1e-4 * len(matrix) * shape[0] ** 2
+
+
+@slow
+def test_simplices_and_their_faces():
+    """On one this small the law is uniform, so a coordinate is a beta."""
+    size, total = 10, 1e-4
+    matrix, low = np.vstack([np.eye(size), np.ones(size)]), np.zeros((2, size + 1))
+    high = np.full((2, size + 1), INF)
+    low[1, -1] = high[:, -1] = total
+    law = Law(0.0, np.eye(size), low, high, constraint_matrix=matrix)
+    value, error = law.log_mass_with_error()
+    volume = size * np.log(total / (2 * np.pi) ** 0.5) - math.lgamma(size + 1)
+    assert abs(value[0] - volume) < 6 * error[0] < 0.05 and value[1] == -INF
+    x, info = law.sample_with_info(KEY, 20_000)
+    assert info.acceptance_rate > 0.1
+    np.testing.assert_allclose(x[:, 1].sum(-1), total, rtol=1e-5)
+    for i in range(2):
+        assert_follows(np.asarray(x[:, i, 3] / total), stats.beta(1, size - i).cdf)
+
+
+@slow
+def test_a_box_as_one_sided_rows_loses_nothing():
+    case = one_factor(np.full(6, 0.7), np.arange(6.0), np.arange(6.0) + 0.01)
+    matrix, low = (
+        np.vstack([np.eye(6), -3 * np.eye(6), np.zeros(6)]),
+        np.r_[case.low, -3 * case.high, -1],
+    )
+    law = Law(0.0, case.covariance, low, constraint_matrix=matrix)
+    assert law.log_mass() == pytest.approx(case.log_mass, abs=1e-3)
+    assert law.sample_with_info(KEY, 1000)[1].acceptance_rate > 0.99
+
+
+def test_empty_regions_are_named_or_nan():
+    """A triangle, the same turned inside out, and one shrunk to a point, near and far."""
+    matrix = np.array([[1, 0], [0, 1], [-1, -1]], np.float32)
+    low = np.array([[x, 0, -x - room] for x in (0, 30) for room in (0.5, -1e-3, 0)], np.float32)
+    with pytest.raises(ValueError, match=r"the region is empty at index \(1,\)"):
+        Law(0.0, SPREAD, low, constraint_matrix=matrix)
+    x = jax.jit(lambda low: Law(0.0, SPREAD, low, constraint_matrix=matrix))(low).interior_point()
+    assert (np.isnan(x) == (np.arange(6) % 3 > 0)[:, None]).all()
+    assert (x[::3] @ matrix.T > low[::3] + 1e-3).all()
+
+
+@pytest.mark.parametrize(
+    ("dtype", "digits"),
+    [("float32", 6), pytest.param("float64", 14, marks=slow)],
+    indirect=["dtype"],
+)
+def test_the_search_converges_for_a_nearly_singular_covariance(dtype, digits):
+    rng, shape = np.random.default_rng(0), (400, 20)
+    turn = np.linalg.qr(rng.normal(size=(*shape, 20)))[0]
+    spread = (turn * np.logspace(0, -digits, 20)) @ turn.mT
+    low = rng.choice([0.3, 3], (400, 1)) * rng.normal(size=shape)
+    high, kind = low + rng.exponential(size=shape), rng.integers(3, size=shape)
+    low, high = np.where(kind == 1, -INF, low), np.where(kind == 2, INF, high)
+    law = Law(0.0, *(x.astype(dtype) for x in (spread, low, high)))
+    assert np.isfinite(law.log_mass(points=16)).all()
+
+
+@slow
+def test_lowers_for_accelerators():
+    def run(loc):
+        law = jt.TruncatedMultivariateStudentT(3.0, loc, SPREAD, -1.0, constraint_matrix=matrix)
+        return law.log_mass(), law.step(KEY, law.sample(KEY))
+
+    matrix = np.array([[1, 0], [0, 1], [-1, -1]], np.float32)
+    assert_lowers(run, np.float32, np.zeros(2, np.float32))
