@@ -28,7 +28,8 @@ nav:
   - Families: families.md
   - Guides:
       - Censoring: censoring.md
-      - The multivariate normal: multivariate.md
+      - Multivariate laws: multivariate.md
+      - Multivariate methods: multivariate-methods.md
       - Mixtures and unions: mixtures.md
       - Expectations and divergences: expectations.md
       - Fitting with standard errors: fitting.md

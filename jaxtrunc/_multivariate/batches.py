@@ -87,7 +87,8 @@ def _laid_out(
     shared = {i: x.reshape(x.shape[rank:]) for i, x in enumerate(leaves) if i not in own}
 
     def one(shared: Leaves, own: Leaves) -> Any:
-        box, key, given = structure.unflatten([x for _, x in sorted((shared | own).items())])
+        leaves = [x for _, x in sorted((shared | own).items())]
+        box, key, given = jax.tree.unflatten(structure, leaves)
         return function(box, fixed_key(box.loc) if key is None else key, layout.lanes, *given)
 
     def many(shared: Leaves, own: Leaves) -> Any:

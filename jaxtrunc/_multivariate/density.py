@@ -54,8 +54,8 @@ def _of_normal(given: Box, proposal: Proposal, rule: Rule) -> Expansion:
     centre = box.loc + box.root @ (total @ frame.rows)
     pull, origin = frame.restored(pull), frame.restored(origin)
     if surplus is not None:
-        pull = surplus.force.at[surplus.index].set(pull, mode="drop")
-        origin = surplus.bound.at[surplus.index].set(origin, mode="drop")
+        pull = surplus.force.at[surplus.places].set(pull, mode="drop")
+        origin = surplus.bound.at[surplus.places].set(origin, mode="drop")
     return Expansion(constant, pull, origin, centre)
 
 

@@ -63,7 +63,8 @@ def centre(box: Box, strength: Callable[[Array], Array] = jnp.ones_like) -> Cent
         x, z, slack, force = state[:4]
         gap, rounding = gaps(x)
         miss = jnp.where(jnp.abs(gap - slack) <= rounding, 0, gap - slack)
-        final, fall = jax.jvp(strength, *[(slack * sigma[None],)] * 2)
+        distance = slack * sigma[None]
+        final, fall = jax.jvp(strength, (distance,), (distance,))
         excess = jnp.maximum(force * slack - final, 0).sum()
         aim = final + _SHRINK * excess / jnp.maximum(present.sum(dtype=x.dtype), 1)
         aim, stiffness = jnp.where(present, aim, 0), force * (1 - fall / aim)

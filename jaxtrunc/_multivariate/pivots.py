@@ -29,7 +29,7 @@ class Pivots(NamedTuple):
     """
 
     box: Box
-    index: Array  # of the pivots among the constraints, and past them where the rank is short
+    places: Array  # of the pivots among the constraints, and past them where the rank is short
     coefficients: Array  # 0 where one is rounding, or its pivot cannot move
     fixed: Array  # what those add to a row. The bounds are less that.
     low: Array

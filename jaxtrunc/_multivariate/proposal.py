@@ -64,7 +64,8 @@ class Proposal(NamedTuple):
     def points(self, uniforms: Array) -> Points:
         """From fine uniforms. A weight needs none for the last coordinate, but under a surplus."""
         tilt = self.saddle.tilt.columns()
-        log_stretch, log_weight, stretch = None, 0.0, jnp.ones_like(uniforms, shape=(1,))
+        stretch = jnp.ones_like(uniforms, shape=(1,))
+        log_stretch, log_weight = None, jnp.zeros_like(stretch)
         if self.radius is not None:
             (log_stretch, log_weight), uniforms = self.radius.propose(uniforms[0]), uniforms[1:]
             stretch, growth = jnp.exp(shrunk(log_stretch)), jnp.expm1(log_stretch)
@@ -83,11 +84,9 @@ class Proposal(NamedTuple):
 
     def _origin(self) -> Array:
         """v at the saddle's origin, from the law's own mean."""
-        frame, origin = self.saddle.frame, self.saddle.origin
-        moved = 0.0
-        if self.surplus is not None:
-            moved = frame.unit @ (self.surplus.pull @ frame.unit)
-        return divide(origin - frame.centre, frame.scale) + moved
+        frame = self.saddle.frame
+        v = divide(self.saddle.origin - frame.centre, frame.scale)
+        return v if self.surplus is None else v + frame.unit @ (self.surplus.pull @ frame.unit)
 
     def _widening(self) -> Array:
         """The slope of the sides' log-masses in their stretch. It cancels between two terms."""

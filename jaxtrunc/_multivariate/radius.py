@@ -54,7 +54,7 @@ def search(slope_at: Callable[[Array], Array], df: Array, start: Array) -> Array
         return there, here, miss, low, high, change * jnp.isfinite(miss), steps + 1
 
     zero = jnp.zeros_like(start)
-    state = start, start, zero, zero - jnp.inf, zero + jnp.inf, zero + 1, zero
+    state: tuple[Array, ...] = start, start, zero, zero - jnp.inf, zero + jnp.inf, zero + 1, zero
     return lax.while_loop(
         lambda state: (state[5] > _TOLERANCE) & (state[6] < _MOST_STEPS), advance, state
     )[0]

@@ -25,10 +25,9 @@ def finite_moments(box: Box, dependent: bool) -> tuple[Array | bool, Array | boo
         rows /= lengths(rows)[:, None]
         if dependent:
             # With all bounds next to 0, a point can leave only the rows that are endless.
-            near = (
-                jnp.where(jnp.isinf(x), x, i * small) for i, x in ((-1, box.low), (1, box.high))
-            )
-            cone = Box(jnp.zeros_like(box.loc), identity(box.root), *near, rows, box.valid)
+            low = jnp.where(jnp.isinf(box.low), box.low, -small)
+            high = jnp.where(jnp.isinf(box.high), box.high, small)
+            cone = Box(jnp.zeros_like(box.loc), identity(box.root), low, high, rows, box.valid)
             closed = interior.centre(cone).slack.min(0) < small**0.5 / 2
         _, values, basis = jnp.linalg.svd(jnp.where(closed[:, None], rows, 0), full_matrices=False)
         rank = (values > small).sum(dtype=df.dtype)

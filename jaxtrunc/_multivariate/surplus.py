@@ -41,7 +41,7 @@ class Surplus(NamedTuple):
     pull: Array  # the sum of force · slack is pull · v + `slack`
     slack: Array
     inside: Array  # a v in the region
-    index: Array  # of the pivots
+    places: Array  # of the pivots
     force: Array  # on each row, upward in the data's units
     bound: Array  # whence it pushes
 
@@ -87,7 +87,7 @@ def relaxed(box: Box) -> tuple[Box, Saddle, Surplus]:
     )
     box = select(centre.valid, box, whole)._replace(valid=centre.valid)
     pivots = Pivots.of(box, jnp.where(centre.valid, (1 / centre.slack).sum(0), 0))
-    own, count = pivots.box, len(pivots.index)
+    own, count = pivots.box, len(pivots.places)
 
     force = _forces(pivots)
     valid = own.valid & jnp.isfinite(force).all()
@@ -111,7 +111,7 @@ def relaxed(box: Box) -> tuple[Box, Saddle, Surplus]:
         force @ coefficients,
         force @ (start - bound),
         lax.stop_gradient(jnp.where(valid, inside, 0)),
-        pivots.index,
+        pivots.places,
         force,
         bound + pivots.fixed,
     )
