@@ -1,6 +1,7 @@
 """The multivariate normal on a box. `python -m benchmarks.boxes` shows how it grows with d."""
 
 import functools
+import timeit
 from collections.abc import Iterator
 
 import jax
@@ -144,5 +145,23 @@ def growth() -> None:
             print(f"| {name} | {size} | {rate:.2g} | {times} | {errors} |", flush=True)
 
 
+def large() -> None:
+    """Prints the seconds of a second call on large orthants, whose mass is 1 / (d + 1)."""
+    print("| d | `log_mass` | its stated error | 10,000 draws | 10,000 weighted draws |")
+    print("|--:|--:|--:|--:|--:|")
+    key = jax.random.key(0)
+    for size in 200, 500, 1000:
+        law = jt.TruncatedMultivariateNormal(0.0, (np.eye(size) + 1) / 2, 0.0)
+        value, error = law.log_mass_with_error()
+        assert abs(value + np.log(size + 1)) < 6 * error
+        draws = (functools.partial(x, key, 10_000) for x in (law.sample, law.weighted_sample))
+        mass, kept, weighted = (
+            min(timeit.repeat(lambda x=x: jax.block_until_ready(x()), number=1, repeat=2))
+            for x in (law.log_mass, *draws)
+        )
+        print(f"| {size:,} | {mass:.2g} s | {error:.0e} | {kept:.2g} s | {weighted:.2g} s |")
+
+
 if __name__ == "__main__":
     growth()
+    large()

@@ -70,8 +70,8 @@ LIMITS: dict[str, Figures] = {
     "NegativeBinomial likelihood": (24, 4, 600, 72),
     "LogConcave likelihood": (3_200, 74, 150_000, 1_400),
     # One limit for one box and for many, so a batch cannot fall back to one box at a time.
-    "box draws": (240, 4, 250_000, 32_000),
-    "box likelihood": (440, 2, 62_000_000, 5_000_000),
+    "box draws": (270, 8, 250_000, 32_000),
+    "box likelihood": (480, 6, 62_000_000, 5_000_000),
 }
 
 

@@ -51,7 +51,7 @@ def search(slope_at: Callable[[Array], Array], df: Array, start: Array) -> Array
         there = jnp.where((there >= low) & (there <= high), there, (low + high) / 2)
         change = jnp.abs(there - here) * jnp.sqrt(df + square + 1)
         there = jnp.where(jnp.isfinite(miss), there, here)
-        return there, here, miss, low, high, change * jnp.isfinite(miss), steps + 1
+        return there, here, miss, low, high, jnp.where(jnp.isfinite(miss), change, 0), steps + 1
 
     zero = jnp.zeros_like(start)
     state: tuple[Array, ...] = start, start, zero, zero - jnp.inf, zero + jnp.inf, zero + 1, zero

@@ -54,7 +54,9 @@ def test_the_other_members_on_polygons(dtype):
     matrix, low, log_mass, mean, variance = stacked(list(pentagons()), dtype)
     law, sd = Law(0.0, SPREAD.astype(dtype), low, constraint_matrix=matrix), variance**0.5
     assert (np.abs(law.mean() - mean) < 0.01 * sd).all()
-    np.testing.assert_allclose(np.diagonal(law.covariance(), 0, 1, 2), variance, rtol=0.02)
+    np.testing.assert_allclose(
+        np.diagonal(law.covariance(points=2**16), 0, 1, 2), variance, rtol=0.01
+    )
     x, log_weight = (np.asarray(x, float) for x in law.weighted_sample(KEY, 20_000))
     terms = np.exp(log_weight)[..., None] * (x - mean)
     assert (np.abs(terms.mean(0)) < Z_LIMIT * terms.std(0) / len(x) ** 0.5 + 0.002 * sd).all()
@@ -168,4 +170,4 @@ def test_lowers_for_accelerators():
         return law.log_mass(), law.step(KEY, law.sample(KEY))
 
     matrix = np.array([[1, 0], [0, 1], [-1, -1]], np.float32)
-    assert_lowers(run, np.float32, np.zeros(2, np.float32))
+    assert_lowers(run, np.float32, np.zeros(2, np.float32), kernels=True)

@@ -65,7 +65,7 @@ BOX_MEMBERS = {
     "covariance": lambda box: box.covariance(),
     "weighted_sample": lambda box: box.weighted_sample(jax.random.key(0), (10,))[0],
 }
-BOXES = {"pair": 2, "box": 5}
+BOXES = {"pair": 2, "box": 5, "multivariate t": 5, "simplex": 5}
 
 
 def members(law):
@@ -84,7 +84,14 @@ def program(law, member):
 
     def of_box(p):
         size = BOXES[law]
-        box = jt.TruncatedMultivariateNormal(p[0] * ROWS[:size], jnp.eye(size) + p[1], low=0.0)
+        given, make = (
+            (p[0] * ROWS[:size], jnp.eye(size) + p[1], -1.0),
+            jt.TruncatedMultivariateNormal,
+        )
+        matrix = np.vstack([np.eye(size), -np.ones(size)]) if law == "simplex" else None
+        if law == "multivariate t":
+            given, make = (p[1], *given), jt.TruncatedMultivariateStudentT
+        box = make(*given, constraint_matrix=matrix)
         return BOX_MEMBERS[member](box).sum()
 
     def of_interval(p):
