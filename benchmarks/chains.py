@@ -23,7 +23,8 @@ def _gibbs(covariance, ends):
 
         def draw(i, x):
             mean = x[i] - precision[i] @ x * scale[i] ** 2
-            low, high = ((end - mean) / scale[i] for end in ends(x, i))
+            # In a long run JAX's draw lands on a bound, so an infinite one would end the chain.
+            low, high = (jnp.clip((end - mean) / scale[i], -6, 6) for end in ends(x, i))
             return x.at[i].set(mean + scale[i] * jax.random.truncated_normal(keys[i], low, high))
 
         return jax.lax.fori_loop(0, len(x), draw, x)
