@@ -31,7 +31,7 @@ class Multivariate:
 
     def __init__(self, region: Region) -> None:
         self._region = region
-        if inputs.is_traced(region) or not self._dependent:
+        if inputs.is_traced(region) or self._dependent is False:
             return
         with jax.core.eval_context():
             point = inputs.concrete(self.interior_point())
@@ -144,7 +144,7 @@ class Multivariate:
         Returns:
             An array of shape `batch_shape + (d,)`, with no gradient. NaN if the region is empty.
         """
-        return chain.interior_point(self._region, self._dependent)
+        return chain.interior_point(self._region)
 
     def step(self, key: Array, x: ArrayLike) -> Array:
         """One move of a Markov chain that leaves the law invariant. It is no independent draw.
@@ -233,14 +233,15 @@ class Multivariate:
 
     @functools.cached_property
     def _dependent(self) -> bool | None:
-        """Whether the constraints of any element are, or None if that shows only at run time."""
+        """Whether the constraints are, or None if they are traced or differ within the batch."""
         matrix = self._region.matrix
         if matrix is None or matrix.shape[-2] > matrix.shape[-1]:
             return matrix is not None
         known = inputs.concrete(matrix)
         if known is None or not np.isfinite(known).all():
             return None
-        return bool(are_dependent(known.astype(self.dtype), np).any())
+        each = are_dependent(known.astype(self.dtype), np)
+        return None if each.any() != each.all() else bool(each.any())
 
     def _radial(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array | None]:
         """The key for a step, and what it needs to draw a radius."""

@@ -34,15 +34,15 @@ _WEAK = 4.0
 Walls = tuple[Array, Array]  # the room that rows have, and their rates along each line
 
 
-@compiled("dependent")
-def interior_point(region: Region, dependent: bool | None) -> Array:
+@compiled()
+def interior_point(region: Region) -> Array:
     def one(box: Box, key: Words, lanes: int) -> Array:
         if box.df is not None:
             box = radius.scaled(box, radius.first_guess(box))
         centre = interior.centre(box)
         if box.matrix is None:
             return or_nan(box.valid, jnp.clip(centre.x, box.low, box.high))
-        return or_nan(box.valid if dependent is False else centre.valid, centre.x)
+        return or_nan(centre.valid, centre.x)
 
     return each_box(one, lax.stop_gradient(region).boxes(), None, 1)
 

@@ -1,9 +1,8 @@
 """The compiled functions behind the members that tilt.
 
-`dependent` says whether the constraints are, or is None if their values are traced.
+`dependent` says whether the constraints are, or is None if only run time will tell.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -45,11 +44,16 @@ def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
 def by_rank(run: Callable[[bool], Any], boxes: Box, dependent: bool | None) -> Any:
-    """`run(dependent)`. If that is not known both are compiled, and the whole batch takes one."""
+    """`run(dependent)`. If that is not known both are compiled, and each box takes its own."""
     if dependent is not None:
         return run(dependent)
     needed = are_dependent(lax.stop_gradient(boxes.matrix), jnp) & boxes.valid
-    return lax.cond(needed.any(), functools.partial(run, True), functools.partial(run, False))
+    plain = run(False)
+
+    def chosen(a: Array, b: Array) -> Array:
+        return jnp.where(jnp.expand_dims(needed, range(needed.ndim, a.ndim)), a, b)
+
+    return lax.cond(needed.any(), lambda: jax.tree.map(chosen, run(True), plain), lambda: plain)
 
 
 def each_integral(

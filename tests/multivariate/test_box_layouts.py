@@ -22,8 +22,8 @@ def loops(boxes, size):
 
 @pytest.mark.parametrize(("boxes", "more"), [(1000, 0), (1025, 1)])
 def test_an_accelerator_integrates_a_batch_at_once_if_it_has_room(boxes, more):
-    """The loops that remain order the constraints, find the saddle point, and sweep."""
-    assert loops(boxes, 10) == 3 + more
+    """The loops that remain order the constraints, find the saddle point (three), and sweep."""
+    assert loops(boxes, 10) == 5 + more
 
 
 @pytest.mark.slow
