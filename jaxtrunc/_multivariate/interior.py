@@ -12,13 +12,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxtrunc._multivariate.region import Box, identity
+from jaxtrunc._multivariate.region import Box, identity, lengths
 from jaxtrunc._special.elementary import eps
 
 _MOST_STEPS = 100
 # A step aims to keep this share of the excess of force · slack, and stops this short of a bound.
 _SHRINK, _MARGIN = 0.2, 0.05
 _TOLERANCE = 0.01
+# Bounds that push this many times as hard as the law does are pushing against each other.
+_SQUEEZE = 300
 
 
 class Centre(NamedTuple):
@@ -109,14 +111,17 @@ def centre(box: Box, strength: Callable[[Array], Array] = jnp.ones_like) -> Cent
     )
 
     gap, rounding = gaps(x)
-    # Bounds that squeeze the point to rounding, and push far harder than the law, leave no inside.
-    least = 8 * (rounding + small)
-    squeezed = (slack < least) & (force > 30 * (1 + jnp.linalg.norm(z)))
-    squeezed &= (box.width / sigma)[None] > 4 * least
-    void = ~rows.any(1) & ((box.low > 0) | (box.high < 0))
-    valid = box.valid & ((gap >= -2 * rounding) & ~squeezed).all() & ~void.any()
-    slack = jnp.where(present, slack * sigma[None], jnp.inf)
-    return Centre(x, slack, force / sigma[None], valid & jnp.isfinite(x).all())
+    valid = box.valid & (gap >= -2 * rounding).all() & jnp.isfinite(x).all()
+    force /= sigma[None]
+    if box.matrix is not None:
+        # Bounds leave no inside if they squeeze the point to rounding between them.
+        least, units = 8 * (rounding + small), lengths(box.root)
+        tight = (slack < least) & ((box.width / sigma)[None] > 4 * least)
+        pressure = jnp.where(tight, force, 0).sum(0) @ lengths(box.matrix * units[None])
+        pull = units * solve_triangular(box.root.T, z)
+        valid &= pressure <= _SQUEEZE * (1 + jnp.linalg.norm(pull))
+        valid &= (box.matrix.any(1) | ((box.low <= 0) & (box.high >= 0))).all()
+    return Centre(x, jnp.where(present, slack * sigma[None], jnp.inf), force, valid)
 
 
 def like_a_mean(slack: Array) -> Array:

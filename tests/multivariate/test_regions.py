@@ -147,6 +147,28 @@ def test_empty_regions_are_named_or_nan():
     assert (x[::3] @ matrix.T > low[::3] + 1e-3).all()
 
 
+@precisions("float32")
+def test_an_order_in_a_circle_has_no_inside(dtype):
+    def start(loc):
+        circle = np.eye(3, dtype=dtype) - np.roll(np.eye(3, dtype=dtype), 1, 0)
+        return Law(loc, np.eye(3, dtype=dtype), 0.0, constraint_matrix=circle).interior_point()
+
+    assert np.isnan(jax.jit(start)(np.outer([0, 1, 30], [1, 0, 0.3]).astype(dtype))).all()
+
+
+@slow
+def test_roomy_regions_are_never_refused():
+    """Random polytopes around a known point, up to 10,000 sigma out."""
+    rng, count = np.random.default_rng(0), 1000
+    matrix = rng.normal(size=(count, 15, 6)) * 10 ** rng.uniform(-2, 2, (count, 15, 1))
+    point, root = rng.normal(size=(count, 6, 1)), rng.normal(size=(count, 6, 7))
+    room = np.linalg.norm(matrix, axis=-1) * rng.exponential(size=(count, 15))
+    low = (matrix @ point)[..., 0] * 10 ** rng.uniform(0, 3.5, (count, 1)) - 3 * room
+    assert np.isfinite(
+        Law(0.0, root @ root.mT / 6, low, constraint_matrix=matrix).interior_point()
+    ).all()
+
+
 @pytest.mark.parametrize(
     ("dtype", "digits"),
     [("float32", 6), pytest.param("float64", 14, marks=slow)],
