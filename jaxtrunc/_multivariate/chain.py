@@ -28,7 +28,7 @@ from jaxtrunc._special.elementary import eps, tiny
 _SLACK = 64
 # Slice moves on each line. Each at least halves the correlation with the start.
 _SLICES = 3
-# The second sweep is left out if, with no bounds, the first would forget its start in this many.
+# The second sweep is left out if the first alone, with no bounds, forgets within this many steps.
 _WEAK = 4.0
 
 Walls = tuple[Array, Array]  # the room that rows have, and their rates along each line
