@@ -118,9 +118,7 @@ def _placed(proposal: Proposal, points: Points, key: Words) -> Array:
     """x from the tilt's coordinates, for each point along the first axis."""
     box, origin, frame = proposal.box, proposal.saddle.origin, proposal.saddle.frame
     factor = 1.0 if points.log_stretch is None else jnp.exp(-points.log_stretch)[None]
-    # An equality stays one, even where the factor overflows.
-    steps = jnp.where((frame.low == frame.high)[:, None], 0, points.values * factor)
-    y = origin[:, None] + frame.scale[:, None] * (steps + 0 * points.values)
+    y = origin[:, None] + frame.scale[:, None] * (points.values * factor)
     y = frame.restored(clamp(y, frame.low[:, None], frame.high[:, None]))
     if box.matrix is None:
         return y.T
