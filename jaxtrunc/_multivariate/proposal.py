@@ -1,6 +1,7 @@
 """The importance sampler of one region: a tilted box, its further rows, and the t's radius."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -113,7 +114,7 @@ class Proposal(NamedTuple):
 
 def shrunk(log_stretch: Array) -> Array:
     """Kept where a sliver that it stretches still has a width. No bounded side gets lower."""
-    return jnp.maximum(log_stretch, 0.4 * jnp.log(tiny(log_stretch)))
+    return jnp.maximum(log_stretch, 0.4 * math.log(tiny(log_stretch)))
 
 
 @functools.partial(jax.jit, static_argnums=1)

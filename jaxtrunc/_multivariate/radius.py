@@ -5,6 +5,7 @@ For s = s* · stretch, the log of the bound on the weights is at most `slope` (s
 by concavity again. That line and the density of log s make the envelope that is sampled here.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -97,7 +98,7 @@ class Radius(NamedTuple):
         up, down = self.right * w, self.left / w
         spacing = jnp.log((up + down) / 2) - jnp.log(p * q) - self.peak
         # A point with no weight is put where nothing overflows.
-        counts = lax.stop_gradient(self._envelope(up - down) + spacing) > np.log(tiny(p))
+        counts = lax.stop_gradient(self._envelope(up - down) + spacing) > math.log(tiny(p))
         t = jnp.where(counts, up - down, 0)
         return t, jnp.where(counts, self._envelope(t) + spacing, -jnp.inf)
 

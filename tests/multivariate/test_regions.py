@@ -188,8 +188,9 @@ def test_the_search_converges_for_a_nearly_singular_covariance(dtype, digits):
 @slow
 def test_lowers_for_accelerators():
     def run(loc):
-        law = jt.TruncatedMultivariateStudentT(3.0, loc, SPREAD, -1.0, constraint_matrix=matrix)
+        law = jt.TruncatedMultivariateStudentT(3.0, loc, spread, -1.0, constraint_matrix=matrix)
         return law.log_mass(), law.step(KEY, law.sample(KEY))
 
     matrix = np.array([[1, 0], [0, 1], [-1, -1]], np.float32)
+    spread = SPREAD.astype(np.float32)
     assert_lowers(run, np.float32, np.zeros(2, np.float32), kernels=True)
