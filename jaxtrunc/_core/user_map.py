@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,6 +11,7 @@ from jaxtrunc._core.coordinates import Anchor, Point
 from jaxtrunc._core.maps import Map, Site, inside
 from jaxtrunc._core.trees import filled, select
 from jaxtrunc._special.elementary import clamp, eps, huge, magnitude, next_up, with_value
+from jaxtrunc._special.elementwise import with_slope
 
 Function = Callable[[Array], Array]
 
@@ -36,7 +36,7 @@ class UserMap(Map):
             y, limit = lax.stop_gradient((there(fixed), there(near)))
             y = jnp.where(jnp.isnan(y), limit, y)
             x = jnp.where(jnp.isfinite(y), jnp.clip(end, -vast, vast), spare)
-            steep = ~jnp.isfinite(_slope(there, lax.stop_gradient(x)))
+            steep = ~jnp.isfinite(with_slope(there)(lax.stop_gradient(x))[1])
             moving = there(jnp.where(steep, near, x))
             return with_value(jnp.where(jnp.isfinite(y), moving, 0), y)
 
@@ -130,21 +130,17 @@ class UserMap(Map):
         return self._log_slope_at(self.inverse(y) + step)
 
     def _log_slope_at(self, x: Array) -> Array:
-        return jnp.log(magnitude(_slope(self.there, x)))
+        return jnp.log(magnitude(with_slope(self.there)(x)[1]))
 
     def log_jacobian(self, anchor: Site, t: Array) -> Array:
         inner = self.inner.log_jacobian(anchor.inner, self.sign * t)
         return inner + self._log_slope_at(self._point(anchor.inner, t))
 
 
-def _slope(function: Function, x: Array) -> Array:
-    return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
-
-
 def _along_tangent(function: Function, start: Array, step: Array) -> Array:
     """The function's change over a step, by the midpoint rule. It has no derivatives."""
     start, step = lax.stop_gradient((start, step))
-    return lax.stop_gradient(step * _slope(function, start + step / 2))
+    return lax.stop_gradient(step * with_slope(function)(start + step / 2)[1])
 
 
 def _better(difference: Array, line: Array, size: Array, line_size: Array) -> Array:

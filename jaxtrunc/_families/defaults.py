@@ -14,10 +14,10 @@ from jaxtrunc._core.coordinates import Anchor, Asinh
 from jaxtrunc._core.cut import Restriction
 from jaxtrunc._core.trees import filled
 from jaxtrunc._numerics.mode import find_mode
-from jaxtrunc._numerics.roots import with_slope
 from jaxtrunc._piecewise.partition import partition
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import eps, huge, next_up, tiny, with_value
+from jaxtrunc._special.elementwise import with_slope
 from jaxtrunc._special.kernels import LogRatio
 from jaxtrunc._univariate.dispatch import is_piecewise
 

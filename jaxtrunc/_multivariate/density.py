@@ -33,7 +33,7 @@ def expansion(region: Region, dependent: bool | None, like: Array, points: int |
     """The costly part, which does not depend on x. `like` has the type of x."""
 
     def one(box: Box, proposal: Proposal, rule: Rule) -> Expansion:
-        terms = (_of_normal if box.df is None else _of_t)(box, proposal, rule)
+        terms = _of_normal(proposal, rule) if box.df is None else _of_t(box, proposal, rule)
         constant = terms.constant - jnp.log(jnp.diagonal(box.root)).sum()
         constant = jnp.where((proposal.box.low == proposal.box.high).any(), jnp.inf, constant)
         return terms._replace(constant=or_nan(proposal.saddle.valid, constant))
@@ -41,7 +41,7 @@ def expansion(region: Region, dependent: bool | None, like: Array, points: int |
     return each_integral(one, region.boxes(like), dependent, None, points)
 
 
-def _of_normal(given: Box, proposal: Proposal, rule: Rule) -> Expansion:
+def _of_normal(proposal: Proposal, rule: Rule) -> Expansion:
     box, (frame, tilt, origin, *_) = proposal.box, proposal.saddle
     pull = divide(tilt.lean + tilt.mean, frame.scale)
     constant = (

@@ -35,8 +35,7 @@ class Frame(NamedTuple):
     def of(cls, box: Box) -> "Frame":
         """Orders and factors a box. An invalid one becomes the whole space."""
         rows, centre = box.constrained(box.root), box.constrained(box.loc)
-        terms = jnp.abs(box.root) if box.matrix is None else jnp.abs(box.matrix) @ jnp.abs(box.root)
-        sizes = lax.stop_gradient(terms.max(1))
+        sizes = lax.stop_gradient(box.terms(box.root).max(1))
         plain = rows / sizes[:, None], (box.low - centre) / sizes, (box.high - box.low) / sizes
         order, factor = _narrowest_first(*lax.stop_gradient((*plain, (box.high - centre) / sizes)))
         valid = box.valid & jnp.isfinite(factor).all()

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
@@ -13,6 +12,7 @@ from jaxtrunc._multivariate import interior
 from jaxtrunc._multivariate.region import Box, inverse
 from jaxtrunc._multivariate.slab import Slab
 from jaxtrunc._special.elementary import eps
+from jaxtrunc._special.elementwise import with_slope
 
 # Damped steps before the search starts again, and after that.
 _FIRST_STEPS, _LAST_STEPS = 24, 200
@@ -60,7 +60,7 @@ def search(unit: Array, offset: Array, low: Array, high: Array) -> Point:
         return slab.top, slab.mean()
 
     def at(centre: Array) -> Point:
-        (top, mean), slopes = jax.jvp(means, (centre,), (jnp.ones_like(centre),))
+        (top, mean), slopes = with_slope(means)(centre)
         top, mean, variance = in_one_kernel((top, mean, jnp.clip(slopes[0] + slopes[1], 0, 1)))
         root = jnp.sqrt(1 - variance)
         curvature = root, jnp.linalg.cholesky(jnp.outer(root, root) * product + jnp.diag(variance))

@@ -43,11 +43,6 @@ class _Search(NamedTuple):
     done: Array
 
 
-def with_slope(function: Callable[[Array], Array]) -> Profile:
-    """An element-by-element function that returns its derivative too."""
-    return lambda t: jax.jvp(function, (t,), (jnp.ones_like(t),))
-
-
 def bisect(
     function: Callable[[Array], Array],
     depth: float,

@@ -13,6 +13,11 @@ from jax.custom_derivatives import SymbolicZero
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def with_slope(function: Callable[[Array], Any]) -> Callable[[Array], tuple[Any, Any]]:
+    """An element-by-element function that returns its derivative too."""
+    return lambda t: jax.jvp(function, (t,), (jnp.ones_like(t),))
+
+
 def moving(tangents: Sequence[Any]) -> list[int]:
     """The places of the tangents that may be other than zero."""
     return [

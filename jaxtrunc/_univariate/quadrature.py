@@ -10,10 +10,11 @@ from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.coordinates import Anchor
 from jaxtrunc._core.trees import filled
 from jaxtrunc._numerics.adaptive import accumulate, integrate_adaptive
-from jaxtrunc._numerics.roots import DEPTH, FINE_BITS, bisect, find_depth, with_slope
+from jaxtrunc._numerics.roots import DEPTH, FINE_BITS, bisect, find_depth
 from jaxtrunc._numerics.series import END_TERMS, GREGORY_ORDER, end_weights
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import bits
+from jaxtrunc._special.elementwise import with_slope
 from jaxtrunc._univariate.integrands import Integrand, along
 
 

@@ -9,11 +9,11 @@ from jax import Array, lax
 from jaxtrunc._core.cut import Cut, Restriction
 from jaxtrunc._core.fusion import in_one_kernel
 from jaxtrunc._core.trees import filled, select
-from jaxtrunc._numerics.roots import find_depth, with_slope
+from jaxtrunc._numerics.roots import find_depth
 from jaxtrunc._piecewise import quantiles as piecewise
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import bits, clamp, eps, tails_of_odds
-from jaxtrunc._special.elementwise import elementwise_jvp
+from jaxtrunc._special.elementwise import elementwise_jvp, with_slope
 from jaxtrunc._univariate.anchoring import make_cut
 from jaxtrunc._univariate.dispatch import Method, is_piecewise, methods
 from jaxtrunc._univariate.implicit import implicit_offset

@@ -4,9 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrunc._core.cut import Cut
-from jaxtrunc._numerics.roots import Crossing, find_depth, with_slope
+from jaxtrunc._numerics.roots import Crossing, find_depth
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import bits
+from jaxtrunc._special.elementwise import with_slope
 
 # Within this of -1, the envelope of any log-concave law accepts 60% of proposals.
 _TOLERANCE = 0.08

@@ -32,8 +32,8 @@ class Adapter(dist.Distribution):
         return True
 
 
-class ScalarAdapter(Adapter):
-    """One around a truncated or censored law in one dimension."""
+class BoundedAdapter(Adapter):
+    """One around a law that has bounds and draws."""
 
     @property
     def low(self) -> Array:
@@ -48,6 +48,10 @@ class ScalarAdapter(Adapter):
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         shape = inputs.as_shape("sample_shape", sample_shape)
         return self._fitted(self._law.sample(key, shape), len(shape))
+
+
+class ScalarAdapter(BoundedAdapter):
+    """One around a truncated or censored law in one dimension."""
 
     def cdf(self, value: ArrayLike) -> Array:
         return self._law.cdf(value)

@@ -10,13 +10,12 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 import jaxtrunc as jt
-from jaxtrunc._core import inputs
 from jaxtrunc._distributions.multivariate import Multivariate
-from jaxtrunc.numpyro._adapter import Adapter
+from jaxtrunc.numpyro._adapter import BoundedAdapter
 from jaxtrunc.numpyro._support import IndependentRange, Range
 
 
-class _OnABox(Adapter):
+class _OnABox(BoundedAdapter):
     pytree_data_fields = ("truncated",)
     pytree_aux_fields = ("points",)
     truncated: Multivariate
@@ -32,20 +31,6 @@ class _OnABox(Adapter):
         shape = self.truncated.batch_shape + self.event_shape
         ends = (self._fitted(jnp.broadcast_to(end, shape)) for end in (self.low, self.high))
         return IndependentRange(Range(*ends), 1)
-
-    @property
-    def low(self) -> Array:
-        """The lower bounds."""
-        return self.truncated.low
-
-    @property
-    def high(self) -> Array:
-        """The upper bounds."""
-        return self.truncated.high
-
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        shape = inputs.as_shape("sample_shape", sample_shape)
-        return self._fitted(self.truncated.sample(key, shape), len(shape))
 
     def log_prob(self, value: ArrayLike) -> Array:
         return self.truncated.log_prob(value, points=self.points)
