@@ -182,13 +182,18 @@ class Multivariate:
             key: Scrambles the points, for each box on its own. With none, the result is a fixed
                 function of the box, which an optimiser or NUTS can follow.
         """
-        return self.log_mass_with_error(points=points, key=key)[0]
+        points = self._points(points, key)
+        return queries.log_mass(self._region, self._dependent, key, points, with_error=False)
 
     def log_mass_with_error(
         self, *, points: int | None = None, key: Array | None = None
     ) -> tuple[Array, Array]:
-        """`log_mass`, and its standard error from 16 scramblings. Rounding is not counted."""
-        return queries.log_mass(self._region, self._dependent, key, self._points(points, key))
+        """`log_mass`, and its standard error from 16 scramblings. Rounding is not counted.
+
+        In few dimensions `log_mass` needs only one of them, so this takes up to 17 times as long.
+        """
+        points = self._points(points, key)
+        return queries.log_mass(self._region, self._dependent, key, points, with_error=True)
 
     def log_prob(self, x: ArrayLike, *, points: int | None = None) -> Array:
         """The log-density at each x of shape `(d,)`, or -inf. `points` sets its `log_mass`."""

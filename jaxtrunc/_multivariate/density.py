@@ -65,7 +65,7 @@ def _of_t(box: Box, proposal: Proposal, rule: Rule) -> Expansion:
     # Stirling's form of the two gamma functions, which keeps its digits for a large df.
     gammas = (half + size - 0.5) * jnp.log1p(size / half) - size
     gammas += remainder_any(half + size) - remainder_any(half)
-    constant = gammas - size * LOG_2PI - integrals.log_mass(proposal, rule)[0]
+    constant = gammas - size * LOG_2PI - integrals.log_mass(proposal, rule)
     return Expansion(constant, zero, zero, box.loc)
 
 

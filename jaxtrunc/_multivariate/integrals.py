@@ -3,18 +3,19 @@
 Where it can be, the last coordinate is integrated exactly, given the others.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxtrunc._core.fusion import materialized
 from jaxtrunc._multivariate import lattice, pair, sobol
 from jaxtrunc._multivariate.proposal import Points, Proposal, shrunk
 from jaxtrunc._multivariate.region import Box
-from jaxtrunc._multivariate.sobol import REPLICATES
 from jaxtrunc._sampling.randomness import Words
 from jaxtrunc._special.counts import or_nan
 from jaxtrunc._special.elementary import huge, with_value
@@ -26,6 +27,10 @@ _FEW_POINTS = {1: 4, 2: 64}
 # A point's cost grows with the square of the coordinates, so their number stops growing here.
 _MOST_BY_DEFAULT = 2**16
 MOST_POINTS = 2**30
+# The standard error is that of this many estimates, so it is itself right to about a fifth.
+REPLICATES = 16
+# A set of Sobol's points stops growing at this many uniforms, which bounds the work that they add.
+_SET_NUMBERS = 2**20
 
 
 def point_count(points: int | None, box: Box, dependent: bool) -> int:
@@ -45,70 +50,100 @@ class Rule(NamedTuple):
     lanes: int
 
 
+def _replicate(proposal: Proposal, points: int, rows: int) -> tuple[bool, int]:
+    """Whether the points are a lattice's, and how many of them are one set, randomised together.
+
+    One set has a far smaller error than several that add up to its size.
+    """
+    if proposal.surplus is None and points >= lattice.LEAST_POINTS.get(rows, math.inf):
+        return True, min(points, lattice.MOST_POINTS)
+    return False, min(
+        points, max(1 << (_SET_NUMBERS // rows).bit_length() - 1, points // REPLICATES)
+    )
+
+
 def _integrate(
-    proposal: Proposal, rule: Rule, rows: int, sums: Callable[[Points, Array], Any]
+    proposal: Proposal, rule: Rule, rows: int, sums: Callable[[Points, Array], Any], count: int
 ) -> tuple[Array, Any]:
-    """The log of a unit, and `sums(points, weights)` in that unit, for `rows` uniforms a point."""
-    key, points, size = rule.key, rule.points, min(rule.points, rule.lanes)
-    dtype = proposal.log_bound.dtype
+    """The log of a unit, and in that unit `sums(points, weights)` for each chunk of `count` points.
 
-    def summed(cloud: Points, sizes: Array | float) -> tuple[Array, Any]:
+    A point has `rows` uniforms. The weights have a row for each replicate in the chunk.
+    """
+    size, dtype = min(count, rule.lanes), proposal.log_bound.dtype
+
+    def summed(cloud: Points, sizes: Array) -> tuple[Array, Any]:
         top = lax.stop_gradient(jnp.maximum(cloud.log_weight.max(), -huge(cloud.log_weight)))
-        return top, sums(cloud, sizes * jnp.exp(cloud.log_weight - top))
+        return top, sums(cloud, sizes * jnp.exp(cloud.log_weight - top).reshape(len(sizes), -1))
 
-    if not rows:
-        tilt = proposal.saddle.tilt
-        shift = tilt.residual
-        return summed(Points(shift[None][:0], tilt.log_weight(shift), shift=shift), 1.0)
-
-    def of_chunk(chunk: Array) -> tuple[Array, Any]:
-        shape = rows, points // REPLICATES, size // REPLICATES
-        if proposal.surplus is None and shape[1] >= lattice.LEAST_POINTS.get(rows, MOST_POINTS):
-            uniforms, weights = materialized(lattice.points(key, *shape, chunk, dtype))
+    def of_chunk(first: Array) -> tuple[Array, Any]:
+        if not rows:
+            tilt = proposal.saddle.tilt
+            cloud = Points(
+                tilt.residual[None][:0], tilt.log_weight(tilt.residual), shift=tilt.residual
+            )
+            return summed(cloud, jnp.ones((1, 1), dtype))
+        is_lattice, total = _replicate(proposal, rule.points, rows)
+        replicate = first // np.uint32(total) + jnp.arange(-(-size // total), dtype=np.uint32)
+        index = first % np.uint32(total) + jnp.arange(min(size, total), dtype=np.uint32)
+        given = rule.key, rows, total, replicate, index, dtype
+        if is_lattice:
+            uniforms, weights = materialized(lattice.points(*given))
         else:
-            uniforms = materialized(sobol.points(key, *shape, chunk, dtype))
-            weights = jnp.ones(1, dtype)
-        return summed(proposal.points(uniforms.reshape(rows, size)), weights.ravel() / points)
+            uniforms, weights = (
+                materialized(sobol.points(*given)),
+                jnp.ones((len(replicate), 1), dtype),
+            )
+        return summed(proposal.points(uniforms.reshape(rows, size)), weights / rule.points)
 
-    if size == points:
-        return of_chunk(jnp.zeros((), int))
+    if size == count or not rows:
+        top, parts = of_chunk(jnp.zeros((), np.uint32))
+        return top, jax.tree.map(lambda x: x[None], parts)
     # Reverse mode makes each chunk again, so that its memory does not grow with the points.
-    tops, parts = lax.map(jax.checkpoint(of_chunk, prevent_cse=False), jnp.arange(points // size))
+    firsts = jnp.arange(count // size, dtype=np.uint32) * np.uint32(size)
+    tops, parts = lax.map(jax.checkpoint(of_chunk, prevent_cse=False), firsts)
     factors = jnp.exp(tops - tops.max())
-    return tops.max(), jax.tree.map(lambda x: jnp.tensordot(factors, x, 1), parts)
+    return tops.max(), jax.tree.map(lambda x: jax.vmap(jnp.multiply)(factors, x), parts)
 
 
 def _is_pair(proposal: Proposal) -> bool:
     return proposal.is_box and proposal.dimensions == 2
 
 
-def log_mass(proposal: Proposal, rule: Rule) -> tuple[Array, Array]:
-    """log of the region's probability, and the standard error of that."""
+def log_mass(proposal: Proposal, rule: Rule) -> Array:
+    """log of the region's probability."""
     if _is_pair(proposal):
-        value = pair.log_mass(proposal.saddle.frame, lax.stop_gradient(proposal.saddle))
-        return value, jnp.zeros_like(value)
-    log_share, error = _log_mean_weight(proposal, rule)
-    return proposal.log_bound + log_share, error
+        return pair.log_mass(proposal.saddle.frame, lax.stop_gradient(proposal.saddle))
+    return proposal.log_bound + log_acceptance(proposal, rule)
 
 
 def log_acceptance(proposal: Proposal, rule: Rule) -> Array:
     """log of the mean weight over its bound."""
-    if not _is_pair(proposal):
-        return _log_mean_weight(proposal, rule)[0]
-    # The difference has the right derivatives, but far out too few digits.
-    difference = log_mass(proposal, rule)[0] - proposal.log_bound
-    return with_value(difference, pair.tilted_log_size(lax.stop_gradient(proposal.saddle.tilt)))
-
-
-def _log_mean_weight(proposal: Proposal, rule: Rule) -> tuple[Array, Array]:
-    rows = proposal.dimensions - (proposal.surplus is None)
-    replicates = REPLICATES if rows else 1
-    top, sums = _integrate(proposal, rule, rows, lambda _, w: w.reshape(replicates, -1).sum(1))
-    shares = lax.stop_gradient(sums / sums.mean())
-    error = shares.std(ddof=1) / replicates**0.5 if rows else jnp.zeros_like(top)
+    if _is_pair(proposal):
+        # The difference has the right derivatives, but far out too few digits.
+        value = pair.tilted_log_size(lax.stop_gradient(proposal.saddle.tilt))
+        return with_value(log_mass(proposal, rule) - proposal.log_bound, value)
+    top, sums = _integrate(proposal, rule, _rows_of_mass(proposal), _row_sums, rule.points)
     # If no point met the region, its mass is unknown, not 0.
     met = sums.sum() > 0
-    return or_nan(met, top + jnp.log(jnp.where(met, sums.sum(), 1))), error
+    return or_nan(met, top + jnp.log(jnp.where(met, sums.sum(), 1)))
+
+
+def standard_error(proposal: Proposal, rule: Rule) -> Array:
+    """That of `log_mass`, from its own replicates and as many more as make `REPLICATES`."""
+    proposal, rows = lax.stop_gradient(proposal), _rows_of_mass(proposal)
+    if _is_pair(proposal) or not rows:
+        return jnp.zeros_like(proposal.log_bound)
+    count = max(rule.points, REPLICATES * _replicate(proposal, rule.points, rows)[1])
+    sums = _integrate(proposal, rule, rows, _row_sums, count)[1].reshape(REPLICATES, -1).sum(1)
+    return (sums / sums.mean()).std(ddof=1) * math.sqrt(count / rule.points / REPLICATES)
+
+
+def _rows_of_mass(proposal: Proposal) -> int:
+    return proposal.dimensions - (proposal.surplus is None)
+
+
+def _row_sums(_: Points, weights: Array) -> Array:
+    return weights.sum(1)
 
 
 def moments(proposal: Proposal, rule: Rule) -> tuple[Array, Array, Array, Array]:
@@ -119,6 +154,7 @@ def moments(proposal: Proposal, rule: Rule) -> tuple[Array, Array, Array, Array]
         return law.origin, *law.moments(), jnp.ones_like(saddle.log_bound)
 
     def sums(cloud: Points, weights: Array) -> tuple[Array, ...]:
+        weights = weights.ravel()
         values, loosened, variance = cloud.values, weights, jnp.zeros_like(weights)
         if proposal.is_box and cloud.shift is not None:
             last = tilt.part(-1).slab(cloud.shift)
@@ -132,6 +168,7 @@ def moments(proposal: Proposal, rule: Rule) -> tuple[Array, Array, Array, Array]
         second = ((values * weights[None]) @ values.T).at[-1, -1].add(weights @ variance)
         return weights.sum(), values @ weights, second, loosened.sum()
 
-    total, *parts = _integrate(proposal, rule, proposal.dimensions - proposal.is_box, sums)[1]
+    chunks = _integrate(proposal, rule, proposal.dimensions - proposal.is_box, sums, rule.points)[1]
+    total, *parts = (x.sum(0) for x in chunks)
     mean, second, loosened = (x / total for x in parts)
     return saddle.origin, tilt.mean + mean, second - jnp.outer(mean, mean), loosened

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtrunc._multivariate.sobol import REPLICATES, indices
 from jaxtrunc._sampling.randomness import Words, threefry
 from jaxtrunc._special.polynomials import polynomial
 
@@ -19,7 +18,7 @@ from jaxtrunc._special.polynomials import polynomial
 # integrates the Jacobian exactly.
 LEAST_POINTS = {1: 16, 2: 16, 3: 64, 4: 128}
 # Rounding would spoil the search for a larger lattice, so more points are more shifts of this one.
-_MOST_POINTS = 2**12
+MOST_POINTS = 2**12
 # (x - sin x) / x³ as a polynomial in x², to rounding up to π.
 _SINE_REST = tuple((-1) ** i / math.factorial(2 * i + 3) for i in range(14))
 
@@ -40,15 +39,13 @@ def _generator(dimensions: int, total: int) -> np.ndarray:
 
 
 def points(
-    key: Words, dimensions: int, total: int, size: int, chunk: Array, dtype: np.dtype
+    key: Words, dimensions: int, total: int, replicate: Array, index: Array, dtype: np.dtype
 ) -> tuple[Array, Array]:
-    """As `sobol.points`, and the weight of each point, which is 1 on average."""
-    total = min(total, _MOST_POINTS)
+    """As `sobol.points` with a shift for each replicate, and weights that are 1 on average."""
     steps = (_generator(dimensions, total) * (2**32 // total)).astype(np.uint32)
-    index = indices(chunk, size).reshape(1, 1, -1, min(size, total))  # a row for each shift
-    place = jnp.arange(dimensions * REPLICATES, dtype=np.uint32).reshape(dimensions, -1, 1, 1)
-    shift, _ = threefry(key, (index[..., :1] // np.uint32(total), place))
-    word = (steps.reshape(-1, 1, 1, 1) * index + shift).reshape(dimensions, REPLICATES, size)
+    place = jnp.arange(dimensions, dtype=np.uint32).reshape(-1, 1, 1)
+    shift, _ = threefry(key, (replicate.reshape(1, -1, 1), place))
+    word = steps.reshape(-1, 1, 1) * index[None, None] + shift
     angle = (word.view(np.int32).astype(dtype) + 0.5) * (math.tau * 2.0**-32)
     square = angle * angle
     fine = angle * square * polynomial(_SINE_REST, square) / math.tau

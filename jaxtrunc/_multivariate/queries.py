@@ -78,17 +78,20 @@ def each_integral(
     return by_rank(run, boxes, dependent)
 
 
-@compiled("dependent", "points")
+@compiled("dependent", "points", "with_error")
 def log_mass(
-    region: Region, dependent: bool | None, key: Array | None, points: int | None
-) -> tuple[Array, Array]:
-    def one(box: Box, proposal: Proposal, rule: Rule) -> tuple[Array, Array]:
-        value, error = integrals.log_mass(proposal, rule)
+    region: Region, dependent: bool | None, key: Array | None, points: int | None, with_error: bool
+) -> Any:
+    def one(box: Box, proposal: Proposal, rule: Rule) -> Any:
+        value = integrals.log_mass(proposal, rule)
         low, high, valid = proposal.box.low, proposal.box.high, proposal.saddle.valid
         flat, whole = (low == high).any(), (jnp.isinf(low) & jnp.isinf(high)).all()
         value = with_value(value, jnp.where(whole | (value > 0), 0, value))
-        value, error = jnp.where(flat, -jnp.inf, value), jnp.where(flat | whole, 0, error)
-        return or_nan(valid, value), or_nan(valid, error)
+        value = or_nan(valid, jnp.where(flat, -jnp.inf, value))
+        if not with_error:
+            return value
+        error = jnp.where(flat | whole, 0, integrals.standard_error(proposal, rule))
+        return value, or_nan(~jnp.isnan(value), error)
 
     return each_integral(one, region.boxes(), dependent, key, points)
 

@@ -12,9 +12,6 @@ from jax import Array
 
 from jaxtrunc._sampling.randomness import Words, threefry
 
-# The standard error is that of this many estimates, so it is itself right to about a fifth.
-REPLICATES = 16
-
 
 def _reversed(word: Array) -> Array:
     for width in (1, 2, 4, 8, 16):
@@ -36,27 +33,20 @@ def _directions(dimensions: int, digits: int) -> np.ndarray:
     return np.array(words, np.uint32).reshape(digits, dimensions)
 
 
-def indices(chunk: Array, size: int) -> Array:
-    """The numbers of a chunk's points."""
-    return chunk.astype(np.uint32) * np.uint32(size) + jnp.arange(size, dtype=np.uint32)
-
-
 def points(
-    key: Words, dimensions: int, total: int, size: int, chunk: Array, dtype: np.dtype
+    key: Words, dimensions: int, total: int, replicate: Array, index: Array, dtype: np.dtype
 ) -> Array:
-    """One chunk of `size` among `total` points for each replicate, as fine uniforms.
+    """Some of `total` points, a power of two, as fine uniforms. Each replicate is a scrambling.
 
-    Both numbers are powers of two. The axes are the dimension, the replicate and the point.
+    The axes are those of the dimension, `replicate` and `index`.
     """
     directions = _reversed(jnp.asarray(_directions(dimensions, total.bit_length() - 1)))
-    index = indices(chunk, size)
-    word = jnp.zeros((dimensions, 1, size), np.uint32)
+    word = jnp.zeros((dimensions, 1, len(index)), np.uint32)
     for digit, direction in enumerate(directions):
         word ^= direction[:, None, None] * ((index >> np.uint32(digit)) & np.uint32(1))[None, None]
 
-    place = jnp.arange(dimensions * REPLICATES, dtype=np.uint32).reshape(dimensions, -1, 1)
-    for round_ in range(2):
-        first, second = threefry(key, (jnp.full_like(place, round_), place))
+    place = jnp.arange(2 * dimensions, dtype=np.uint32).reshape(2, dimensions, 1, 1)
+    for first, second in zip(*threefry(key, (replicate.reshape(1, 1, -1, 1), place)), strict=True):
         word ^= word * (first << np.uint32(1))
         word = word * (_reversed(first) | np.uint32(1)) + second
     # As a signed integer, the upper half of the unit interval is U - 1.

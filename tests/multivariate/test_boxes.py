@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 
 import jaxtrunc as jt
+from jaxtrunc._multivariate import integrals
 from tests.references.boxes import Case, chain, one_factor, pair
 from tests.support import FALSE_ALARM, KEY, Z_LIMIT, assert_follows
 
@@ -122,15 +123,35 @@ def test_one_dimension_is_the_truncated_normal(dtype):
     assert_follows(law.sample(KEY, 100_000)[:, 0], exact.cdf)
 
 
-@pytest.mark.parametrize("size", [4, pytest.param(10, marks=slow)])
-def test_the_stated_error_covers_the_true_one(size, dtype):
-    """As often as Student's t says. An error that is stated a quarter too small fails this."""
-    case, keys = one_factor(np.linspace(-0.8, 0.9, size), 0.5, INF), 1000
+@pytest.mark.parametrize(
+    ("size", "points", "replicates"),
+    [(4, 64, 1), *(pytest.param(10, 64 * n, n, marks=slow) for n in (1, 4, 16))],
+)
+def test_the_stated_error_is_the_true_one(size, points, replicates, dtype, monkeypatch):
+    """Their squares have one mean, and would not if it were stated a fifth too small or large."""
+    # Only a far larger integral would have several replicates.
+    monkeypatch.setattr(integrals, "_SET_NUMBERS", 64 * (size - 1))
+    case, keys = one_factor(np.linspace(-0.8, 0.9, size), 0.5, INF), 4000
     law = Law(np.zeros((keys, size)), case.covariance, case.low)
-    value, error = law.log_mass_with_error(points=1024, key=KEY)
-    for limit in 1, 2:
-        covered = int((np.abs(value - case.log_mass) < limit * error).sum())
-        assert stats.binomtest(covered, keys, 1 - 2 * stats.t.sf(limit, 15)).pvalue > FALSE_ALARM
+    value, error = np.asarray(law.log_mass_with_error(points=points, key=KEY), float)
+    miss = np.abs(value - case.log_mass)
+    level = [stats.ttest_rel(miss**2, (x * error) ** 2).pvalue > FALSE_ALARM for x in (0.8, 1, 1.2)]
+    assert level == [False, True, False]
+    # Student's t holds for a mean of all 16. One of them strays less far from its own spread.
+    for limit in (1, 2) if replicates == 16 else (4,):
+        missed, side = int((miss > limit * error).sum()), "two-sided" if limit < 4 else "greater"
+        assert stats.binomtest(missed, keys, 2 * stats.t.sf(limit, 15), side).pvalue > FALSE_ALARM
+
+
+@slow
+def test_the_points_are_one_set(dtype):
+    """Sixteen sets of 512 would err by 1.1e-4 here, and SciPy's default rule errs by 5e-5."""
+    rng = np.random.default_rng(10)
+    case = one_factor(rng.uniform(-0.9, 0.9, 10), -INF, rng.normal(0, 0.5, 10))
+    law = Law(np.zeros((100, 10)), case.covariance, high=case.high)
+    value = law.log_mass(key=KEY)
+    assert np.mean((value - case.log_mass) ** 2) ** 0.5 < 5e-5
+    np.testing.assert_array_equal(law.log_mass_with_error(key=KEY)[0], value)
 
 
 @pytest.mark.parametrize("size", [pytest.param(n, marks=slow) for n in (2, 3)] + [6])
