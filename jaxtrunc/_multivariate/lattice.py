@@ -26,9 +26,14 @@ _SINE_REST = tuple((-1) ** i / math.factorial(2 * i + 3) for i in range(14))
 @functools.cache
 def _generator(dimensions: int, total: int) -> np.ndarray:
     """Each component in turn has the least worst-case error for smooth periodic functions."""
-    places, choices = np.arange(total), np.arange(1, total // 2, 2)
-    x = places / total
-    factors = (1 + np.pi**4 / 3 * (1 / 30 - (x * (1 - x)) ** 2))[np.outer(choices, places) % total]
+    # A lattice is symmetric, so half of its points will do. The first is the same in every one.
+    places, choices, x = (
+        np.arange(1, total // 2),
+        np.arange(1, total // 2, 2),
+        np.arange(total) / total,
+    )
+    kernel = 1 + np.pi**4 / 3 * (1 / 30 - (x * (1 - x)) ** 2)
+    factors = kernel[np.outer(choices, places) & (total - 1)]
     chosen, product = [0], factors[0]
     for _ in range(dimensions - 1):
         # The first of those that tie, so that every machine makes the same choice.
