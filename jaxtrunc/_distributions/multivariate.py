@@ -190,7 +190,7 @@ class Multivariate:
     ) -> tuple[Array, Array]:
         """`log_mass`, and its standard error from 16 scramblings. Rounding is not counted.
 
-        In few dimensions `log_mass` needs only one of them, so this takes up to 17 times as long.
+        Those make it 2 to 17 times as slow as `log_mass`, so use it to choose `points`.
         """
         points = self._points(points, key)
         return queries.log_mass(self._region, self._dependent, key, points, with_error=True)
