@@ -244,10 +244,9 @@ def _convert(base: Typed, name: Any, value: Any) -> Any:
         return None
     if base.discrete:
         return inputs.as_count(name, without_gaps(name, value, True), name)
-    if type(value) is np.float32 or (type(value) is np.float64 and jax.config.jax_enable_x64):
-        # Such a number has a fixed type and cannot change, so it need not wait for a transfer.
-        inputs.require(name, value, value == value, inputs.NUMBER.rule)
-        return value
+    typed = type(value) is np.float32 or (type(value) is np.float64 and jax.config.jax_enable_x64)
+    if typed and value == value:
+        return value  # it cannot change, so it need not wait for a transfer
     return inputs.checked(name, without_gaps(name, value), inputs.NUMBER)
 
 

@@ -124,17 +124,17 @@ def sample(
     if origin is not None:
         origin = as_origin(family, origin)
         require_fit(origin, shape)
+    quantile = dispatch.methods(family).quantile
     if method == "auto":
-        by_newton = dispatch.methods(family).quantile is dispatch.Method.NEWTON
-        method = "tangent" if by_newton else "inverse"
-    elif method != "inverse" and dispatch.is_piecewise(family):
+        method = "tangent" if quantile is dispatch.Method.NEWTON else "inverse"
+    elif method != "inverse" and quantile is dispatch.Method.PIECEWISE:
         raise ValueError(f"a jt.Density has no envelope for method={method!r}; use 'inverse'")
     plan = Plan(shape, method, limit)
     vet(family, interval, like=origin)
     options = {"impute": on_failure == "mode", "with_info": with_info}
-    x, info, breach = queries.sample(
-        family, interval, origin, ceiling, key=key, plan=plan, **options
-    )
+    looped = method != "inverse" or quantile is not dispatch.Method.CLOSED_FORM
+    query = queries.padded_sample if looped else queries.sample
+    x, info, breach = query(family, interval, origin, ceiling, key=key, plan=plan, **options)
     if breach is not None:
         _complain(family, breach)
     return x, info

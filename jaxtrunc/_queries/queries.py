@@ -24,7 +24,7 @@ from jaxtrunc._sampling.rejection import Envelope
 from jaxtrunc._special import counts
 from jaxtrunc._univariate import mass, moments, quantiles, tails
 from jaxtrunc._univariate.anchoring import anchored, make_cut
-from jaxtrunc._univariate.dispatch import Method, is_piecewise, methods
+from jaxtrunc._univariate.dispatch import is_piecewise
 from jaxtrunc._univariate.inspection import inspect
 from jaxtrunc._univariate.mass import Measure
 
@@ -68,6 +68,7 @@ def _sample(
     impute: bool,
     with_info: bool,
 ) -> Any:
+    """The draws, their info or None, and a breach or None."""
     law = interval.prepare(base, base.joint_type(interval, origin))
     (low, high), rank = law.ends(), len(plan.shape)
     origin = None if origin is None else with_rank(origin.astype(low.dtype), rank)
@@ -77,15 +78,14 @@ def _sample(
 
 
 _STATIC = "plan", "impute", "with_info"
-_compiled_sample = jax.jit(_sample, static_argnames=_STATIC)
+sample = jax.jit(_sample, static_argnames=_STATIC)
 
 
-def sample(base: Hooks, *others: Any, key: Array, plan: Plan, **options: bool) -> Any:
-    """The draws, their info or None, and a breach or None. A small plain call may be padded."""
-    looped = plan.method != "inverse" or methods(base).quantile is not Method.CLOSED_FORM
-    plain = looped and padding.is_plain(base, (others, key))
+def padded_sample(base: Hooks, *others: Any, key: Array, plan: Plan, **options: bool) -> Any:
+    """`sample` for a loop, which is slow to compile. A small plain call is padded."""
+    plain = padding.is_plain(base, (others, key))
     if not plain or not (size := padding.padded_size(plan.shape, padding.DRAW_SIZES)):
-        return _compiled_sample(base, *others, key, plan=plan, **options)
+        return sample(base, *others, key, plan=plan, **options)
     program = padding.program(_sample, padding.DRAW_SIZES[size], *_STATIC)
     query = functools.partial(
         program, key=key, plan=plan._replace(shape=(size,), may_queue=False), **options
