@@ -1,6 +1,6 @@
 """The mean, variance and entropy of a cut."""
 
-from collections.abc import Callable
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -31,28 +31,43 @@ def _averages(cut: Cut, integrand: Integrand) -> tuple[Array, ...]:
     return mass, *(divide(total, mass) for total in totals)
 
 
-def _at_offsets(cut: Cut, function: Callable[..., Array], *given: Any) -> Array:
-    """E function(*given, place). A sum that runs past the floats needs this general method."""
-    return expectation(cut, Partial(function, *given), needs_x=False)
+def _deviation(discrete: bool, origin: Array, squared: Array | bool, place: Place) -> Array:
+    """X - origin, or its square. Counts are measured from the anchor."""
+    gap = (place.t if discrete else place.x) - origin
+    return gap * jnp.where(squared, gap, 1)
 
 
-def _power_of_x(cut: Cut, origin: Array, order: int) -> Array:
-    """E (X - origin)**order by the general method. It needs the batch's whole shape in the cut."""
+def _about(cut: Cut, origin: Array, squared: Array | bool = False) -> Array:
+    """The mean `_deviation`, by the general method, which needs the batch's shape in the cut."""
     cut = cut._replace(valid=filled(cut.valid, bool, origin)).with_rank(
         max(origin.ndim, cut.valid.ndim)
     )
     cut = cut._replace(
-        left=filled(cut.left, cut.dtype, origin), right=filled(cut.right, cut.dtype, origin)
+        left=filled(cut.left, cut.left.dtype, origin),
+        right=filled(cut.right, cut.right.dtype, origin),
     )
-    function = Partial(
-        lambda start, place: (place.x - start) ** order, with_rank(origin, cut.valid.ndim + 1)
-    )
-    return expectation(cut, function)
+    deviation = functools.partial(_deviation, cut.family.discrete)
+    function = Partial(deviation, with_rank(origin, cut.valid.ndim + 1), squared)
+    return expectation(cut, function, needs_x=not cut.family.discrete)
+
+
+def _two_passes(cut: Cut, start: Array) -> tuple[Array, Array]:
+    """The mean less `start`, and then the variance. They share one compiled integral."""
+
+    def one_pass(centre: Array, squared: Array) -> tuple[Array, Array]:
+        value = _about(cut, centre, squared)
+        return centre + lax.stop_gradient(jnp.nan_to_num(value, posinf=0, neginf=0)), value
+
+    start = filled(start, cut.dtype, cut.valid)
+    offset, second = lax.scan(one_pass, start, jnp.array([False, True]))[1]
+    # The second centre is a fixed float: it misses the mean by a rounding error, and by its motion.
+    lost = offset - ((start + lax.stop_gradient(offset)) - start)
+    return offset, jnp.where(jnp.isinf(offset), jnp.inf, not_below_zero(second - lost**2))
 
 
 def _count_offset(cut: Cut) -> Array:
     if methods(cut.family).moments is Method.EXPECTATION:
-        return _at_offsets(cut, lambda place: place.t)
+        return _about(cut, jnp.zeros((), cut.dtype))
 
     def terms(t: Array, log_density: Array) -> tuple[Array, ...]:
         return jnp.exp(log_density), t.astype(cut.dtype) * jnp.exp(log_density)
@@ -93,7 +108,7 @@ def mean(law: Restriction, origin: Array, as_part: bool = False) -> Array:
         cut = make_cut(law, as_part=as_part)
         family, low, high, valid, _ = cut.restriction
         if methods(family).moments is Method.EXPECTATION:
-            value = _power_of_x(cut, origin, 1)
+            value = _about(cut, origin)
         else:
             value = _mean(cut, origin, _scale(cut))
     if (sliver := is_sliver(family, low, high)) is not False:
@@ -131,21 +146,14 @@ def spread(cut: Cut, origin: Array | None = None) -> Spread:
     if cut.family.discrete:
         scale, start = jnp.ones_like(cut.valid, cut.dtype), _anchor_less(cut, origin)
         if methods(cut.family).moments is Method.EXPECTATION:
-            offset = _count_offset(cut)
-            centre = lax.stop_gradient(jnp.nan_to_num(offset, posinf=0))
-            variance = _at_offsets(cut, lambda mean, at: (at.t - mean) ** 2, centre[None])
+            offset, variance = _two_passes(cut, jnp.zeros((), cut.dtype))
             return Spread(scale, variance, start + offset)
 
         def deviation(t: Array, log_weight: Array) -> Array:
             return t.astype(cut.dtype) * jnp.exp(log_weight)
     elif methods(cut.family).moments is Method.EXPECTATION:
         centre = densest_point(cut)
-        offset = _power_of_x(cut, centre, 1)
-        variance = _power_of_x(
-            cut, centre + lax.stop_gradient(jnp.nan_to_num(offset, posinf=0, neginf=0)), 2
-        )
-        lost = offset - ((centre + lax.stop_gradient(offset)) - centre)
-        variance = jnp.where(jnp.isinf(offset), jnp.inf, not_below_zero(variance - lost**2))
+        offset, variance = _two_passes(cut, centre)
         return Spread(jnp.ones_like(offset), variance, (centre - origin) + offset)
     else:
         scale, coordinate = _scale(cut), cut.family.coordinate()
@@ -183,7 +191,8 @@ def entropy(cut: Cut) -> Array:
     discrete = cut.family.discrete
     if methods(cut.family).moments is Method.EXPECTATION:
         wide = cut.with_rank(cut.valid.ndim + 1)
-        value = total_mass(cut)[1] + _at_offsets(cut, _surprise, wide.family, wide.anchor)
+        surprise = Partial(_surprise, wide.family, wide.anchor)
+        value = total_mass(cut)[1] + expectation(cut, surprise, needs_x=False)
         return value if discrete else jnp.where(cut.is_point & cut.valid, -jnp.inf, value)
 
     def terms(t: Array, log_density: Array) -> tuple[Array, ...]:

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import mpmath as mp
 import numpy as np
 import pytest
 from scipy import stats
@@ -166,3 +167,37 @@ def test_memory_is_proportional_to_the_batch():
 
     usage = jax.jit(jax.grad(total, (0, 1))).lower(shape, shape).compile().memory_analysis()
     assert usage.temp_size_in_bytes < 90 * 4 * 10**6  # two sides by 49 nodes would exceed it alone
+
+
+def _bumpy(k, rate):
+    return jnp.cos(k) - rate * k
+
+
+# One law for each method of moments, with the log of its pmf up to a constant.
+SUMMED = {
+    "Zipf": (jt.Zipf, lambda k, power: -power * mp.log(k)),
+    "Poisson": (jt.Poisson, lambda k, rate: k * mp.log(rate) - mp.loggamma(k + 1)),
+    "LogConcave": (
+        lambda rate: jt.LogConcave(lambda k, rate: -rate * k**2 / 50, rate, discrete=True),
+        lambda k, rate: -rate * k**2 / 50,
+    ),
+    "Density": (
+        lambda rate: jt.Density(_bumpy, rate, support=(0, None), discrete=True),
+        lambda k, rate: mp.cos(k) - rate * k,
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [x if x == "Zipf" else pytest.param(x, marks=pytest.mark.slow) for x in SUMMED]
+)
+def test_the_second_derivative_of_a_variance_counts_the_motion_of_the_mean(name, dtype):
+    make, log_weight = SUMMED[name]
+
+    def exact(parameter):
+        pairs = [(k, mp.exp(log_weight(mp.mpf(k), parameter))) for k in range(2, 41)]
+        mass, first, second = (mp.fsum(w * k**order for k, w in pairs) for order in range(3))
+        return second / mass - (first / mass) ** 2
+
+    got = jax.jit(jax.jacfwd(jax.jacfwd(lambda x: jt.Truncated(make(x), 2, 40).variance())))(1.75)
+    np.testing.assert_allclose(got, float(mp.diff(exact, 1.75, 2)), rtol=1e-9)
