@@ -22,7 +22,7 @@ from jaxtrunc._piecewise.partition import Partition, Tails, partition
 from jaxtrunc._piecewise.reading import Panel, column, contracted, entry
 from jaxtrunc._piecewise.sums import by_panel, log_unit, over_panel
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import bits, eps, tiny
+from jaxtrunc._special.elementary import bits, eps, tiny, with_value
 from jaxtrunc._special.elementwise import sparse_jvp
 
 # The terms of the density's polynomial in a cell.
@@ -133,29 +133,41 @@ def _locate(found: Partition, p: Array, q: Array, steps: int) -> tuple[Array, Ar
 
 @jax.custom_jvp
 def _implicit(v: Array, slot: Array, found: Partition, p: Array, q: Array) -> Array:
-    """A share of a panel, moving so that p and q stay the probabilities on its sides."""
-    return v
+    """A factor of 1 on the step to the share v of a panel. It moves so that p and q hold there.
+
+    Were v to move instead, second derivatives would cancel next to a landmark.
+    """
+    return jnp.ones_like(v)
 
 
 @functools.partial(_implicit.defjvp, symbolic_zeros=True)
 def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    v, (_, slot, found, p, q) = _implicit(*primals), primals
+    factor, (v, slot, found, p, q) = _implicit(*primals), primals
     upper, panel = q <= p, jax.tree.map(lambda x: entry(x, slot), found.panels)
-    s = panel.first + v * (panel.last - panel.first)
+    width = panel.last - panel.first
+    s = panel.first + v * width
     part = Panel(panel.chart, jnp.where(upper, s, panel.first), jnp.where(upper, panel.last, s))
+    # A panel that ends at the point shows the density there.
+    here = found.rule.read(panel._replace(last=s, first=s - width * 2**-4))
+    height = jnp.exp(here.log_height[-1] - log_unit(found))
+    live, spare = height > 0, with_rank(found.marks.heaviest.x, v.ndim)
 
-    def excess(found: Partition, p: Array, q: Array) -> Array:
-        masses = by_panel(found)[0]
+    def excess(found: Partition, p: Array, q: Array) -> tuple[Array, Array]:
+        """The cdf less p at a factor of 1, and the log of its slope in the factor."""
+        masses, rule = by_panel(found)[0], found.rule
         before, after = lax.cumsum(masses), lax.cumsum(masses, reverse=True)
         tail = jnp.where(upper, entry(after, slot + 2), entry(before, slot))
         tail = (tail + over_panel(found, part)[0]) / before[-1]
-        return jnp.where(upper, q - tail, tail - p)
+        x = with_value(entry(rule.origin, panel.chart) + rule.step(panel, v) * factor, here.x[-1])
+        log_density = rule.family.log_density(jnp.where(live, x, spare)[None])[0]
+        unit = jnp.where(live, jnp.abs(entry(rule.unit, panel.chart)) / before[-1], 1)
+        return jnp.where(upper, q - tail, tail - p), log_density + jnp.log(unit)
 
-    # A panel that ends at the point shows the density there.
-    here = found.rule.read(panel._replace(last=s, first=s - (panel.last - panel.first) * 2**-4))
-    height = jnp.exp(here.log_height[-1] - log_unit(found)) * jnp.abs(panel.last - panel.first)
-    step = jnp.where(height > 0, -1 / height, 0)
-    return v, step * sparse_jvp(excess, primals[2:], tangents[2:])[1]
+    (_, log_slope), (d_excess, d_log_slope) = sparse_jvp(excess, primals[2:], tangents[2:])
+    # The slope's motion and the last term are 0. They give the second derivatives.
+    step = jnp.where(live, -jnp.sign(width) / height, 0)
+    step *= jnp.exp(-with_value(log_slope, jnp.zeros_like(log_slope)))
+    return factor, step * d_excess - (factor - 1) * d_log_slope
 
 
 def quantile(law: Restriction, p: Array, q: Array, origin: Array, drawn: bool) -> Array:
@@ -178,6 +190,6 @@ def quantile(law: Restriction, p: Array, q: Array, origin: Array, drawn: bool) -
     if law.family.discrete:
         return counts.or_nan(sound, counts.add(v, -origin))
     panel = jax.tree.map(lambda x: entry(x, slot), found.panels)
-    step = found.rule.step(panel, _implicit(v, slot, found, p, q))
+    step = found.rule.step(panel, v) * _implicit(v, slot, found, p, q)
     x = (entry(found.rule.origin, panel.chart) - origin) + step
     return counts.or_nan(sound, jnp.where(law.is_point, law.low - origin, x))

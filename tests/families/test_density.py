@@ -129,6 +129,26 @@ def test_a_hessian(dtype):
 
 
 @slow
+@precisions()
+def test_second_derivatives_of_quantiles_and_draws(dtype):
+    """A logistic law's, with the median on the landmark 0."""
+    levels, point = np.array([1e-20, 0.3, 0.5, 0.999], dtype), np.array([0, 1.25], dtype)
+
+    def log_density(x, loc, scale):
+        return -2 * jnp.logaddexp((x - loc) / (2 * scale), (loc - x) / (2 * scale))
+
+    def values(v):
+        law = jt.Truncated(jt.Density(log_density, v[0] + v[0] ** 2, jnp.exp(v[0]) * v[1]))
+        x = jnp.concatenate([law.icdf(levels), law.sample(KEY, (3,))])
+        return x, x
+
+    got, x = jax.jit(jax.jacfwd(jax.jacrev(values, has_aux=True), has_aux=True))(point)
+    z = np.concatenate([stats.logistic.ppf(levels), x[4:] / point[1]])
+    want = np.moveaxis([[2 + z * point[1], z], [z, 0 * z]], -1, 0)
+    np.testing.assert_allclose(got, want, atol={"float32": 1e-2, "float64": 1e-9}[dtype.name])
+
+
+@slow
 @pytest.mark.parametrize("loc", [0.0, 0.7])
 def test_a_jump_moves_with_its_breakpoint(loc, dtype):
     def mean(loc):
