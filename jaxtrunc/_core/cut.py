@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.coordinates import Anchor
+from jaxtrunc._core.fusion import stage
 from jaxtrunc._core.trees import filled, with_rank
 from jaxtrunc._special import counts
 
@@ -102,6 +103,10 @@ class Cut(NamedTuple):
         """The cut with other `shared` attributes of its family, or with None to leave them out."""
         shared = dict.fromkeys(self.family.shared_fields) if shared is None else shared
         return self._replace(family=self.family.replace(**shared))
+
+    def staged(self) -> Cut:
+        """The cut as a `stage`. Its family and bounds stay in view, as they may be constants."""
+        return Cut(*self[:3], *stage(self[3:]))
 
     def masked(self, sound: Array) -> Cut:
         """The cut, invalid wherever it is not `sound`."""

@@ -72,6 +72,17 @@ def stored(tree: Any) -> Any:
     )
 
 
+def stage(tree: Tree) -> Tree:
+    """The same arrays, at which a CPU's kernels end, and so do those of their derivatives.
+
+    For a long formula with many readers, each of which XLA would give its own copy to compile.
+    """
+    if not NEW_CPU_BACKEND:
+        return tree
+    store = functools.partial(jax.tree.map, lax.optimization_barrier)
+    return lax.platform_dependent(tree, cpu=store, default=lambda tree: tree)
+
+
 def unhoisted(tree: Tree) -> Tree:
     """The same arrays, as if all changed in each round. For a CPU's loop that seldom runs.
 

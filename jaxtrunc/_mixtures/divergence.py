@@ -40,7 +40,7 @@ class _Term(NamedTuple):
 def _cut(piece: Piece, interval: Interval, like: Array) -> Cut:
     """The piece or an interval within it, in the shape of the segments."""
     law = interval.prepare(piece.family, piece.family.dtype)
-    return make_cut(law._replace(valid=filled(law.valid, bool, like)), as_part=True)
+    return make_cut(law._replace(valid=filled(law.valid, bool, like)), as_part=True).staged()
 
 
 def _segments(pieces: list[Piece], shape: tuple[int, ...]) -> tuple[Array, Array, Array]:

@@ -119,7 +119,7 @@ class Piece(NamedTuple):
 
     def cut(self) -> Cut:
         """The piece, seen from its highest point."""
-        return make_cut(self.restriction())
+        return make_cut(self.restriction()).staged()
 
 
 def _extent(family: Hooks, interval: Interval) -> tuple[Array, Array, Array]:

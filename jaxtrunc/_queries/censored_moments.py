@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrunc._core.contract import Hooks
-from jaxtrunc._core.cut import Restriction
+from jaxtrunc._core.cut import Cut, Restriction
+from jaxtrunc._core.fusion import stage
 from jaxtrunc._core.interval import UNBOUNDED, Interval
-from jaxtrunc._core.trees import filled, select, with_rank
+from jaxtrunc._core.trees import filled, select
 from jaxtrunc._numerics import blend
 from jaxtrunc._numerics.blend import Spread
 from jaxtrunc._queries.censoring import are_limits, endless, log_share, own_bounds
@@ -16,7 +17,7 @@ from jaxtrunc._queries.compilation import differentiable
 from jaxtrunc._queries.queries import both_forms
 from jaxtrunc._special import counts
 from jaxtrunc._univariate import moments
-from jaxtrunc._univariate.anchoring import anchored, densest_point, make_cut
+from jaxtrunc._univariate.anchoring import anchored, checked, densest_point
 
 
 class _Parts(NamedTuple):
@@ -25,7 +26,7 @@ class _Parts(NamedTuple):
     centre: Array  # means are measured from here, so that they keep their digits far out
     weights: tuple[list[Array], list[Array]]  # as units and logs
     gaps: list[Array]  # the limits, from `centre`
-    between: Restriction
+    between: Cut
     valid: Array
 
     def placed(self, offset: Array, origin: Array | None) -> Array:
@@ -44,16 +45,17 @@ def _parts(base: Hooks, limits: Interval) -> _Parts:
     rows = Interval(
         jnp.stack([-top, low, after]), jnp.stack([before, high, top]), (False, False), limits.inner
     )
-    log_weights = log_share(base, rows)
+    log_weights = stage(log_share(base, rows))
 
     law = limits.prepare(base, dtype)
-    # Where nothing lies between the limits, any sound point stands in.
-    spare = with_rank(
-        densest_point(anchored((limits.inner or UNBOUNDED).prepare(base, dtype))), low.ndim
-    )
+    whole = (limits.inner or UNBOUNDED).prepare(base, dtype).with_rank(low.ndim)
+    # Where nothing lies between the limits, the whole law's densest point stands in.
     empty = ~(log_weights[1] > -jnp.inf)
-    between = Restriction(law.family, *select(empty, (spare, spare), law.ends()))
-    centre = lax.stop_gradient(jnp.clip(densest_point(anchored(between)), low, high))
+    cut = anchored(Restriction(law.family, *select(empty, whole.ends(), law.ends())))
+    x = densest_point(cut)
+    start, end, left, right = select(empty, (x, x, 0, 0), (cut.low, cut.high, cut.left, cut.right))
+    between = cut._replace(low=start, high=end, left=left, right=right)
+    centre = stage(lax.stop_gradient(jnp.clip(x, low, high)))
     if base.discrete:
         gaps = [counts.to_float(counts.add(end, -centre), dtype) for end in (low, high)]
     else:
@@ -68,7 +70,7 @@ def _parts(base: Hooks, limits: Interval) -> _Parts:
 def mean(base: Hooks, limits: Interval, origin: Array | None = None) -> Array:
     """The mean less `origin`, which has the type of x."""
     parts = _parts(base, limits)
-    middle = moments.mean(parts.between, parts.centre, as_part=True)
+    middle = stage(moments.mean(parts.between.restriction, parts.centre, as_part=True))
     return parts.placed(blend.mean(*parts.weights, [parts.gaps[0], middle, parts.gaps[1]]), origin)
 
 
@@ -76,7 +78,7 @@ def mean(base: Hooks, limits: Interval, origin: Array | None = None) -> Array:
 def two_moments(base: Hooks, limits: Interval, origin: Array | None = None) -> Spread:
     parts = _parts(base, limits)
     first, last = (Spread(jnp.zeros_like(x), jnp.zeros_like(x), x) for x in parts.gaps)
-    middle = moments.spread(make_cut(parts.between, as_part=True), parts.centre)
+    middle = stage(moments.spread(checked(parts.between, as_part=True), parts.centre))
     scale, variance, offset = blend.spread(*parts.weights, [first, middle, last])
     return Spread(scale, counts.or_nan(parts.valid, variance), parts.placed(offset, origin))
 

@@ -46,7 +46,7 @@ def where_used(base: Hooks, interval: Interval, f: Closure, used: Array, spare: 
 
 def _in_shape(base: Hooks, interval: Interval, dtype: Any, shape: tuple[int, ...]) -> Cut:
     law = interval.prepare(base, dtype).with_rank(len(shape))
-    return make_cut(law._replace(valid=filled(law.valid, bool, jnp.zeros(shape, bool))))
+    return make_cut(law._replace(valid=filled(law.valid, bool, jnp.zeros(shape, bool)))).staged()
 
 
 @jax.jit

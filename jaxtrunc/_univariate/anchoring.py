@@ -18,14 +18,19 @@ _NARROW_FALL = 0.01
 
 
 def make_cut(law: Restriction, fixed_anchor: bool = False, as_part: bool = False) -> Cut:
-    """`anchored`, and invalid where a user's density is found to be faulty.
+    """The cut, `anchored` and then `checked`."""
+    cut = anchored(law, fixed_anchor)
+    return checked(cut, as_part) if law.peak is None else cut
+
+
+def checked(cut: Cut, as_part: bool) -> Cut:
+    """The cut, invalid where a user's density is found to be faulty.
 
     A cut made `as_part` of a wider one may lie so far out that rounding hides the density's shape.
     It is not refused, as its log-probability keeps its relative accuracy. A density of any shape
     is checked by each of its integrals instead.
     """
-    cut = anchored(law, fixed_anchor)
-    if law.family.trusted or law.peak is not None or is_piecewise(law.family):
+    if cut.family.trusted or is_piecewise(cut.family):
         return cut
     fixed = lax.stop_gradient(cut)
     return cut.masked((inspect(fixed).code == 0) | (as_part and is_imprecise(fixed)))

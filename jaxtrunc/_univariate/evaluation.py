@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrunc._core.cut import Cut, Place
+from jaxtrunc._core.fusion import stage
 from jaxtrunc._core.trees import both_directions, filled, select
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import bits, clamp, eps, huge, next_up, tiny
@@ -64,7 +65,7 @@ class Evaluator:
         value, slope, _ = evaluator.expansion(place)
         shut = jnp.isfinite(value + slope) & ~cut.family.coordinate().at_infinity(ends)
         ends = jnp.where(shut | cut.is_point, ends, -direction * next_up(-direction * ends))
-        ends = lax.stop_gradient(jnp.clip(ends, -huge(ends), huge(ends)))
+        ends = stage(lax.stop_gradient(jnp.clip(ends, -huge(ends), huge(ends))))
         return dataclasses.replace(evaluator, first=ends[:1], last=ends[1:])
 
     def place(self, t: Array, rest: Array | None = None) -> Place:
@@ -131,7 +132,7 @@ class Evaluator:
 
         mass = weighted(1.0)
         if self.exact:
-            value = self.function(place)
+            value = stage(self.function(place))
             finite, error = jnp.isfinite(value), jnp.zeros_like(value)
             rise = jnp.where(finite, value - centre, 0)
         else:

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtrunc._core.cut import Cut, Place
+from jaxtrunc._core.fusion import stage
 from jaxtrunc._core.trees import filled, select
 from jaxtrunc._numerics.adaptive import Panels, accumulate, panel_rule, place_panels
 from jaxtrunc._numerics.extrapolation import beyond
@@ -75,7 +76,7 @@ class _Sides(NamedTuple):
 
     def read(self, node: _Node) -> tuple[Place, Array]:
         """The node's place, and the log of the density of its variable."""
-        place = self.evaluator.place(self.evaluator.direction * node.distance, node.rest)
+        place = stage(self.evaluator.place(self.evaluator.direction * node.distance, node.rest))
         return place, place.log_ratio + (node.log_stretch - self.log_total)
 
     def at(self, s: Array) -> tuple[Place, Array]:
@@ -100,13 +101,8 @@ class _Sides(NamedTuple):
         # Beyond this, the density times any float is nothing.
         deepest = math.log(huge(zero)) - math.log(tiny(zero))
         end = extent(fall, fixed.length, family.trusted, deepest)[0]
-        end = bisect(
-            usable,
-            1,
-            filled(end, end.dtype, end if fixed.evaluator.exact else usable(end)),
-            FINE_BITS[bits(end)],
-            short=True,
-        )
+        end = filled(end, end.dtype, end if fixed.evaluator.exact else usable(end))
+        end = bisect(usable, 1, end, FINE_BITS[bits(end)], short=True)
         return jnp.where(end >= fixed.length, self.length, end)
 
 

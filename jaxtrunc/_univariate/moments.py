@@ -105,7 +105,7 @@ def mean(law: Restriction, origin: Array, as_part: bool = False) -> Array:
         value: Any = family.mean_route(low, high, origin)
         value = clamp(jnp.where(low == high, low - origin, value), low - origin, high - origin)
     else:
-        cut = make_cut(law, as_part=as_part)
+        cut = make_cut(law, as_part=as_part).staged()
         family, low, high, valid, _ = cut.restriction
         if methods(family).moments is Method.EXPECTATION:
             value = _about(cut, origin)

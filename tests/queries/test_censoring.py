@@ -316,3 +316,20 @@ def test_lowers_for_accelerators(family, dtype):
 
     slope = jax.grad(likelihood, allow_int=True)
     assert_lowers(lambda x: slope(x)[batch.is_real.index(True)], dtype, batch.inputs())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["Density", "Cauchy"])
+def test_nothing_between_the_limits_leaves_no_trace_of_a_heavy_tail(kind, dtype):
+    """The first element's limits are equal. The second clips a Cauchy law to [-1, 1]."""
+
+    def moments(loc):
+        base = jt.Cauchy(loc, 1.0)
+        if kind == "Density":
+            base = jt.Density(lambda x, loc: -jnp.log1p((x - loc) ** 2), loc)
+        law = jt.Censored(base, np.array([3.0, -1.0]), np.array([3.0, 1.0]))
+        return jnp.stack([law.mean(), law.variance()])
+
+    values, slopes = jax.jit(lambda loc: (moments(loc), jax.jacrev(moments)(loc)))(0.0)
+    np.testing.assert_allclose(values, [[3, 0], [0, 2 / np.pi]], atol=1e-10)
+    np.testing.assert_allclose(slopes, [[0, 0.5], [0, 0]], atol=1e-10)
