@@ -58,7 +58,8 @@ def _by_offset(q: Cut, used: Array, p: Cut, place: Place) -> Array:
 
     def less(c: Any) -> Array:
         """x - c, from the offset where the float would cancel."""
-        if isinstance(own, Linear | Asinh):  # they have no end that x could round to
+        if isinstance(own, Linear | Asinh) and isinstance(its, Linear | Asinh):
+            # Neither has an end that x could round to.
             return (x - c) + jnp.where(used, place.residual, 0)
         plain, exact = x - c, own.displace(p.anchor, place.t, jnp.asarray(c, x.dtype))
         cancels = used & (jnp.abs(plain) < jnp.abs(x) / 2) & (exact != 0)

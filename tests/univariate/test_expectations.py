@@ -206,6 +206,11 @@ def _of_gammas(a, b):
         (lambda: jt.Normal(), lambda: jt.Gamma(2.0), inf),
         (lambda: jt.Uniform(1, 2), lambda: jt.Uniform(0, 4), np.log(4)),
         (lambda: jt.Uniform(), lambda: jt.Beta(2.0, 2.0), 2 - np.log(6)),
+        (
+            lambda: jt.Uniform(1, 3),
+            lambda: jt.Affine(jt.Beta(2.0, 2.0), 1.0, 2.0),
+            2 - np.log(6),
+        ),
         (lambda: jt.Pareto(1.0, 2.0**-7), lambda: jt.Pareto(1.0, 1.0), 127 - 7 * np.log(2)),
         (lambda: jt.Beta(0.0625, 1.0), lambda: jt.Beta(1.0, 1.0), 15 - np.log(16)),
         (lambda: jt.Truncated(jt.Normal(), 40.0), lambda: jt.Normal(), -stats.norm.logsf(40)),
