@@ -54,8 +54,8 @@ def _edges(tilt: Tilt) -> tuple[Array, Array]:
     # A strong correlation turns the second pair of bounds into walls. Each gets its own panels.
     first, second, wall = tilt.part(0), tilt.part(1), _WALL[bits(ends)]
     centres = jnp.stack([end + i * wall for end in (second.low, second.high) for i in (-1, 0, 1)])
-    walls = first.mean + (centres + second.lean - second.residual) / second.slopes[0]
-    inner = jnp.sort(jnp.append(jnp.nan_to_num(walls), first.mean))
+    walls = first.residual + (centres + second.lean - second.residual) / second.slopes[0]
+    inner = jnp.sort(jnp.append(jnp.nan_to_num(first.mean + walls), first.mean))
     return jnp.concatenate([ends[:1], jnp.clip(inner, ends[0], ends[1]), ends[1:]]), at_bound
 
 
