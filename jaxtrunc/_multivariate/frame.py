@@ -8,13 +8,21 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxtrunc._core.fusion import stored
+from jaxtrunc._core.fusion import stage
 from jaxtrunc._core.trees import select
-from jaxtrunc._multivariate.region import Box, full_precision, identity, inverse, rank_limit
+from jaxtrunc._multivariate.region import (
+    Box,
+    diagonal,
+    full_precision,
+    identity,
+    inverse,
+    rank_limit,
+)
 from jaxtrunc._multivariate.slab import Slab
-from jaxtrunc._special.elementary import divide, tiny
+from jaxtrunc._special.elementary import LOG_2PI, divide, tiny
 
 # A change of order makes a small jump. This share of a log-mass keeps those away from exact ties.
 _TIE_BREAK = 0.013
@@ -41,16 +49,18 @@ class Frame(NamedTuple):
         valid = box.valid & jnp.isfinite(factor).all()
         if box.matrix is not None:
             valid &= jnp.linalg.norm(inverse(factor)) * rank_limit(rows) < 1
-        order = jnp.where(valid, order, jnp.arange(len(order), dtype=order.dtype))
-        ordered = [x[order] for x in (rows, centre, box.low, box.high)]
-        rows, centre, low, high = select(valid, ordered, [identity(rows), 0, -jnp.inf, jnp.inf])
-        factor = _factor(rows, jnp.where(valid, factor * sizes[order, None], identity(factor)))
+        order = jnp.where(valid, order, np.arange(len(order), dtype=order.dtype))
+        table = jnp.column_stack([rows, centre, box.low, box.high, sizes])
+        whole = np.c_[np.eye(*rows.shape), np.tile([0, -np.inf, np.inf, 1], (len(rows), 1))]
+        table = jnp.where(valid, table[order], whole.astype(rows.dtype))
+        rows, (centre, low, high, sizes) = table[:, :-4], table[:, -4:].T
+        factor = _factor(rows, jnp.where(valid, factor * sizes[:, None], identity(factor)))
         return cls(order, rows, factor, centre, low, high, valid)
 
     @property
     def scale(self) -> Array:
         """The spread of each y, given the earlier ones."""
-        return jnp.diagonal(self.factor)
+        return diagonal(self.factor)
 
     @property
     def unit(self) -> Array:
@@ -93,8 +103,8 @@ def _narrowest_first(rows: Array, low: Array, width: Array, high: Array) -> tupl
     rows loses half the digits that factoring their product would.
     """
     count = len(rows)
-    places = jnp.arange(count)
-    bias = 1 - _TIE_BREAK / count * places.astype(rows.dtype)
+    places = np.arange(count)
+    bias = (1 - _TIE_BREAK / count * places).astype(rows.dtype)
     narrow = width < 1
     start = jnp.where(narrow, low, 0)
     low, high = select(narrow, (0, jnp.maximum(width, _sliver(width))), (low, high))
@@ -103,12 +113,13 @@ def _narrowest_first(rows: Array, low: Array, width: Array, high: Array) -> tupl
         rest, mean, taken = state
         scale = jnp.sqrt((rest * rest).sum(1))
         scale = jnp.where(taken, 1, scale)
-        slab = Slab((mean - start) / scale, low / scale, high / scale)
-        place = jnp.argmin(jnp.where(taken, jnp.inf, jnp.nan_to_num(slab.log_mass()) * bias))
+        slab = Slab(*stage(((mean - start) / scale, low / scale, high / scale)))
+        (log_size, excess), lean = slab.size_and_mean(), slab.top - slab.centre
+        log_mass = jnp.nan_to_num(log_size - (lean**2 + LOG_2PI) / 2)
+        place = jnp.argmin(jnp.where(taken, jnp.inf, log_mass * bias))
         direction = rest[place] / scale[place]
         column = jnp.where(taken, 0, (rest * direction[None]).sum(1))
-        chosen = Slab(*(x[place] for x in slab))
-        z = stored(jnp.nan_to_num(chosen.top - chosen.centre + chosen.mean()))
+        z = jnp.nan_to_num((lean + excess)[place])
         state = rest - jnp.outer(column, direction), mean + column * z, taken | (places == place)
         return state, (place, column)
 

@@ -37,7 +37,7 @@ def _generator(dimensions: int, total: int) -> np.ndarray:
     chosen, product = [0], factors[0]
     for _ in range(dimensions - 1):
         # The first of those that tie, so that every machine makes the same choice.
-        errors = (factors * product).mean(1)
+        errors = factors @ product / len(places)
         chosen.append(int(np.argmax(errors <= errors.min() + 1e-14)))
         product = product * factors[chosen[-1]]
     return choices[chosen]

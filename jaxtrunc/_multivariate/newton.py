@@ -6,13 +6,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxtrunc._core.fusion import in_one_kernel
+from jaxtrunc._core.fusion import stage
 from jaxtrunc._core.trees import select
 from jaxtrunc._multivariate import interior
 from jaxtrunc._multivariate.region import Box, inverse
 from jaxtrunc._multivariate.slab import Slab
 from jaxtrunc._special.elementary import eps
-from jaxtrunc._special.elementwise import with_slope
 
 # Damped steps before the search starts again, and after that.
 _FIRST_STEPS, _LAST_STEPS = 24, 200
@@ -55,16 +54,13 @@ def search(unit: Array, offset: Array, low: Array, high: Array) -> Point:
     """
     whitening, product, sizes = inverse(unit), unit @ unit.T, jnp.abs(unit) @ jnp.abs(unit).T
 
-    def means(centre: Array) -> tuple[Array, Array]:
-        slab = Slab(centre, low, high)
-        return slab.top, slab.mean()
-
     def at(centre: Array) -> Point:
-        (top, mean), slopes = with_slope(means)(centre)
-        top, mean, variance = in_one_kernel((top, mean, jnp.clip(slopes[0] + slopes[1], 0, 1)))
+        slab = Slab(*stage((centre, low, high)))
+        top, (log_size, mean) = slab.top, slab.size_and_mean()
+        variance = stage(jnp.clip(slab.mean_slopes(log_size, mean).centre, 0, 1))
         root = jnp.sqrt(1 - variance)
         curvature = root, jnp.linalg.cholesky(jnp.outer(root, root) * product + jnp.diag(variance))
-        rest = residual(unit, offset, Slab(centre, low, high), mean)
+        rest = residual(unit, offset, slab, mean)
         onward = step(unit, curvature, rest)
         pull = jnp.abs(top - centre) + jnp.abs(mean) + (1 - variance) * (1 + jnp.abs(top))
         rounding = 4 * eps(top) * (sizes @ pull + jnp.abs(offset) + jnp.abs(top) + 1)

@@ -133,7 +133,12 @@ def lengths(rows: Array) -> Array:
 
 def identity(like: Array) -> Array:
     """The identity matrix in the type and rank of `like`."""
-    return with_rank(jnp.eye(like.shape[-2], like.shape[-1], dtype=like.dtype), like.ndim)
+    return with_rank(jnp.asarray(np.eye(*like.shape[-2:], dtype=like.dtype)), like.ndim)
+
+
+def diagonal(matrix: Array) -> Array:
+    """As a sum, which fuses where a gather and its scatter would not."""
+    return jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0).sum(1)
 
 
 def inverse(lower: Array) -> Array:

@@ -1,13 +1,15 @@
 """One coordinate given the earlier ones: a normal of variance 1 between two bounds."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrunc._core.fusion import in_one_kernel
 from jaxtrunc._core.trees import select
 from jaxtrunc._sampling.randomness import shares
-from jaxtrunc._special.elementary import LOG_2PI, bits, capped
+from jaxtrunc._special.elementary import bits, capped
 from jaxtrunc._special.elementwise import elementwise_jvp
 from jaxtrunc._special.legendre import gauss_legendre
 from jaxtrunc._special.mills import ENDLESS, Span
@@ -56,9 +58,9 @@ class Slab(NamedTuple):
         """log of the mass over the density at `top`."""
         return jnp.log(self._span()[0].mass())
 
-    def log_mass(self) -> Array:
-        """log of the mass."""
-        return self.log_size() - ((self.top - self.centre) ** 2 + LOG_2PI) / 2
+    def log_size_by_moments(self) -> Array:
+        """The same with the derivatives of `size_and_mean`, which compile to fewer kernels."""
+        return _log_size(self)
 
     @elementwise_jvp
     def mean(self) -> Array:
@@ -66,15 +68,20 @@ class Slab(NamedTuple):
         span, sign = self._span()
         return sign * span.mean()
 
-    def mean_slopes(self, mean: Array, log_size: Array) -> "Slab":
+    def size_and_mean(self) -> tuple[Array, Array]:
+        """`log_size` and `mean` from one kernel. The mean's slopes may be off by an ulp of 1."""
+        return _size_and_mean(self)
+
+    def _edges(self, log_size: Array) -> list[tuple[Array, Array]]:
+        """Each bound less `top`, and the density there."""
+        top = self.top
+        steps = (jnp.clip(bound - top, -ENDLESS, ENDLESS) for bound in (self.low, self.high))
+        return [(x, jnp.exp(-x * (top - self.centre + x / 2) - log_size)) for x in steps]
+
+    def mean_slopes(self, log_size: Array, mean: Array) -> "Slab":
         """The slopes of `top` + `mean` in each field, from the densities at the bounds."""
-        centre, top = self.centre, self.top
-
-        def by(bound: Array) -> Array:
-            step = jnp.clip(bound - top, -ENDLESS, ENDLESS)
-            return jnp.abs(step - mean) * jnp.exp(-step * (top - centre + step / 2) - log_size)
-
-        by_low, by_high = by(self.low), by(self.high)
+        (low, at_low), (high, at_high) = self._edges(log_size)
+        by_low, by_high = (mean - low) * at_low, (high - mean) * at_high
         return Slab(1 - by_low - by_high, by_low, by_high)
 
     def variance(self) -> Array:
@@ -95,6 +102,39 @@ class Slab(NamedTuple):
         end, step = normal_quantile(span, *select(sign < 0, (q, p), (p, q)))
         start = jnp.where(end == 0, self.top, jnp.where(sign * end < 0, self.low, self.high))
         return start + sign * step
+
+
+@jax.custom_jvp
+def _log_size(slab: Slab) -> Array:
+    return slab.log_size()
+
+
+@_log_size.defjvp
+def _log_size_jvp(primals: tuple[Slab], tangents: tuple[Slab]) -> tuple[Array, Array]:
+    values, slopes = _size_and_mean_jvp(primals, tangents)
+    return values[0], slopes[0]
+
+
+@jax.custom_jvp
+@jax.jit
+def _size_and_mean(slab: Slab) -> tuple[Array, Array]:
+    span, sign = slab._span()
+    return in_one_kernel((slab.log_size(), sign * span.mean()))
+
+
+@_size_and_mean.defjvp
+def _size_and_mean_jvp(primals: tuple[Slab], tangents: tuple[Slab]) -> tuple[Any, Any]:
+    """The slopes are formulas in the two values, so derivatives of any order cost little more."""
+    (slab,), (moved,) = primals, tangents
+    log_size, mean = _size_and_mean(slab)
+    shift = jax.jvp(lambda slab: slab.top, primals, tangents)[1]
+    centre, low, high = (x - shift for x in moved)
+    (_, at_low), (_, at_high) = slab._edges(log_size)
+    slopes = slab.mean_slopes(log_size, mean)
+    return (log_size, mean), (
+        mean * centre - at_low * low + at_high * high,
+        slopes.centre * centre + slopes.low * low + slopes.high * high,
+    )
 
 
 def standard_normal(fine: Array) -> Array:

@@ -49,7 +49,7 @@ class Tilt(NamedTuple):
         """The terms of the sum above at m = m* + shift, with no large numbers in them."""
         slab = self.slab(shift)
         fall = self.lean * slab.top + (slab.top - shift) ** 2 / 2 + self.mean * shift
-        return (slab.log_size() - self.log_size) - fall
+        return (slab.log_size_by_moments() - self.log_size) - fall
 
     def part(self, index: Any) -> "Tilt":
         """The same with `index` applied to each array."""
@@ -82,8 +82,8 @@ class Saddle(NamedTuple):
         # Any tilt gives the same mass, so it need follow the saddle point to first order only. And
         # `log_size` cancels between the bound and the weights.
         fixed = Slab(*stored(lax.stop_gradient((centre, low, high))))
-        value, log_size = in_one_kernel((fixed.mean(), fixed.log_size()))
-        slopes = in_one_kernel(fixed.mean_slopes(value, log_size))
+        log_size, value = fixed.size_and_mean()
+        slopes = in_one_kernel(fixed.mean_slopes(log_size, value))
 
         def mean_of(slab: Slab) -> Array:
             return with_value(sum(map(jnp.multiply, slopes, slab)) - slab.top, value)
