@@ -49,10 +49,9 @@ def sum_by_ratios(
     lengths: Sequence[Array],
     size: int,
     widest: float,
-    most: int = _MOST_TERMS,
     skip: Array | bool = False,
 ) -> tuple[tuple[Array, ...], Array]:
-    """The sums of w(t) `function(t)` over t != 0, and where `most` terms a side cut them short.
+    """The sums of w(t) `function(t)` over t != 0, and where the limit on terms cut them short.
 
     t goes up to the first of the `lengths`, and down by the second if there is one. w(0) is 1, and
     a step out to the distance k multiplies w by `ratio(sign, k)`. A side ends once its rest is
@@ -60,7 +59,7 @@ def sum_by_ratios(
     The elements to `skip` take no rounds, and their sums mean nothing.
     """
     # Jitted, so that the two layouts share their traces.
-    series = _Series(jax.jit(ratio), jax.jit(function), lengths, size, widest, most, skip)
+    series = _Series(jax.jit(ratio), jax.jit(function), lengths, size, widest, skip)
     return lax.platform_dependent(cpu=series.side_after_side, default=series.side_by_side)
 
 
@@ -72,7 +71,6 @@ class _Series(NamedTuple):
     lengths: Sequence[Array]
     size: int
     widest: float
-    most: int
     skip: Array | bool
 
     def first_weight(self, last: Array) -> Array:
@@ -109,7 +107,7 @@ class _Series(NamedTuple):
                 return done + _BLOCK, weight, totals
 
             _, weight, totals = lax.while_loop(
-                lambda state: (state[1] > 0).any() & (state[0] < self.most),
+                lambda state: (state[1] > 0).any() & (state[0] < _MOST_TERMS),
                 block,
                 (jnp.zeros((), zero.dtype), self.first_weight(last), totals),
             )
@@ -141,10 +139,7 @@ class _Series(NamedTuple):
 
         first = tuple(map(self.first_weight, self.lengths))
         state = jnp.zeros((), first[0].dtype), first, first_sums(first[0], self.size)
-        if self.most <= _ROUND:
-            state = round_(state)
-        else:
-            state = lax.while_loop(
-                lambda state: (goes_on(state[1]) & (state[0] < self.most)).any(), round_, state
-            )
+        state = lax.while_loop(
+            lambda state: (goes_on(state[1]) & (state[0] < _MOST_TERMS)).any(), round_, state
+        )
         return state[2], goes_on(state[1])

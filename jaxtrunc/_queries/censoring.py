@@ -20,7 +20,7 @@ from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import next_up
 from jaxtrunc._special.elementwise import elementwise_jvp
 from jaxtrunc._univariate import mass, tails
-from jaxtrunc._univariate.dispatch import has_own_mass, methods
+from jaxtrunc._univariate.dispatch import Method, has_own_mass, methods
 from jaxtrunc._univariate.mass import Measure
 
 
@@ -87,16 +87,17 @@ def log_share(base: Hooks, rows: Interval, exact: Any = False) -> Array:
         whole = Measure.of(first)
         value, valid = mass.log_share(whole, part, exact, x)[0], whole.law.valid
     else:
-        if family.normalized:
-            at_point = mass.whole_log_prob(family, x)
-        else:
-            at_point = Measure.of(first).log_prob(x)
-        value = jnp.where(exact, at_point, Measure.of(part, as_part=True).log_mass())
-        valid = family.is_valid()
+        value, valid = Measure.of(part, as_part=True).log_mass(), family.is_valid()
+        if exact is not False and family.normalized:
+            value = jnp.where(exact, mass.whole_log_prob(family, x), value)
+        elif exact is not False:
+            value = jnp.where(exact, Measure.of(first).log_prob(x), value)
     return counts.or_nan(valid, jnp.where(met | exact, value, -jnp.inf))
 
 
 def _by_masses(base: Hooks, rows: Interval) -> Array:
+    if rows.inner is None and methods(base).piece is Method.RECURRENCE:
+        return log_share(base, rows)  # a sum of one term is the pmf
     return log_share(base, rows, _is_exact(rows, *own_bounds(base, rows)))
 
 

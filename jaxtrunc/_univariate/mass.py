@@ -122,9 +122,7 @@ def _summed_mass(cut: Cut, for_tails: bool) -> Mass:
     """With the whole mass as the unit, a count that has nearly all of it keeps its digits."""
     height, log_ratio = cut.family.log_height(cut.anchor), scored_log_ratio(cut.family, cut.anchor)
     if methods(cut.family).piece is Method.RECURRENCE and cut.family.normalized and not for_tails:
-        few, log_kept = by_complement(cut)
-        log_total = jnp.where(few, log_kept - height, total_mass(cut.masked(~few))[1])
-        log_unit = jnp.where(few, log_kept, height + log_total)
+        log_unit, log_total = by_complement(cut, height, lambda part: total_mass(part)[1])
     else:
         log_total = total_mass(cut)[1]
         log_unit = height + log_total

@@ -5,6 +5,7 @@ The probabilities are computed with no derivatives. Those come from the score, b
 
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +14,16 @@ from jax.tree_util import Partial
 
 from jaxtrunc._core.contract import Hooks, Recurrence
 from jaxtrunc._core.cut import Cut
-from jaxtrunc._core.fusion import stored, unhoisted
-from jaxtrunc._core.trees import filled, select
-from jaxtrunc._core.unrolling import short_scan
+from jaxtrunc._core.fusion import stage, stored, unhoisted
+from jaxtrunc._core.trees import both_directions, filled, select
 from jaxtrunc._numerics.gauss_panels import Ends, Layout, sum_panels
 from jaxtrunc._numerics.leibniz import Function, integral
 from jaxtrunc._numerics.roots import bisect
 from jaxtrunc._numerics.series import END_TERMS, GREGORY_ORDER, Sums, end_weights, sum_by_ratios
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import bits, log1mexp, tiny, with_value
+from jaxtrunc._special.elementary import bits, tiny, with_value
 from jaxtrunc._special.kernels import LogRatio
-from jaxtrunc._univariate.integrands import MASS, Integrand, depth_for
+from jaxtrunc._univariate.integrands import Integrand, depth_for
 
 # The recurrence serves a sum that is too short for Gregory's formula, and a pmf that falls by a
 # factor e in `_WIDEST` counts once it is `_PROBE` from the anchor.
@@ -31,8 +31,10 @@ _WIDEST, _PROBE = 48, 128
 # A long sum ends where a bound on the pmf is negligible. The pmf itself may have fallen twice as
 # far by then, which this many panels on each side follow.
 _LEAST_PANELS = 2.99
-# The most first counts whose probability is taken from 1, and its limit, which loses 2 bits.
-_FEW, _LOG_MOST_DROPPED = 16, math.log(0.75)
+# The most first counts whose probability is taken from 1, and the least rest, which loses 3 bits.
+_FEW, _LEAST_KEPT = 16, 1 / 8
+# So many counts past a peak among those, the pmf's steps have all but reached their limit.
+_FAR = 2**20
 
 
 def _recurrence(family: Hooks, anchor: Array) -> Recurrence:
@@ -57,18 +59,17 @@ def _log_ratio(family: Hooks, anchor: Array, t: Array) -> Array:
     return stored(family.log_ratio(anchor)(t))
 
 
-def _scored(rule: Partial, cut: Cut, anchor: Array, integrand: Integrand) -> tuple[Array, ...]:
-    """The rule supplies the pmf. So the integrand gets a log-density of 0 that has its score."""
-    log_kernel, zero = _recurrence(cut.family, anchor).log_kernel, filled(0, cut.dtype, cut.valid)
+def add_up(cut: Cut, integrand: Integrand) -> tuple[Array, ...]:
+    """The sums over the interval without its anchor, over the pmf there."""
+    log_kernel, zero = (
+        _recurrence(cut.family, cut.anchor).log_kernel,
+        filled(0, cut.dtype, cut.valid),
+    )
+    rule = Partial(functools.partial(_both_sides, depth_for(integrand, zero)), cut)
+    # The rule supplies the pmf. So the integrand gets a log-density of 0 that has its score.
     return integral(
         rule, lambda t: integrand.terms(t, with_value(log_kernel(t), jnp.zeros_like(t))), zero
     )
-
-
-def add_up(cut: Cut, integrand: Integrand) -> tuple[Array, ...]:
-    """The sums over the interval without its anchor, over the pmf there."""
-    rule = functools.partial(_both_sides, depth_for(integrand, jnp.zeros((), cut.dtype)))
-    return _scored(Partial(rule, cut), cut, cut.anchor, integrand)
 
 
 def _outward(cut: Cut, sign: Array | int, distance: Array) -> tuple[Array, Array]:
@@ -104,13 +105,12 @@ def _long_sum(
     """
     terms, order = END_TERMS[bits(left)], GREGORY_ORDER[bits(left)]
 
-    def extent(_: None, sign: Array) -> tuple[None, Array]:
-        def upper_bound(s: Array) -> Array:
-            """Of the log-ratio. The steps are monotone, so each half's largest is at an end."""
-            first, middle, end = (_outward(cut, sign, k)[1] for k in (jnp.ones_like(s), s / 2, s))
-            return s / 2 * (jnp.maximum(first, middle) + jnp.maximum(middle, end))
-
-        return None, bisect(upper_bound, depth, jnp.where(sign > 0, right, left))
+    def upper_bound(s: Array) -> Array:
+        """Of the log-ratio. The steps are monotone, so each half's largest is at an end."""
+        wide, s = unhoisted((cut.with_rank(s.ndim), s))
+        sign = both_directions(left, s.dtype)
+        first, middle, end = (_outward(wide, sign, k)[1] for k in (jnp.ones_like(s), s / 2, s))
+        return s / 2 * (jnp.maximum(first, middle) + jnp.maximum(middle, end))
 
     def weighted(t: Array) -> tuple[Array, ...]:
         # A law with no long sum is read at 0 alone, where an infinite slope would give NaN.
@@ -122,7 +122,7 @@ def _long_sum(
         edges = (counts.add(edge, -cut.anchor) for edge in cut.family.ends())
         return [(counts.to_float(edge, cut.dtype), 0.0) for edge in edges]
 
-    onward, back = short_scan(extent, None, jnp.array([1, -1], cut.dtype))[1]
+    back, onward = bisect(upper_bound, depth, jnp.stack([left, right]))
     used, inner, joint = right + left > 0, (right > 0) & (left > 0), float(terms - order - 1)
     head, tail = used & (back >= left - joint - 1), used & (onward >= right - joint - 1)
     # An anchor at an end may be nearly the whole sum, so it is left out. Another is taken off.
@@ -135,10 +135,12 @@ def _long_sum(
     return sum_panels(layout, weighted, len(short), ends=ends, totals=select(used, atoms, short))
 
 
-def by_complement(cut: Cut) -> tuple[Array, Array]:
-    """Where the interval lacks only a few first counts, as under zero-truncation, sums those.
+def by_complement(
+    cut: Cut, log_height: Array, log_sum: Callable[[Cut], Array]
+) -> tuple[Array, Array]:
+    """The log-mass, and that less `log_height`, from the `log_sum` of a cut over its anchor's pmf.
 
-    Returns the mask of such elements, and their log-mass.
+    Where the interval lacks only a few first counts, as under zero-truncation, those are summed.
     """
     family, zero = cut.family, jnp.zeros((), cut.low.dtype)
     (start, end), log_first = family.ends(), _recurrence(family, zero).log_first
@@ -146,16 +148,14 @@ def by_complement(cut: Cut) -> tuple[Array, Array]:
     vanishes = log_first < 0.7 * math.log(tiny(log_first))
     few = cut.valid & (start == 0) & (cut.high == end) & (cut.low <= _FEW) & ~cut.is_point
     few &= ~vanishes | (cut.anchor > 8 * _FEW)
+    # Enough is left if the peak is. Past it, the steepest step gives a lower bound on the rest.
+    steps = (_outward(lax.stop_gradient(cut), 1, jnp.full_like(log_first, k))[1] for k in (1, _FAR))
+    enough = jnp.exp(log_height) > _LEAST_KEPT * jnp.minimum(-jnp.minimum(*steps), 1)
+    enough |= (cut.low == 0) | ((cut.low == 1) & (log_first < math.log(1 - _LEAST_KEPT)))
+    few &= enough | (cut.anchor > cut.low)
     dropped = few & (cut.low > 0) & ~vanishes
-    last = jnp.where(dropped, cut.low - 1, 0).astype(cut.dtype)
-    (others,) = _scored(Partial(_first_counts, family, last), cut, zero, MASS)
-    log_dropped = log_first + jnp.log1p(others)
-    few &= ~dropped | (log_dropped < _LOG_MOST_DROPPED)
-    return few, jnp.where(few & dropped, log1mexp(jnp.where(few & dropped, log_dropped, -1)), 0)
-
-
-def _first_counts(family: Hooks, last: Array, function: Function, size: int) -> tuple[Array, ...]:
-    step = _recurrence(family, jnp.zeros((), counts.count_type())).step
-    return sum_by_ratios(
-        lambda _, k: jnp.divide(*step(k - 1)[:2]), function, [last], size, _WIDEST, most=_FEW
-    )[0]
+    first = zero, zero, jnp.where(dropped, cut.low - 1, 0)
+    anchor, left, right = stage(select(few, first, (cut.anchor, cut.left, cut.right)))
+    log_total = log_sum(cut._replace(anchor=anchor, left=left, right=right))
+    log_kept = jnp.log1p(-jnp.exp(jnp.where(dropped, log_first + log_total, -jnp.inf)))
+    return select(few, (log_kept, log_kept - log_height), (log_height + log_total, log_total))

@@ -1,10 +1,10 @@
 """Identities that hold for any parameters, as seeded property tests."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import special, stats
 
 import jaxtrunc as jt
 
@@ -84,11 +84,19 @@ def test_no_memory_at_any_depth(dtype):
 def test_zero_truncation_shortcut_agrees_with_the_sums(dtype):
     @given(decades(-9, 4))
     def check(rate):
-        # The second element's bound keeps the batch off the shortcut.
-        quick, slow = (
-            jt.Truncated(jt.Poisson(rate), low=jnp.array(low)) for low in ([1, 1], [1, 2])
-        )
+        # An upper bound, however far, keeps the second element off the shortcut.
+        both = jt.Truncated(jt.Poisson(rate), low=1, high=[None, 10**9])
         want = 2 * np.log(rate) - rate - np.log(2) - np.log(-np.expm1(-rate))
-        np.testing.assert_allclose([quick.log_prob(2)[0], slow.log_prob(2)[0]], want, rtol=1e-12)
+        np.testing.assert_allclose(both.log_prob(2), want, rtol=1e-12)
 
     check()
+
+
+def test_a_law_without_its_first_counts_keeps_its_digits():
+    """The mass is taken from 1 only where that is safe, which a bound must show beforehand."""
+    low, n, odds = np.meshgrid(range(19), np.logspace(-3, 2, 16), np.logspace(-2, 4, 19))
+    n, logits = n.astype(np.float32), np.log(odds).astype(np.float32)
+    got = jt.Truncated(jt.NegativeBinomial(n, logits=logits), low).log_mass()
+    want = stats.nbinom.logsf(low - 1, n.astype(float), special.expit(-logits.astype(float)))
+    assert got.dtype == np.float32
+    np.testing.assert_allclose(got, want, rtol=2e-6, atol=2e-6)
