@@ -39,7 +39,9 @@ def padded_size(shape: tuple[int, ...], sizes: dict[int, int]) -> int:
 @functools.cache
 def program(query: Callable[..., Any], level: int, *static: str) -> Callable[..., Any]:
     """The query, compiled at a level of optimisation."""
-    options = {"xla_backend_optimization_level": level}
+    # Both passes add kernels, which so few elements do not repay.
+    idle = ["tree_reduction_rewriter", *["while-loop-invariant-code-motion"] * (level == 0)]
+    options = {"xla_backend_optimization_level": level, "xla_disable_hlo_passes": ",".join(idle)}
     return jax.jit(query, static_argnames=static, compiler_options=options)
 
 
