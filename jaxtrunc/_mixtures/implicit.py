@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxtrunc._core.cut import Cut
 from jaxtrunc._core.trees import with_rank
-from jaxtrunc._mixtures.pieces import Mixture
+from jaxtrunc._mixtures.pieces import Mixture, Pieces
 from jaxtrunc._mixtures.shares import Shares
 from jaxtrunc._numerics.blend import normalized
 from jaxtrunc._special.elementary import clamp, huge, tiny
@@ -26,12 +26,19 @@ from jaxtrunc._univariate.integrals import share_beyond, total_mass
 _ATOM = 1e4
 
 
+class _Reading(NamedTuple):
+    """One piece at the point."""
+
+    place: Array  # x - origin
+    level: Array  # the cdf, less 1 if the upper tail is used
+    log_density: Array
+
+
 class _Site(NamedTuple):
     """The point as one piece sees it."""
 
     live: Array  # whether the piece has any density there
     t: Array
-    log_density: Array
     past: Array  # whether it lies above the piece's anchor
 
     @classmethod
@@ -53,22 +60,18 @@ class _Site(NamedTuple):
         past = jnp.where(
             inside, (trial > 0) | ((trial == 0) & (cut.right > 0)), y > cut.high - origin
         )
-        t = offset(live)
-        log_density = log_ratio(t) - total_mass(cut)[1] - coordinate.log_jacobian(cut.anchor, t)
-        log_density = jnp.where(live, jnp.where(cut.is_point, _ATOM, log_density), -jnp.inf)
-        return cls(live, t, log_density, past)
+        return cls(live, offset(live), past)
 
-    def place(self, cut: Cut, origin: Array) -> Array:
-        """x - origin at this offset from the anchor of a cut that has moved."""
-        y = cut.family.coordinate().displace(cut.anchor, self.t, origin)
-        return jnp.where(self.live, jnp.where(cut.is_point, cut.low - origin, y), 0)
-
-    def level(self, cut: Cut, upper: Array) -> Array:
-        """That cut's cdf there, less 1 where `upper`."""
-        direction = jnp.where(self.past, 1, -jnp.ones_like(self.t))
-        tail = share_beyond(cut, direction, self.t, self.live)
-        whole = self.past.astype(tail.dtype) - upper.astype(tail.dtype)
-        return whole - jnp.where(self.live, direction * tail, 0)
+    def read(self, cut: Cut, origin: Array, upper: Array) -> _Reading:
+        """At this offset from the anchor of a cut that may have moved."""
+        (live, t, past), coordinate = self, cut.family.coordinate()
+        y = jnp.where(cut.is_point, cut.low - origin, coordinate.displace(cut.anchor, t, origin))
+        direction = jnp.where(past, 1, -jnp.ones_like(t))
+        tail = jnp.where(live, direction * share_beyond(cut, direction, t, live), 0)
+        log = cut.family.log_ratio(cut.anchor)(t) - total_mass(cut)[1]
+        log = jnp.where(cut.is_point, _ATOM, log - coordinate.log_jacobian(cut.anchor, t))
+        level = past.astype(t.dtype) - upper.astype(t.dtype) - tail
+        return _Reading(jnp.where(live, y, 0), level, jnp.where(live, log, -jnp.inf))
 
 
 @jax.custom_jvp
@@ -80,31 +83,33 @@ def implicit(y: Array, mixture: Mixture, origin: Array, p: Array) -> Array:
 @functools.partial(implicit.defjvp, symbolic_zeros=True)
 def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     y, (_, mixture, origin, _) = implicit(*primals), primals
-    shares = Shares.of(mixture, y)
-    units, origin = shares.pieces.units, with_rank(origin, y.ndim)
+    origin = with_rank(origin, y.ndim)
+
+    def weigh(mixture: Mixture) -> tuple[list[Array], Shares]:
+        return (shares := Shares.of(mixture, y)).weights(), shares
+
+    (weights, shares), (d_weights, _) = sparse_jvp(weigh, (mixture,), tangents[1:2])
     sites = [
         _Site.of(piece.cut(), log > -jnp.inf, y, origin)
         for piece, log in zip(shares.pieces.each, shares.logs, strict=True)
     ]
-    logs = [log + site.log_density for log, site in zip(shares.logs, sites, strict=True)]
-    log_parts, log_density = normalized(units, logs)
+    # The weights add up to 1, so either tail will do. The smaller one does not cancel.
+    below = sum(jnp.where(site.past, w, 0) for site, w in zip(sites, weights, strict=True))
+    upper = jnp.greater(below, 0.5)
+
+    def read(mixture: Mixture, origin: Array, p: Array) -> tuple[list[_Reading], Array]:
+        pieces, (origin, p) = Pieces.of(mixture, y.dtype, y.ndim), with_rank((origin, p), y.ndim)
+        pairs = zip(sites, pieces.each, strict=True)
+        return [site.read(piece.cut(), origin, upper) for site, piece in pairs], p
+
+    (readings, _), (motions, d_p) = sparse_jvp(read, primals[1:], tangents[1:])
+    logs = [log + x.log_density for log, x in zip(shares.logs, readings, strict=True)]
+    log_parts, log_density = normalized(shares.pieces.units, logs)
     known = ~jnp.isnan(log_density)
     log_step = jnp.minimum(-jnp.where(known, log_density, 0), math.log(huge(y)) - 1)
     step = jnp.where(known, jnp.exp(log_step), 0)
-    # The weights add up to 1, so either tail will do. The smaller one does not cancel.
-    below = sum(jnp.where(site.past, w, 0) for site, w in zip(sites, shares.weights(), strict=True))
-    upper = jnp.greater(below, 0.5)
-
-    def motion(mixture: Mixture, origin: Array, p: Array) -> Array:
-        """A function with the derivative that is wanted. Its value means nothing."""
-        moved, (origin, p) = Shares.of(mixture, y), with_rank((origin, p), y.ndim)
-        total = step * p
-        for piece, weight, site, unit, log_part in zip(
-            moved.pieces.each, moved.weights(), sites, units, log_parts, strict=True
-        ):
-            cut = piece.cut()
-            total += unit * jnp.exp(log_part) * site.place(cut, origin)
-            total -= step * (weight * site.level(cut, upper))
-        return total
-
-    return y, sparse_jvp(motion, primals[1:], tangents[1:])[1]
+    total = step * d_p
+    for i, (reading, motion) in enumerate(zip(readings, motions, strict=True)):
+        total += shares.pieces.units[i] * jnp.exp(log_parts[i]) * motion.place
+        total -= step * (d_weights[i] * reading.level + weights[i] * motion.level)
+    return y, total

@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._core.fusion import in_one_kernel
 from jaxtrunc._core.interval import UNBOUNDED
 from jaxtrunc._core.trees import filled
 from jaxtrunc._mixtures.pieces import Mixture, Piece, Pieces
 from jaxtrunc._numerics import blend
 from jaxtrunc._queries import queries
 from jaxtrunc._special import counts
+from jaxtrunc._special.elementwise import elementwise_jvp
+from jaxtrunc._univariate.mass import whole_log_prob
 
 
 class Shares(NamedTuple):
@@ -82,10 +85,15 @@ class Shares(NamedTuple):
         return best
 
 
+_log_density = elementwise_jvp(
+    functools.partial(whole_log_prob, guarded=False), store=in_one_kernel
+)
+
+
 def _log_height(piece: Piece, point: Array) -> Array:
     """The component's own log-density at the piece, where that is a `point`."""
     family, own = piece.family, piece.interval.inner
     x = jnp.where(point, piece.low, family.coordinate().inner_point(piece.low))
     if own is None and family.normalized:
-        return queries.whole_log_prob(family, x, None)
+        return (_log_density if family.trusted else whole_log_prob)(family, x)
     return queries.log_prob(family, own or UNBOUNDED, x, None)

@@ -51,7 +51,9 @@ class Frame(NamedTuple):
             valid &= jnp.linalg.norm(inverse(factor)) * rank_limit(rows) < 1
         order = jnp.where(valid, order, np.arange(len(order), dtype=order.dtype))
         table = jnp.column_stack([rows, centre, box.low, box.high, sizes])
-        whole = np.c_[np.eye(*rows.shape), np.tile([0, -np.inf, np.inf, 1], (len(rows), 1))]
+        whole = np.c_[
+            np.eye(len(rows), rows.shape[1]), np.tile([0, -np.inf, np.inf, 1], (len(rows), 1))
+        ]
         table = jnp.where(valid, table[order], whole.astype(rows.dtype))
         rows, (centre, low, high, sizes) = table[:, :-4], table[:, -4:].T
         factor = _factor(rows, jnp.where(valid, factor * sizes[:, None], identity(factor)))

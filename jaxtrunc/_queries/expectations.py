@@ -46,6 +46,8 @@ def where_used(base: Hooks, interval: Interval, f: Closure, used: Array, spare: 
 
 def _in_shape(base: Hooks, interval: Interval, dtype: Any, shape: tuple[int, ...]) -> Cut:
     law = interval.prepare(base, dtype).with_rank(len(shape))
+    wide = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), law.family.parameters())
+    law = law._replace(family=law.family.replace(**wide))
     return make_cut(law._replace(valid=filled(law.valid, bool, jnp.zeros(shape, bool)))).staged()
 
 
