@@ -41,6 +41,10 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if config.getoption("--as-gpu"):
         as_gpu.install()
+    # A later run compiles only the programs that changed. `--cache-clear` forgets them all.
+    if hasattr(config, "cache"):
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def pytest_runtest_setup(item):
