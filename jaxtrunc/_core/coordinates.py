@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrunc._special.elementary import divide, expm1_series, magnitude
+from jaxtrunc._special.hyperbolic import asinh_difference, cosh_of
 from jaxtrunc._special.logarithms import log_quotient
 
 Anchor = Any
@@ -226,12 +227,6 @@ class Logit(Coordinate):
         return jnp.minimum(jnp.abs(t), -jnp.log(jnp.where(t > 0, anchor.p, anchor.q)))
 
 
-def _cosh(sinh: Array) -> Array:
-    large = jnp.abs(sinh) > 1
-    ratio = jnp.where(large, divide(1.0, jnp.where(large, sinh, 1)), sinh)
-    return jnp.where(large, magnitude(sinh), 1) * jnp.sqrt(1 + ratio * ratio)
-
-
 @dataclass(frozen=True)
 class Asinh(Coordinate):
     """u = asinh((x - loc) / scale)."""
@@ -246,7 +241,7 @@ class Asinh(Coordinate):
     def sinh_cosh(self, x: Array) -> tuple[Array, Array]:
         """sinh u and cosh u at x."""
         z = divide(x - self.loc, self.scale)
-        return z, _cosh(z)
+        return z, cosh_of(z)
 
     def _side(self, x: Array) -> tuple[Array, Array]:
         """The sign of u, and exp|u|."""
@@ -254,19 +249,8 @@ class Asinh(Coordinate):
         return jnp.where(z < 0, -1, jnp.ones_like(z)), magnitude(z) + root
 
     def finite_offset(self, anchor: Array, less: Point) -> Array:
-        z, (z_anchor, root_anchor) = divide(less(self.loc), self.scale), self.sinh_cosh(anchor)
-        root, (sign_anchor, here) = _cosh(z), self._side(anchor)
-        sign, there = jnp.where(z < 0, -1, jnp.ones_like(z)), magnitude(z) + root
-        gain = 1 + divide(sign * (z + z_anchor), root + root_anchor)
-        step = sign * divide(less(anchor), self.scale) * gain
-        # Across 0 the anchor's exp(±u) is 1 / here, and the difference has two positive parts.
-        there_part, here_part = (
-            size * (1 + divide(size, 1 + cosh))
-            for size, cosh in ((sign * z, root), (sign_anchor * z_anchor, root_anchor))
-        )
-        across = sign != sign_anchor
-        step = jnp.where(across, there_part + divide(here_part, here), step)
-        return sign * log_quotient(there, jnp.where(across, divide(1.0, here), here), step)
+        lengths = less(self.loc), anchor - self.loc, less(anchor)
+        return asinh_difference(*(divide(length, self.scale) for length in lengths))
 
     def displace(self, anchor: Array, t: Array, origin: Array) -> Array:
         return self.weighted(anchor, t, origin, jnp.zeros((), t.dtype))
