@@ -10,10 +10,10 @@ from jaxtrunc._multivariate import integrals
 from jaxtrunc._multivariate.integrals import Rule
 from jaxtrunc._multivariate.proposal import Proposal
 from jaxtrunc._multivariate.queries import compiled, each_integral
-from jaxtrunc._multivariate.region import Box, Region, inverse, lengths
+from jaxtrunc._multivariate.region import Box, Region, inverse
+from jaxtrunc._multivariate.score import fall, log_peak
 from jaxtrunc._special.counts import or_nan
 from jaxtrunc._special.elementary import LOG_2PI, divide, eps
-from jaxtrunc._special.stirling import remainder_any
 
 # Under a constraint matrix, a draw can miss a bound by this many ulp of the constraint's terms.
 _SLACK = 8
@@ -60,27 +60,13 @@ def _of_normal(proposal: Proposal, rule: Rule) -> Expansion:
 
 
 def _of_t(box: Box, proposal: Proposal, rule: Rule) -> Expansion:
-    assert box.df is not None
-    half, size, zero = box.df / 2, len(box.loc) / 2, jnp.zeros_like(box.low)
-    # Stirling's form of the two gamma functions, which keeps its digits for a large df.
-    gammas = (half + size - 0.5) * jnp.log1p(size / half) - size
-    gammas += remainder_any(half + size) - remainder_any(half)
-    constant = gammas - size * LOG_2PI - integrals.log_mass(proposal, rule)
+    zero = jnp.zeros_like(box.low)
+    constant = log_peak(len(box.loc), box.df) - integrals.log_mass(proposal, rule)
     return Expansion(constant, zero, zero, box.loc)
 
 
 def _times(matrix: Array, x: Array) -> Array:
     return jnp.einsum("...ij,...j->...i", with_rank(matrix, x.ndim + 1), x)
-
-
-def _fall(z: Array, df: Array | None) -> Array:
-    if df is None:
-        return (z * z).sum(-1) / 2
-    df = with_rank(df, z.ndim - 1)
-    z /= jnp.sqrt(df)[..., None]
-    far = jnp.abs(z).max(-1) > eps(z) ** -0.5  # where the square could overflow
-    near = jnp.log1p((jnp.where(far[..., None], 0, z) ** 2).sum(-1))
-    return (df + z.shape[-1]) * jnp.where(far, jnp.log(lengths(z)), near / 2)
 
 
 @compiled()
@@ -95,6 +81,6 @@ def log_prob(region: Region, terms: Expansion, x: Array) -> Array:
         y, slack = _times(box.matrix, x), _SLACK * eps(x) * _times(jnp.abs(box.matrix), jnp.abs(x))
     inside = finite.all(-1) & ((y >= low - slack) & (y <= high + slack)).all(-1)
     constant = with_rank(terms.constant, x.ndim - 1)
-    fall = _fall(_times(inverse(box.root), x - centre), box.df)
-    value = constant - (pull * (y - origin)).sum(-1) - fall
+    drop = fall(_times(inverse(box.root), x - centre), box.df)
+    value = constant - (pull * (y - origin)).sum(-1) - drop
     return or_nan(known & ~jnp.isnan(constant), jnp.where(inside, value, -jnp.inf))

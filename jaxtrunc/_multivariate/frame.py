@@ -56,7 +56,7 @@ class Frame(NamedTuple):
         ]
         table = jnp.where(valid, table[order], whole.astype(rows.dtype))
         rows, (centre, low, high, sizes) = table[:, :-4], table[:, -4:].T
-        factor = _factor(rows, jnp.where(valid, factor * sizes[:, None], identity(factor)))
+        factor = known_factor(rows, jnp.where(valid, factor * sizes[:, None], identity(factor)))
         return cls(order, rows, factor, centre, low, high, valid)
 
     @property
@@ -131,15 +131,15 @@ def _narrowest_first(rows: Array, low: Array, width: Array, high: Array) -> tupl
 
 
 @jax.custom_jvp
-def _factor(rows: Array, value: Array) -> Array:
+def known_factor(rows: Array, value: Array) -> Array:
     """The Cholesky factor of rows rowsᵀ, whose `value` is known."""
     return value
 
 
-@_factor.defjvp
+@known_factor.defjvp
 @full_precision
 def _factor_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
-    factor = _factor(*primals)
+    factor = known_factor(*primals)
     whitening = inverse(factor)
     turn = (whitening @ tangents[0]) @ (whitening @ primals[0]).T
     return factor, factor @ (jnp.tril(turn) + jnp.tril(turn.T, -1))

@@ -16,6 +16,7 @@ from jaxtrunc._core.fusion import materialized
 from jaxtrunc._multivariate import lattice, pair, sobol
 from jaxtrunc._multivariate.proposal import Points, Proposal, shrunk
 from jaxtrunc._multivariate.region import Box
+from jaxtrunc._multivariate.score import with_derivatives
 from jaxtrunc._sampling.randomness import Words
 from jaxtrunc._special.counts import or_nan
 from jaxtrunc._special.elementary import huge, with_value
@@ -113,7 +114,7 @@ def log_mass(proposal: Proposal, rule: Rule) -> Array:
     """log of the region's probability."""
     if _is_pair(proposal):
         return pair.log_mass(proposal.saddle.frame, lax.stop_gradient(proposal.saddle))
-    return proposal.log_bound + log_acceptance(proposal, rule)
+    return _log_mean(proposal, rule, with_bound=True)
 
 
 def log_acceptance(proposal: Proposal, rule: Rule) -> Array:
@@ -122,10 +123,33 @@ def log_acceptance(proposal: Proposal, rule: Rule) -> Array:
         # The difference has the right derivatives, but far out too few digits.
         value = pair.tilted_log_size(lax.stop_gradient(proposal.saddle.tilt))
         return with_value(log_mass(proposal, rule) - proposal.log_bound, value)
-    top, sums = _integrate(proposal, rule, _rows_of_mass(proposal), _row_sums, rule.points)
-    # If no point met the region, its mass is unknown, not 0.
-    met = sums.sum() > 0
-    return or_nan(met, top + jnp.log(jnp.where(met, sums.sum(), 1)))
+    return _log_mean(proposal, rule, with_bound=False)
+
+
+def _log_mean(proposal: Proposal, rule: Rule, with_bound: bool) -> Array:
+    def estimate(proposal: Proposal, key: Words) -> Array:
+        rows = _rows_of_mass(proposal)
+        top, sums = _integrate(proposal, rule._replace(key=key), rows, _row_sums, rule.points)
+        # If no point met the region, its mass is unknown, not 0.
+        met = sums.sum() > 0
+        value = or_nan(met, top + jnp.log(jnp.where(met, sums.sum(), 1)))
+        return proposal.log_bound + value if with_bound else value
+
+    if proposal.given is None:
+        return estimate(proposal, rule.key)
+    shared = jax.jit(estimate)  # so that the value and the gradient have one trace
+
+    def by_points(box: Box, key: Words) -> Array:
+        return shared(Proposal.of(box, True), key)
+
+    def by_score(box: Box, key: Words) -> Array:
+        value = estimate(scored := Proposal.by_score(box), key)
+        return (
+            value if with_bound else value + (scored.log_bound - Proposal.of(box, True).log_bound)
+        )
+
+    value = shared(lax.stop_gradient(proposal), rule.key)
+    return with_derivatives(by_points, by_score, value, proposal.given, rule.key)
 
 
 def standard_error(proposal: Proposal, rule: Rule) -> Array:

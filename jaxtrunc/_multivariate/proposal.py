@@ -12,6 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtrunc._multivariate import radius
 from jaxtrunc._multivariate.radius import Radius
 from jaxtrunc._multivariate.region import Box
+from jaxtrunc._multivariate.score import Score, held
 from jaxtrunc._multivariate.surplus import Surplus, relaxed
 from jaxtrunc._multivariate.sweep import log_weights, sweep
 from jaxtrunc._multivariate.tilt import Saddle
@@ -36,21 +37,39 @@ class Proposal(NamedTuple):
     log_bound: Array
     surplus: Surplus | None = None
     radius: Radius | None = None
+    score: Score | None = None
+    given: Box | None = None  # what it was made from, if that has dependent rows
 
     @staticmethod
     def of(box: Box, dependent: bool) -> "Proposal":
         """`dependent` says whether the rows may be."""
+        source = box if dependent else None
         if box.df is None:
-            return _of_normal(box, dependent)
+            return _of_normal(box, dependent)._replace(given=source)
         fixed = lax.stop_gradient(box)
         log_s = radius.search(
             lambda log_s: _of_normal(radius.scaled(fixed, log_s), dependent)._slope(),
             lax.stop_gradient(box.df),
             radius.first_guess(fixed),
         )
-        given = _of_normal(radius.scaled(box, log_s), dependent)
-        own = Radius.of(box.df, log_s, jnp.where(given.saddle.valid, given._slope(), 0))
-        return given._replace(log_bound=given.log_bound + own.log_bound, radius=own)
+        made = _of_normal(radius.scaled(box, log_s), dependent)
+        own = Radius.of(box.df, log_s, jnp.where(made.saddle.valid, made._slope(), 0))
+        return made._replace(log_bound=made.log_bound + own.log_bound, radius=own, given=source)
+
+    @staticmethod
+    def by_score(box: Box) -> "Proposal":
+        """For dependent rows, with derivatives in the law's own parameters as in `score.py`."""
+        made = Proposal.of(held(box), True)
+        (frame, tilt, *_), matrix = made.saddle, made.box.matrix
+        assert made.surplus is not None and matrix is not None
+        if made.radius is None:
+            pull = divide(tilt.lean + tilt.mean + made.surplus.pull, frame.scale)
+            given = frame.factor, pull, tilt.mean + tilt.residual
+        else:
+            factor = frame.factor * jnp.exp(made.radius.log_s)
+            given = factor, jnp.zeros_like(tilt.mean), -made._origin()
+        score = Score.of(box, matrix, frame, *given)
+        return made._replace(log_bound=made.log_bound + score.log_total, score=score)
 
     @property
     def is_box(self) -> bool:
@@ -79,6 +98,8 @@ class Proposal(NamedTuple):
             log_weight -= self._widening() * growth
         if self.surplus is not None:
             own, values = self.surplus.sweep(tilt, uniforms, stretch)
+            if self.score is not None:
+                own += self.score.log_ratio(values / stretch[None])
             return Points(values, log_weight + own, log_stretch)
         shifts, values = sweep(tilt, uniforms)
         return Points(values, log_weight + log_weights(tilt, shifts), log_stretch, shifts[-1])

@@ -20,6 +20,7 @@ from jaxtrunc._core.trees import select
 from jaxtrunc._multivariate import interior
 from jaxtrunc._multivariate.pivots import Pivots, greatest, ordered
 from jaxtrunc._multivariate.region import Box, identity
+from jaxtrunc._multivariate.score import kinked
 from jaxtrunc._multivariate.tilt import Saddle, Tilt
 from jaxtrunc._sampling.randomness import shares
 from jaxtrunc._special.elementary import divide, tiny
@@ -73,7 +74,8 @@ class Surplus(NamedTuple):
         shifts, values, low, high, open_ = lax.scan(advance, (start, sums), given)[1]
         alive = open_.all(0)
         log_weight = materialized(tilt._replace(low=low, high=high).log_weight(shifts)).sum(0)
-        log_weight = jnp.where(alive, log_weight - self.penalty(values, stretch), -jnp.inf)
+        log_weight = kinked((self.last >= 0).any(), log_weight - self.penalty(values, stretch))
+        log_weight = jnp.where(alive, log_weight, -jnp.inf)
         return log_weight, jnp.where(alive[None], values, jnp.outer(self.inside, stretch))
 
 

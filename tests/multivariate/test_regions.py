@@ -1,5 +1,6 @@
 """Any number of constraints, of any rank, against quadrature and counts of orders."""
 
+import functools
 import math
 
 import jax
@@ -85,6 +86,54 @@ def test_gradients_in_every_argument(dtype):
     for i, slope in enumerate(jax.grad(ours, range(4))(*point)):
         ends = [exact(*point[:i], point[i] + h * way[i], *point[i + 1 :]) for h in (-1e-5, 1e-5)]
         assert (slope * way[i]).sum() == pytest.approx(np.diff(ends)[0] / 2e-5, abs=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("df", "member"),
+    [(None, "log_mass"), *(pytest.param(x, "log_prob", marks=slow) for x in (None, 3.0))],
+)
+def test_second_derivatives_count_the_corners(df, member):
+    """Those of moving points are off by 0.06 on this triangle."""
+    corners = np.array([[1.0, 0.5], [3, 1], [1.5, 2.5]])
+    (matrix, low), x, point = sides(corners), corners.mean(0), np.array([0.3, 0.9, 0.8])
+
+    def parameters(p):
+        return p[0] * np.array([1, -0.5]), p[1] * SPREAD + p[2] * np.diag([1.0, 0])
+
+    def exact(p):
+        loc, spread = parameters(p)
+        law = (
+            stats.multivariate_t(loc, spread, df * p[2])
+            if df
+            else stats.multivariate_normal(loc, spread)
+        )
+        log_mass = polygon(corners, law.logpdf)[0]
+        return log_mass if member == "log_mass" else law.logpdf(x) - log_mass
+
+    def ours(p):
+        make = functools.partial(jt.TruncatedMultivariateStudentT, df * p[2]) if df else Law
+        law = make(*parameters(p), low, constraint_matrix=matrix)
+        return law.log_mass() if member == "log_mass" else law.log_prob(x)
+
+    def difference(a, b):
+        return sum(i * j * exact(point + i * a + j * b) for i in (1, -1) for j in (1, -1)) / 4e-6
+
+    steps = 1e-3 * np.eye(3)
+    want = [[difference(a, b) for a in steps] for b in steps]
+    got = jax.jit(jax.hessian(ours))(point)
+    np.testing.assert_allclose(got, want, 0, 5e-3 if df else 2e-4)
+
+
+@slow
+def test_second_derivatives_that_would_miss_the_corners_are_nan():
+    matrix, low = sides(np.array([[1.0, 0.5], [3, 1], [1.5, 2.5]]))
+
+    def both(shift):
+        in_bounds = Law(0.0, SPREAD, low + shift, constraint_matrix=matrix).log_mass()
+        return jnp.stack([in_bounds, Law(shift, SPREAD, low, constraint_matrix=matrix).mean()[0]])
+
+    slopes, bends = jax.jit(lambda x: jax.jvp(jax.jacfwd(both), (x,), (1.0,)))(0.0)
+    assert np.isfinite(slopes).all() and np.isnan(bends).all()
 
 
 @slow
