@@ -179,7 +179,9 @@ def weighted_sample(
         index, valid = jnp.arange(math.prod(shape), dtype=np.uint32), proposal.saddle.valid
         fine = rejection.uniforms(rule.key, 0, proposal.dimensions, index, box.loc.dtype)
         points = proposal.points(fine)
-        log_share = integrals.log_acceptance(proposal, rule._replace(key=fixed_key(box.loc)))
+        rule_of_mass = rule._replace(key=fixed_key(box.loc))
+        # The points have no second derivatives under further rows, so their mean needs none.
+        log_share = integrals.log_acceptance(proposal._replace(given=None), rule_of_mass)
         x = _placed(proposal, points, rule.key)
         return or_nan(valid, x), or_nan(valid, points.log_weight - log_share)
 
