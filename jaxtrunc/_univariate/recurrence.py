@@ -15,7 +15,8 @@ from jax.tree_util import Partial
 from jaxtrunc._core.contract import Hooks, Recurrence
 from jaxtrunc._core.cut import Cut
 from jaxtrunc._core.fusion import stage, stored, unhoisted
-from jaxtrunc._core.trees import both_directions, filled, select
+from jaxtrunc._core.trees import filled, select
+from jaxtrunc._core.unrolling import short_scan
 from jaxtrunc._numerics.gauss_panels import Ends, Layout, sum_panels
 from jaxtrunc._numerics.leibniz import Function, integral
 from jaxtrunc._numerics.roots import bisect
@@ -105,12 +106,13 @@ def _long_sum(
     """
     terms, order = END_TERMS[bits(left)], GREGORY_ORDER[bits(left)]
 
-    def upper_bound(s: Array) -> Array:
-        """Of the log-ratio. The steps are monotone, so each half's largest is at an end."""
-        wide, s = unhoisted((cut.with_rank(s.ndim), s))
-        sign = both_directions(left, s.dtype)
-        first, middle, end = (_outward(wide, sign, k)[1] for k in (jnp.ones_like(s), s / 2, s))
-        return s / 2 * (jnp.maximum(first, middle) + jnp.maximum(middle, end))
+    def extent(_: None, sign: Array) -> tuple[None, Array]:
+        def upper_bound(s: Array) -> Array:
+            """Of the log-ratio. The steps are monotone, so each half's largest is at an end."""
+            first, middle, end = (_outward(cut, sign, k)[1] for k in (jnp.ones_like(s), s / 2, s))
+            return s / 2 * (jnp.maximum(first, middle) + jnp.maximum(middle, end))
+
+        return None, bisect(upper_bound, depth, jnp.where(sign > 0, right, left))
 
     def weighted(t: Array) -> tuple[Array, ...]:
         # A law with no long sum is read at 0 alone, where an infinite slope would give NaN.
@@ -122,7 +124,7 @@ def _long_sum(
         edges = (counts.add(edge, -cut.anchor) for edge in cut.family.ends())
         return [(counts.to_float(edge, cut.dtype), 0.0) for edge in edges]
 
-    back, onward = bisect(upper_bound, depth, jnp.stack([left, right]))
+    onward, back = short_scan(extent, None, jnp.array([1, -1], cut.dtype))[1]
     used, inner, joint = right + left > 0, (right > 0) & (left > 0), float(terms - order - 1)
     head, tail = used & (back >= left - joint - 1), used & (onward >= right - joint - 1)
     # An anchor at an end may be nearly the whole sum, so it is left out. Another is taken off.
