@@ -127,9 +127,11 @@ def log_acceptance(proposal: Proposal, rule: Rule) -> Array:
 
 
 def _log_mean(proposal: Proposal, rule: Rule, with_bound: bool) -> Array:
+    points, lanes = rule[1:]  # a derivative rule must not keep the traced key
+
     def estimate(proposal: Proposal, key: Words) -> Array:
         rows = _rows_of_mass(proposal)
-        top, sums = _integrate(proposal, rule._replace(key=key), rows, _row_sums, rule.points)
+        top, sums = _integrate(proposal, Rule(key, points, lanes), rows, _row_sums, points)
         # If no point met the region, its mass is unknown, not 0.
         met = sums.sum() > 0
         value = or_nan(met, top + jnp.log(jnp.where(met, sums.sum(), 1)))
