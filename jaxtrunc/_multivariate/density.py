@@ -11,7 +11,7 @@ from jaxtrunc._multivariate.integrals import Rule
 from jaxtrunc._multivariate.proposal import Proposal
 from jaxtrunc._multivariate.queries import compiled, each_integral
 from jaxtrunc._multivariate.region import Box, Region, inverse
-from jaxtrunc._multivariate.score import fall, log_peak
+from jaxtrunc._multivariate.whitened import fall, log_peak
 from jaxtrunc._special.counts import or_nan
 from jaxtrunc._special.elementary import LOG_2PI, divide, eps
 

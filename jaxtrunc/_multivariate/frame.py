@@ -138,7 +138,7 @@ def known_factor(rows: Array, value: Array) -> Array:
 
 @known_factor.defjvp
 @full_precision
-def _factor_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+def _known_factor_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
     factor = known_factor(*primals)
     whitening = inverse(factor)
     turn = (whitening @ tangents[0]) @ (whitening @ primals[0]).T

@@ -14,9 +14,9 @@ from jax import Array, lax
 
 from jaxtrunc._core.fusion import materialized
 from jaxtrunc._multivariate import lattice, pair, sobol
+from jaxtrunc._multivariate.kinks import with_derivatives
 from jaxtrunc._multivariate.proposal import Points, Proposal, shrunk
 from jaxtrunc._multivariate.region import Box
-from jaxtrunc._multivariate.score import with_derivatives
 from jaxtrunc._sampling.randomness import Words
 from jaxtrunc._special.counts import or_nan
 from jaxtrunc._special.elementary import huge, with_value

@@ -6,42 +6,15 @@ weighted by the moving law's density over that one's. The ratio is 1, but has de
 gradient found this way would be noisier than that of moving points, which the kinks do not harm.
 """
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrunc._core.trees import with_rank
 from jaxtrunc._multivariate.frame import Frame, known_factor
-from jaxtrunc._multivariate.region import Box, diagonal, full_precision, inverse, lengths
-from jaxtrunc._special.elementary import LOG_2PI, eps, with_value
-from jaxtrunc._special.elementwise import moving, sparse_jvp, with_leaves
-from jaxtrunc._special.stirling import remainder_any
-
-
-def fall(z: Array, df: Array | None) -> Array:
-    """How far the log-density lies below its peak, for whitened z along the last axis."""
-    if df is None:
-        return (z * z).sum(-1) / 2
-    df = with_rank(df, z.ndim - 1)
-    z /= jnp.sqrt(df)[..., None]
-    far = jnp.abs(z).max(-1) > eps(z) ** -0.5  # where the square could overflow
-    near = jnp.log1p((jnp.where(far[..., None], 0, z) ** 2).sum(-1))
-    return (df + z.shape[-1]) * jnp.where(far, jnp.log(lengths(z)), near / 2)
-
-
-def log_peak(size: int, df: Array | None) -> Array | float:
-    """The log-density of a whitened z at 0."""
-    half_size = size / 2
-    if df is None:
-        return -half_size * LOG_2PI
-    # Stirling's form of the two gamma functions, which keeps its digits for a large df.
-    half = df / 2
-    gammas = (half + half_size - 0.5) * jnp.log1p(half_size / half) - half_size
-    return gammas + (remainder_any(half + half_size) - remainder_any(half)) - half_size * LOG_2PI
+from jaxtrunc._multivariate.region import Box, diagonal, inverse
+from jaxtrunc._multivariate.whitened import fall, log_peak
+from jaxtrunc._special.elementary import with_value
 
 
 def held(box: Box) -> Box:
@@ -103,52 +76,3 @@ class Score(NamedTuple):
 
 def _vanishing(difference: Array) -> Array:
     return with_value(difference, jnp.zeros_like(difference))
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def with_derivatives(
-    first: Callable[..., Array], second: Callable[..., Array], value: Array, *given: Any
-) -> Array:
-    """A number, with the gradient of `first(*given)` and the Hessian of `second(*given)`."""
-    return value
-
-
-@functools.partial(with_derivatives.defjvp, symbolic_zeros=True)
-@full_precision
-def _with_derivatives_jvp(
-    first: Any, second: Any, primals: Any, tangents: Any
-) -> tuple[Array, Array]:
-    (leaves, structure), steps = jax.tree.flatten(primals[1:]), jax.tree.leaves(tangents[1:])
-    places = moving(steps)
-
-    @full_precision
-    def gradient(function: Callable[..., Array], leaves: list[Array]) -> tuple[Array, list[Array]]:
-        return jax.value_and_grad(
-            lambda values: function(
-                *jax.tree.unflatten(structure, with_leaves(leaves, places, values))
-            )
-        )([leaves[i] for i in places])
-
-    found = jax.custom_jvp(functools.partial(gradient, first))
-    found.defjvp(
-        lambda x, dx: (found(*x), sparse_jvp(functools.partial(gradient, second), x, dx)[1]),
-        symbolic_zeros=True,
-    )
-    value, slopes = found(leaves)
-    terms = ((slope * steps[i]).sum() for slope, i in zip(slopes, places, strict=True))
-    return value, sum(terms, jnp.zeros_like(value))
-
-
-@jax.custom_jvp
-def kinked(where: Array, x: Array) -> Array:
-    """x, with NaN for its second derivatives `where` it has kinks that move."""
-    return x
-
-
-@jax.custom_jvp
-def _one(where: Array, x: Array) -> Array:
-    return jnp.ones_like(x)
-
-
-kinked.defjvps(None, lambda step, _, where, x: step * _one(where, x))
-_one.defjvps(None, lambda step, _, where, x: step * jnp.where(where, jnp.nan, jnp.zeros_like(x)))

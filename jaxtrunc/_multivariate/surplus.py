@@ -18,9 +18,9 @@ from jax import Array, lax
 from jaxtrunc._core.fusion import materialized
 from jaxtrunc._core.trees import select
 from jaxtrunc._multivariate import interior
+from jaxtrunc._multivariate.kinks import kinked
 from jaxtrunc._multivariate.pivots import Pivots, greatest, ordered
 from jaxtrunc._multivariate.region import Box, identity
-from jaxtrunc._multivariate.score import kinked
 from jaxtrunc._multivariate.tilt import Saddle, Tilt
 from jaxtrunc._sampling.randomness import shares
 from jaxtrunc._special.elementary import divide, tiny

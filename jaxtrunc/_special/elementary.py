@@ -152,13 +152,6 @@ def deviance(x: ArrayLike, difference: Array, log_ratio: Array) -> Array:
     return jnp.where(close, x * series, difference - x * log_ratio)
 
 
-def log1mexp(x: Array) -> Array:
-    """log(1 - exp(x)) for x < 0."""
-    close = x > -math.log(2)
-    far = jnp.log1p(-jnp.exp(jnp.where(close, -1, x)))
-    return jnp.where(close, jnp.log(-jnp.expm1(jnp.where(close, x, -1))), far)
-
-
 def both_tails(is_lower: Array, log_tail: Array) -> tuple[Array, Array]:
     """The log-cdf and log-sf, from the log of one of them that is not near 0."""
     log_tail = jnp.where(log_tail == -jnp.inf, -jnp.inf, log_tail)  # drops a NaN derivative

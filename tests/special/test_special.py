@@ -23,7 +23,6 @@ FUNCTIONS = {
         lambda x: mp.expm1(x) - x,
         [-50, -1.001, -0.999, 1e-9, 0.999, 1.001, 20],
     ),
-    "log1mexp": (elementary.log1mexp, lambda x: mp.log(1 - mp.exp(x)), [-1e-20, -0.69, -0.7, -30]),
     "remainder": (stirling.remainder_any, remainder, [1e-20, 1e-3, 0.999, 1, 1.001, 3.3, 50, 1e9]),
     "excess": (
         mills.excess,
