@@ -45,22 +45,25 @@ def _within(piece: Piece, limits: Interval) -> Interval:
     return dataclasses.replace(typed, inner=piece.interval)
 
 
-def _of_pieces(query: Any, mixture: Mixture, limits: Interval) -> tuple[Shares, Array, list[Any]]:
+def _of_pieces(
+    query: Any, like: str, mixture: Mixture, limits: Interval
+) -> tuple[Shares, Array, list[Any]]:
     """The weights, a point in the bulk, and each censored piece's moments from there."""
     shares = Shares.of(mixture, *jax.tree.leaves(limits))
     centre = jax.lax.stop_gradient(censoring.clip(mixture, limits, moments.centre_of(shares)))
-    return shares, centre, [query(x.family, _within(x, limits), centre) for x in shares.pieces.each]
+    each = shares.pieces.map(lambda x: query(x.family, _within(x, limits), centre), like=like)
+    return shares, centre, each
 
 
 @jax.jit
 def mean(mixture: Mixture, limits: Interval) -> Array:
-    shares, centre, means = _of_pieces(censored_moments.mean, mixture, limits)
+    shares, centre, means = _of_pieces(censored_moments.mean, "mean", mixture, limits)
     return centre.astype(shares.dtype) + shares.mean(means)
 
 
 @jax.jit
 def spread(mixture: Mixture, limits: Interval) -> tuple[Array, Array]:
-    shares, _, spreads = _of_pieces(censored_moments.two_moments, mixture, limits)
+    shares, _, spreads = _of_pieces(censored_moments.two_moments, "moments", mixture, limits)
     return shares.spread(spreads)
 
 

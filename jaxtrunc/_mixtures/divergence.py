@@ -28,13 +28,16 @@ from jaxtrunc._univariate.integrals import total_mass
 
 
 class _Term(NamedTuple):
-    """A piece with its weight, which is unit * exp(log), and the segments that it covers."""
+    """A piece with its weight, which is unit * exp(log), and its density on the segments."""
 
     piece: Piece
     unit: Array
     log: Array
-    covers: Array
     other: Other
+
+    @property
+    def covers(self) -> Array:
+        return self.other.used
 
 
 def _cut(piece: Piece, interval: Interval, like: Array) -> Cut:
@@ -53,12 +56,13 @@ def _segments(pieces: list[Piece], shape: tuple[int, ...]) -> tuple[Array, Array
 
 
 def _terms(shares: Shares, low: Array, high: Array, wide: Array) -> list[_Term]:
-    terms = []
-    for x, unit, log in zip(shares.pieces.each, shares.pieces.units, shares.logs, strict=True):
+    def read(x: Piece, log: Array) -> Other:
         covers = wide & (log > -jnp.inf) & (x.low <= low) & (high <= x.high)
         cut = _cut(x, x.interval, covers)
-        terms.append(_Term(x, unit, log, covers, Other(cut, covers, total_mass(cut)[1])))
-    return terms
+        return Other(cut, covers, total_mass(cut)[1])
+
+    pieces, logs = shares.pieces, shares.logs
+    return list(map(_Term, pieces.each, pieces.units, logs, pieces.map(read, logs)))
 
 
 def _has_weight(terms: list[_Term]) -> Array:
@@ -118,7 +122,8 @@ def kl_divergence(p: Mixture, q: Mixture) -> Array:
     both = [Shares.among(Pieces.of(mixture, dtype, len(shape) + 1)) for mixture in (p, q)]
     low, high, wide = _segments([x for shares in both for x in shares.pieces.each], shape)
     own, its = (_terms(shares, low, high, wide) for shares in both)
-    parts = [_of_piece(x, own[:i] + own[i + 1 :], its, low, high) for i, x in enumerate(own)]
+    others = [own[:i] + own[i + 1 :] for i in range(len(own))]
+    parts = both[0].pieces.map(lambda _, x, rest: _of_piece(x, rest, its, low, high), own, others)
     if not p.discrete:
         parts += [_of_atom(x, own, its) for x in own]
     value = functools.reduce(jnp.add, parts)

@@ -89,18 +89,16 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
         return (shares := Shares.of(mixture, y)).weights(), shares
 
     (weights, shares), (d_weights, _) = sparse_jvp(weigh, (mixture,), tangents[1:2])
-    sites = [
-        _Site.of(piece.cut(), log > -jnp.inf, y, origin)
-        for piece, log in zip(shares.pieces.each, shares.logs, strict=True)
-    ]
+    sites = shares.pieces.map(
+        lambda piece, log: _Site.of(piece.cut(), log > -jnp.inf, y, origin), shares.logs
+    )
     # The weights add up to 1, so either tail will do. The smaller one does not cancel.
     below = sum(jnp.where(site.past, w, 0) for site, w in zip(sites, weights, strict=True))
     upper = jnp.greater(below, 0.5)
 
     def read(mixture: Mixture, origin: Array, p: Array) -> tuple[list[_Reading], Array]:
         pieces, (origin, p) = Pieces.of(mixture, y.dtype, y.ndim), with_rank((origin, p), y.ndim)
-        pairs = zip(sites, pieces.each, strict=True)
-        return [site.read(piece.cut(), origin, upper) for site, piece in pairs], p
+        return pieces.map(lambda piece, site: site.read(piece.cut(), origin, upper), sites), p
 
     (readings, _), (motions, d_p) = sparse_jvp(read, primals[1:], tangents[1:])
     logs = [log + x.log_density for log, x in zip(shares.logs, readings, strict=True)]

@@ -109,5 +109,5 @@ def log_prob(mixture: Mixture, x: Array, fractional: Array | None) -> Array:
     point = with_rank(inputs.cast_point(x, fractional, mixture.discrete, dtype), rank)
     if all(is_elementwise(piece.family, of_mass=True) for piece in pieces.each):
         return _by_terms(pieces, *point)
-    logs = [piece.ask(queries.log_prob, *point) for piece in pieces.each]
+    logs = pieces.ask(queries.log_prob, *point)
     return Shares.among(pieces, weigh_points=False).log_mean(logs)

@@ -17,9 +17,11 @@ from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.cut import Cut, Restriction
 from jaxtrunc._core.interval import UNBOUNDED, Interval
 from jaxtrunc._core.trees import with_rank
+from jaxtrunc._mixtures.alike import map_alike
 from jaxtrunc._queries.censoring import endless
 from jaxtrunc._special import counts
 from jaxtrunc._univariate.anchoring import make_cut
+from jaxtrunc._univariate.dispatch import is_closed
 
 # A family, and the bounds that it was cut to before it became a component.
 Law = tuple[Hooks, Interval | None]
@@ -154,6 +156,19 @@ class Pieces(NamedTuple):
         each = [Piece.of(*cut) for cut in Mixture(tuple(laws), intervals).cuts()]
         pieces = cls(each, units, logits, valid & all_of(piece.sound for piece in each), hull)
         return pieces._replace(valid=pieces.valid & any_of(pieces.present()))
+
+    def map(self, function: Callable[..., Any], *lists: list[Any], like: str = "") -> list[Any]:
+        """`function` of each piece and its items of the lists, compiled once for pieces of a form.
+
+        `like` is the field of `Methods` that it rests on, if any. A closed form is compiled for
+        each piece: fused with the others, it runs twice as fast as in a loop.
+        """
+        alone = [bool(like) and is_closed(piece.family, like) for piece in self.each]
+        return map_alike(function, list(zip(self.each, *lists, strict=True)), alone)
+
+    def ask(self, query: Callable[..., Any], *arguments: Any, like: str = "mass") -> list[Any]:
+        """What each piece answers."""
+        return self.map(lambda piece: piece.ask(query, *arguments), like=like)
 
     def _weighted(self, masks: Iterable[Array]) -> list[Array]:
         weights = zip(masks, self.units, self.logits, strict=True)

@@ -50,8 +50,7 @@ def _search(shares: Shares, p: Array) -> Array:
         return word
     # Where the density falls by much within one float, most of the mass is nearer to the last.
     both = point(jnp.stack([jnp.maximum(word - 1, start), word]))
-    logs = [piece.ask(queries.log_prob, both, None) for piece in shares.pieces.each]
-    before, at = jax.vmap(shares.log_mean)(logs)
+    before, at = jax.vmap(shares.log_mean)(shares.pieces.ask(queries.log_prob, both, None))
     return jnp.clip(jnp.where((before > at + 1) & (before < jnp.inf), both[0], both[1]), low, high)
 
 

@@ -64,7 +64,7 @@ def log_mass(mixture: Mixture) -> Array:
 
 def tails_of(shares: Shares, x: Array, fractional: Array | None = None) -> tuple[Array, Array]:
     """log P(X <= x) and log P(X > x). The smaller gives the other all its digits."""
-    each = [piece.ask(queries.log_tails, x, fractional) for piece in shares.pieces.each]
+    each = shares.pieces.ask(queries.log_tails, x, fractional)
     lower, upper = (shares.log_mean(list(tails)) for tails in zip(*each, strict=True))
     return elementwise_jvp(both_tails)(lower < upper, jnp.where(lower < upper, lower, upper))
 
@@ -84,10 +84,7 @@ def log_prob_between(mixture: Mixture, rows: Interval, ordered: Array | None) ->
         rows = jax.tree.map(lambda x: x.astype(shares.dtype), rows)
     within = functools.partial(dataclasses.replace, with_rank(rows, shares.valid.ndim))
     value = shares.log_mean(
-        [
-            censoring.log_prob_between(piece.family, within(inner=piece.interval), ordered)
-            for piece in shares.pieces.each
-        ]
+        shares.pieces.ask(lambda x, own: censoring.log_prob_between(x, within(inner=own), ordered))
     )
     if mixture.discrete or len(bounds) < 2 or any(rows.strict):
         return _at_most_zero(value)

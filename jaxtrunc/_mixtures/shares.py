@@ -34,14 +34,16 @@ class Shares(NamedTuple):
     @classmethod
     def among(cls, pieces: Pieces, weigh_points: bool = True) -> "Shares":
         """If nothing but points is left, they are weighed by their density, or else equally."""
-        has_mass, logs = pieces.has_mass(), []
-        for piece, logit in zip(pieces.each, pieces.logits, strict=True):
+        has_mass = pieces.has_mass()
+
+        def weigh(piece: Piece) -> Array:
             log_mass = jnp.where(piece.touched, piece.ask(queries.log_mass), -jnp.inf)
-            if not piece.family.discrete:
-                point = piece.touched & ~has_mass
-                height = _log_height(piece, point) if weigh_points else 0
-                log_mass = jnp.where(point, height, log_mass)
-            logs.append(log_mass + logit)
+            if piece.family.discrete:
+                return log_mass
+            point = piece.touched & ~has_mass
+            return jnp.where(point, _log_height(piece, point) if weigh_points else 0, log_mass)
+
+        logs = list(map(jnp.add, pieces.map(weigh, like="mass"), pieces.logits))
         logs, log_total = blend.normalized(pieces.units, logs)
         return cls(pieces, logs, log_total, pieces.valid & ~jnp.isnan(log_total))
 

@@ -13,16 +13,12 @@ from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.fusion import in_one_kernel, stored
 from jaxtrunc._queries import padding
 from jaxtrunc._special.elementwise import Function, elementwise_jvp
-from jaxtrunc._univariate.dispatch import Method, has_own_mass, methods
+from jaxtrunc._univariate.dispatch import has_own_mass, is_closed
 
 
 def is_elementwise(base: Hooks, of_mass: bool) -> bool:
     """Whether derivatives may be by `elementwise_jvp`: not where a user's density is integrated."""
     return base.trusted or (of_mass and has_own_mass(base) and not base.shared_fields)
-
-
-def _is_closed(base: Hooks, quantity: str) -> bool:
-    return getattr(methods(base), quantity) is Method.CLOSED_FORM
 
 
 def compiled(
@@ -41,7 +37,7 @@ def compiled(
         def call(base: Hooks, *others: Any) -> Any:
             if traced is not None and inputs.is_traced((base, others)):
                 return traced(base, *others)
-            if _is_closed(base, quantity) or not padding.is_plain(base, others):
+            if is_closed(base, quantity) or not padding.is_plain(base, others):
                 return in_general(base, *others)
             leaves = jax.tree.leaves(others)
             shape = np.broadcast_shapes(base.batch_shape, *map(np.shape, leaves))
@@ -73,7 +69,7 @@ def differentiable(
             if not is_elementwise(base, of_mass := quantity == "mass"):
                 return in_general(base, *others)
             # After an integral for each element, one kernel has too many inputs to vectorise.
-            fused = _is_closed(base, quantity) or is_shared(base, *others)
+            fused = is_closed(base, quantity) or is_shared(base, *others)
             store = in_one_kernel if fused else stored
             return elementwise_jvp(query, not of_mass, store)(base, *others)
 

@@ -65,6 +65,11 @@ def methods(family: Hooks) -> Methods:
     )
 
 
+def is_closed(family: Hooks, quantity: str) -> bool:
+    """Whether this field of its `Methods` is a closed form."""
+    return getattr(methods(family), quantity) is Method.CLOSED_FORM
+
+
 def is_piecewise(family: Hooks) -> bool:
     """Whether its density may have any shape, so that no integral can start from a peak."""
     return methods(family).mass is Method.PIECEWISE
