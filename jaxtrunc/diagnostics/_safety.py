@@ -109,7 +109,8 @@ def safety_ratio(
     centre, sigma, last = _extent(base)
     if not (sigma > 0).all():
         raise ValueError("base must not be a point mass, which has no sigma")
-    reach = np.maximum((last - centre) / sigma, 0)
+    with np.errstate(over="ignore"):  # the floats may hold more sigmas than they can count
+        reach = np.maximum((last - centre) / sigma, 0)
     limit, trials = np.minimum(reach, cap), 0
 
     def is_right(depth: np.ndarray) -> np.ndarray:
