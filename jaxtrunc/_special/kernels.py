@@ -57,13 +57,12 @@ def log_gamma_wall(shape: Array, curvature: Array) -> Array:
 def bernoulli_cumulant(p: Array, q: Array, t: Array) -> Array:
     """log(q exp(-p t) + p exp(q t)), where q = 1 - p: the bend of a softplus."""
     up, down = q * t, -p * t
-    overflows = jnp.maximum(up, down) > math.log(huge(t)) - 1
-    excess = p * exp_excess(jnp.where(overflows, 0, up)) + q * exp_excess(
-        jnp.where(overflows, 0, down)
-    )
+    # Long before the exponential overflows, its derivatives would: they have powers of t.
+    far = jnp.maximum(up, down) > math.log(huge(t)) / 3
+    excess = p * exp_excess(jnp.where(far, 0, up)) + q * exp_excess(jnp.where(far, 0, down))
     weight = jnp.where(t > 0, p, q)
     top = jnp.where(t > 0, up, down) + jnp.log(jnp.where(weight > 0, weight, tiny(t)))
-    return jnp.where(overflows, jnp.logaddexp(top, 0.0), jnp.log1p(excess))
+    return jnp.where(far, jnp.logaddexp(top, 0.0), jnp.log1p(excess))
 
 
 def cosh_reach(tanh: Array, sech_squared: Array, power: Array | float) -> Array:

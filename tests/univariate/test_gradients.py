@@ -201,3 +201,16 @@ def test_the_second_derivative_of_a_variance_counts_the_motion_of_the_mean(name,
 
     got = jax.jit(jax.jacfwd(jax.jacfwd(lambda x: jt.Truncated(make(x), 2, 40).variance())))(1.75)
     np.testing.assert_allclose(got, float(mp.diff(exact, 1.75, 2)), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)], indirect=True
+)
+def test_the_mean_of_a_beta_that_is_piled_against_its_ends(dtype):
+    """Its tails are so long in the logit that some node lies just short of an overflow."""
+    shape, high = np.geomspace(1e-3, 0.1, 200).astype(dtype), np.full(200, 0.25, dtype)
+    got = jax.grad(lambda high: jt.Truncated(jt.Beta(shape, shape), high=high).mean().sum())(high)
+    law = stats.beta(*[shape.astype(float)] * 2)
+    mean = stats.beta.cdf(0.25, law.args[0] + 1, law.args[1]) / 2 / law.cdf(0.25)
+    want = law.pdf(0.25) / law.cdf(0.25) * (0.25 - mean)
+    np.testing.assert_allclose(got, want, rtol={"float32": 2e-4, "float64": 1e-9}[dtype.name])
