@@ -341,6 +341,20 @@ def test_a_users_density(dtype):
         jt.TruncatedMixture([jt.Normal(), bumpy]).sample(KEY, (100,))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [jt.LogConcave, jt.Density])
+def test_gradient_of_a_weight_where_a_users_density_vanishes_at_zero(kind, dtype):
+    def ours(shape):
+        own = kind(lambda x, a: (a - 1) * jnp.log(x) - x, shape, support=(0, None))
+        return jt.TruncatedMixture([own, jt.Exponential()], high=2.0).weights[0]
+
+    def by_hand(v):
+        mass = mp.gammainc(v[0], 0, 2, regularized=True)
+        return mass / (mass + 1 - mp.exp(-2))
+
+    np.testing.assert_allclose(jax.jit(jax.grad(ours))(2.5), gradient(by_hand, [2.5])[0], rtol=1e-7)
+
+
 @pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
 def test_lowers_for_accelerators(dtype):
     def total(v):
