@@ -135,7 +135,9 @@ def _difference(logs: list[Array]) -> Array:
 def divergence(p: Cut, q: Cut) -> Array:
     """E log(p(X) / q(X)) under p, for cuts of one shape and type."""
     covered = (q.low <= p.low) & (p.high <= q.high)
-    value = mean_of_logs(p, total_mass(p), [Other(q, covered, total_mass(q)[1])], Partial(_difference))
+    value = mean_of_logs(
+        p, total_mass(p), [Other(q, covered, total_mass(q)[1])], Partial(_difference)
+    )
     value = with_value(value, jnp.maximum(value, 0))
     if not p.family.discrete:
         covered &= p.is_point == q.is_point
