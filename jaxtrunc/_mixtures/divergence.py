@@ -18,11 +18,12 @@ from jaxtrunc._core.trees import filled, with_rank
 from jaxtrunc._mixtures.pieces import Mixture, Piece, Pieces, any_of
 from jaxtrunc._mixtures.shares import Shares
 from jaxtrunc._numerics import blend
+from jaxtrunc._queries import queries
 from jaxtrunc._queries.censoring import endless
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import with_value
 from jaxtrunc._univariate.anchoring import make_cut
-from jaxtrunc._univariate.divergence import Other, log_share, mean_of_logs
+from jaxtrunc._univariate.divergence import Other, mean_of_logs
 from jaxtrunc._univariate.integrals import total_mass
 
 
@@ -84,16 +85,14 @@ def _of_piece(own: _Term, others: list[_Term], q: list[_Term], low: Array, high:
     # Where a segment ends with the piece, the piece's own bound gets the derivative.
     first = jnp.where(used & (low > piece.low), low, -endless(low))
     last = jnp.where(used & (high < piece.high), high, endless(high))
-    part = _cut(piece, Interval(first, last, (False, False), piece.interval), used)
-    mass = total_mass(part)
-    own = own._replace(log=own.log + log_share(Other(part, used, mass[1]), own.other))
+    part = Interval(first, last, (False, False), piece.interval)
+    own = own._replace(log=own.log + queries.log_mass(piece.family, part))
     weights = [
         [(term.unit, jnp.where(term.covers & used, term.log, -jnp.inf)) for term in terms]
         for terms in ([own, *others], q)
     ]
     value = mean_of_logs(
-        part,
-        mass,
+        _cut(piece, part, used),
         [term.other._replace(used=term.covers & used) for term in (*others, *q)],
         Partial(_log_ratio, *with_rank((weights, used), used.ndim + 1)),
     )

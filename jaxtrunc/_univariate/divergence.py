@@ -29,7 +29,7 @@ class Other(NamedTuple):
 
     cut: Cut
     used: Array
-    log_total: Array  # from its `total_mass`
+    log_total: Array | None = None  # from its `total_mass`, if that is known
 
 
 def _shares_coordinate(p: Cut, q: Cut) -> bool:
@@ -69,10 +69,10 @@ def _by_offset(q: Cut, used: Array, p: Cut, place: Place) -> Array:
     return q.family.log_ratio(q.anchor)(offset) + (stretch - its.log_jacobian(q.anchor, offset))
 
 
-def _log_density(p: Cut, q: Cut, used: Array, log_total: Array) -> tuple[Partial, Array]:
+def _log_density(p: Cut, q: Cut, used: Array, log_total: Array | None) -> tuple[Partial, Array]:
     """That of q is the function of a place plus the constant."""
     rank, x = p.valid.ndim + 1, jnp.where(used, densest_point(p), densest_point(q))
-    constant = -log_total
+    constant = -(total_mass(q)[1] if log_total is None else log_total)
     if p.family.discrete:
         # Both are seen from the anchor of p: an offset from a distant one would lose its digits.
         constant += scored_log_ratio(q.family, q.anchor)(x - q.anchor)
@@ -100,27 +100,12 @@ def _combined(combine: Any, log_total: Array, others: list[Any], place: Place) -
     return combine([place.log_ratio - log_total, *logs])
 
 
-def log_share(part: Other, whole: Other) -> Array:
-    """The log-probability of a part of a cut: the ratio of their densities at a point."""
-    x = densest_point(part.cut)
-
-    def at_x(cut: Cut, _: Array, log_total: Array) -> Array:
-        if cut.family.discrete:
-            return scored_log_ratio(cut.family, cut.anchor)(x - cut.anchor) - log_total
-        return log_shape(cut, x, cut.valid) - log_total
-
-    outer = at_x(*whole)
-    return jnp.where(outer == -jnp.inf, outer, outer - at_x(*part))
-
-
-def mean_of_logs(
-    p: Cut, mass: tuple[Array, Array], others: Sequence[Other], combine: Callable[..., Array]
-) -> Array:
+def mean_of_logs(p: Cut, others: Sequence[Other], combine: Callable[..., Array]) -> Array:
     """E combine([log p(X), log q(X), ...]) under p. A common term in the logs must cancel.
 
-    `mass` is p's `total_mass`. `combine` is a pytree, whose arrays have one leading axis more than
-    the cuts.
+    `combine` is a pytree, whose arrays have one leading axis more than the cuts.
     """
+    mass = total_mass(p)
     function = Partial(_combined, combine, mass[1][None], [_log_density(p, *q) for q in others])
     masks = [_resolves_ends(p, q.cut, q.used) for q in others if not _shares_coordinate(p, q.cut)]
     resolved = functools.reduce(jnp.logical_and, masks) if masks else None
@@ -135,9 +120,7 @@ def _difference(logs: list[Array]) -> Array:
 def divergence(p: Cut, q: Cut) -> Array:
     """E log(p(X) / q(X)) under p, for cuts of one shape and type."""
     covered = (q.low <= p.low) & (p.high <= q.high)
-    value = mean_of_logs(
-        p, total_mass(p), [Other(q, covered, total_mass(q)[1])], Partial(_difference)
-    )
+    value = mean_of_logs(p, [Other(q, covered)], Partial(_difference))
     value = with_value(value, jnp.maximum(value, 0))
     if not p.family.discrete:
         covered &= p.is_point == q.is_point
