@@ -11,8 +11,11 @@ from jax import Array
 
 from jaxtrunc._core import inputs
 from jaxtrunc._core.coordinates import Anchor, Coordinate, Linear
+from jaxtrunc._core.maps import inside
 from jaxtrunc._core.node import Node
 from jaxtrunc._core.trees import with_rank
+from jaxtrunc._special import counts
+from jaxtrunc._special.elementary import where_finite
 from jaxtrunc._special.kernels import LogRatio
 
 
@@ -206,7 +209,7 @@ class Hooks(Node):
     def log_height(self, anchor: Anchor) -> Array:
         """The log-density of u at the anchor."""
         if self.discrete:
-            return self.log_density(anchor)
+            return self.guarded_log_density(anchor)
         x = self.coordinate().position(anchor)
         return self.log_density(x) + self.coordinate().log_jacobian(anchor, jnp.zeros_like(x))
 
@@ -234,6 +237,21 @@ class Hooks(Node):
     def supplies(self, hook: str) -> bool:
         """Whether the family has its own version of a hook whose default gives None."""
         return getattr(type(self), hook) is not getattr(Hooks, hook)
+
+    def spare_point(self, like: Array) -> Array:
+        """An x at which to read the density, where its value is not wanted."""
+        start, end = self.ends()
+        if self.trusted:
+            return start if self.discrete else self.coordinate().inner_point(like)
+        if not self.discrete:
+            return inside(start, end)
+        return jnp.clip(jnp.ones_like(start), counts.add(start, 1), counts.add(end, -1)).clip(start)
+
+    def guarded_log_density(self, x: Array) -> Array:
+        """`log_density`, safe for reverse mode where a user's density vanishes."""
+        if self.trusted:
+            return self.log_density(x)
+        return where_finite(self.log_density, x, self.spare_point(x))
 
     def rounding(self, anchor: Anchor) -> Array:
         """The rounding error to expect in the log-ratio."""

@@ -76,12 +76,12 @@ def log_ratio(family: Hooks, anchor: Anchor) -> LogRatio:
 
 
 def _count_log_ratio(family: Hooks, anchor: Array) -> LogRatio:
-    top = family.log_density(anchor)
+    top = family.log_height(anchor)
     start, end = family.ends()
 
     def at(t: Array) -> Array:
         if counts.is_count(t):
-            return family.log_density(jnp.clip(counts.add(t, anchor), start, end)) - top
+            return family.guarded_log_density(jnp.clip(counts.add(t, anchor), start, end)) - top
         # A user's pmf may mean nothing between the integers, so Lagrange's formula fills in.
         whole = jnp.floor(t)
         heights = jax.vmap(lambda i: at(counts.add(counts.to_count(whole), i)))(jnp.array(_STENCIL))

@@ -14,7 +14,6 @@ from jaxtrunc._numerics import blend
 from jaxtrunc._queries import queries
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementwise import elementwise_jvp
-from jaxtrunc._univariate.dispatch import has_own_mass
 from jaxtrunc._univariate.mass import whole_log_prob
 
 
@@ -96,10 +95,7 @@ _log_density = elementwise_jvp(
 def _log_height(piece: Piece, point: Array) -> Array:
     """The component's own log-density at the piece, where that is a `point`."""
     family, own = piece.family, piece.interval.inner
-    # A user's density may have no derivatives at a given x. Outside its support it is not read.
-    is_formula = family.trusted or has_own_mass(family)
-    spare = family.coordinate().inner_point(piece.low) if is_formula else jnp.inf
-    x = jnp.where(point, piece.low, spare)
-    if own is None and family.normalized and family.trusted:
-        return _log_density(family, x)
+    x = jnp.where(point, piece.low, jnp.inf)
+    if own is None and family.normalized:
+        return (_log_density if family.trusted else whole_log_prob)(family, x)
     return queries.log_prob(family, own or UNBOUNDED, x, None)

@@ -61,6 +61,13 @@ class Partition(NamedTuple):
     fault: Fault
     function_size: Array | None  # the log of the integral of |f|
 
+    @property
+    def spare(self) -> Array:
+        """Where to read the density for a node that is not used. The interval may have no mass."""
+        value, x = self.marks.heaviest
+        point = self.rule.family.spare_point(x[None])
+        return jnp.where(value[None] > -jnp.inf, x[None], point.astype(x.dtype))[0]
+
     def is_sound(self, as_part: bool = False) -> Array:
         """A part of a law may have no mass, or lie where rounding hides the density's shape."""
         empty = (self.sizes.max(0) == -jnp.inf) & (self.marks.broken.value == -jnp.inf)

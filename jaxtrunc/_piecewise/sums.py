@@ -32,7 +32,7 @@ def _mass(reading: Reading, x: Array, log_density: Array, root: Array) -> tuple[
 def over_panel(found: Partition, panel: Panel, terms: Terms = _mass) -> tuple[Array, ...]:
     """The sums of the terms over one panel's nodes."""
     reading = found.rule.read(lax.stop_gradient(panel))
-    unit, spare = with_rank((log_unit(found), found.marks.heaviest.x), reading.x.ndim)
+    unit, spare = with_rank((log_unit(found), found.spare), reading.x.ndim)
     # Reverse mode must not see a node at which the density, or a function, may be unsound.
     live = (reading.log_height - unit > 1.9 * jnp.log(tiny(unit))) & found.rule.is_summed(panel)[
         None
@@ -56,7 +56,7 @@ def by_panel(found: Partition, terms: Terms = _mass, size: int = 1) -> tuple[Arr
     wanted = (found.sizes > -jnp.inf).reshape(len(found.sizes), -1).any(1)
     sums = lax.map(jax.checkpoint(each, prevent_cse=False), (found.panels, wanted))
     ends = (jnp.stack([zeros[0]] * 2),) * size
-    if (slivers := found.rule.slivers(found.marks.heaviest.x[None])) is not None:
+    if (slivers := found.rule.slivers(found.spare[None])) is not None:
         x, weights = slivers
         log_density = found.rule.family.log_density(x)
         root = jnp.exp(jnp.minimum(log_density - log_unit(found)[None], jnp.log(huge(x)) - 1) / 2)

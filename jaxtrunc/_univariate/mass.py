@@ -11,7 +11,7 @@ from jaxtrunc._core.cut import Cut, Restriction
 from jaxtrunc._core.trees import with_rank
 from jaxtrunc._piecewise import sums
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import eps, tiny, with_value
+from jaxtrunc._special.elementary import eps, tiny, where_finite, with_value
 from jaxtrunc._univariate.anchoring import anchored, densest_point, make_cut
 from jaxtrunc._univariate.dispatch import Method, has_own_mass, is_piecewise, methods
 from jaxtrunc._univariate.integrals import total_mass
@@ -56,7 +56,10 @@ class Measure(NamedTuple):
     def log_prob(self, x: Array, fractional: Array | bool = False) -> Array:
         """The truncated log-density at x, or between the counts x and x + 1 if `fractional`."""
         law, mass = self
-        shape = mass.log_shape(x)
+        if law.family.trusted or has_own_mass(law.family):
+            shape = mass.log_shape(x)
+        else:
+            shape = where_finite(mass.log_shape, x, counts.nan_like(x))
         value = shape - jnp.log(mass.size)
         if mass.log_stretch is not None:
             value -= mass.log_stretch(x)
@@ -112,7 +115,7 @@ def _piecewise_mass(law: Restriction, as_part: bool) -> tuple[Restriction, Mass]
     log_unit, size, found = sums.integral(law, as_part)
 
     def log_shape(x: Array) -> Array:
-        at = jnp.where(law.holds(x), x, found.marks.heaviest.x)
+        at = jnp.where(law.holds(x), x, found.spare)
         return law.family.log_density(at) - jnp.where(log_unit == -jnp.inf, 0, log_unit)
 
     return law._replace(valid=law.valid & ~jnp.isnan(log_unit)), Mass(log_unit, size, log_shape)
@@ -200,8 +203,10 @@ def whole_log_prob(
     Reverse mode needs an x outside the support to be `guarded`. Forward mode does not.
     """
     support = Restriction(family, *family.ends())
-    inner = support.low if family.discrete else family.coordinate().inner_point(x)
     inside = support.holds(x) & ~jnp.asarray(fractional)
-    value = family.log_density(jnp.where(inside, x, inner) if guarded else x)
+    if guarded:
+        value = family.guarded_log_density(jnp.where(inside, x, family.spare_point(x)))
+    else:
+        value = family.log_density(x)
     value = jnp.where(inside, value, -jnp.inf)
     return jnp.where(family.is_valid() & ~counts.is_nan(x), value, jnp.nan)
