@@ -14,8 +14,7 @@ from jaxtrunc._core.coordinates import Anchor, Coordinate, Linear
 from jaxtrunc._core.maps import inside
 from jaxtrunc._core.node import Node
 from jaxtrunc._core.trees import with_rank
-from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import where_finite
+from jaxtrunc._special.elementwise import sparse_jvp
 from jaxtrunc._special.kernels import LogRatio
 
 
@@ -245,13 +244,11 @@ class Hooks(Node):
             return start if self.discrete else self.coordinate().inner_point(like)
         if not self.discrete:
             return inside(start, end)
-        return jnp.clip(jnp.ones_like(start), counts.add(start, 1), counts.add(end, -1)).clip(start)
+        return jnp.maximum(jnp.minimum(jnp.maximum(start, 0) + 1, end - 1), start)
 
     def guarded_log_density(self, x: Array) -> Array:
         """`log_density`, safe for reverse mode where a user's density vanishes."""
-        if self.trusted:
-            return self.log_density(x)
-        return where_finite(self.log_density, x, self.spare_point(x))
+        return self.log_density(x) if self.trusted else _guarded(self, x)
 
     def rounding(self, anchor: Anchor) -> Array:
         """The rounding error to expect in the log-ratio."""
@@ -290,3 +287,19 @@ class Hooks(Node):
         if self.discrete:
             return inputs.as_count("support", start, "low"), inputs.as_count("support", end, "high")
         return jnp.asarray(start, self.dtype), jnp.asarray(end, self.dtype)
+
+
+@jax.custom_jvp
+def _guarded(family: Hooks, x: Array) -> Array:
+    return family.log_density(x)
+
+
+@functools.partial(_guarded.defjvp, symbolic_zeros=True)
+def _guarded_jvp(primals: tuple[Hooks, Array], tangents: Any) -> tuple[Array, Array]:
+    """The slopes of log(0) are NaN, which reverse mode would carry into shared parameters."""
+    finite = jnp.isfinite(value := _guarded(*primals))
+
+    def at_sound_points(family: Hooks, x: Array) -> Array:
+        return family.log_density(jnp.where(finite, x, family.spare_point(x)))
+
+    return value, jnp.where(finite, sparse_jvp(at_sound_points, primals, tangents)[1], 0)

@@ -156,7 +156,7 @@ def round_count(value: Array, rule: str) -> Array:
         if rule == "exact":
             sound &= whole == value
     sound &= k != counts.missing()
-    return counts.or_nan(sound, counts.add(k, _STRICT_STEP.get(rule, 0)))
+    return counts.or_nan(sound, counts.add(k, _STRICT_STEP[rule]) if rule in _STRICT_STEP else k)
 
 
 def is_whole(value: Any) -> bool:

@@ -2,12 +2,11 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtrunc._special.elementwise import moving
@@ -99,16 +98,6 @@ def _with_value_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     return with_value(*primals), tangents[0]
-
-
-def where_finite(function: Callable[[Array], Array], x: Array, spare: ArrayLike) -> Array:
-    """`function(x)`, with derivatives only where it is finite. Elsewhere it is traced at `spare`.
-
-    Reverse mode would carry the NaN slope of a user's log(0) into parameters that x shares.
-    """
-    value = lax.stop_gradient(function(lax.stop_gradient(x)))
-    finite = jnp.isfinite(value)
-    return with_value(jnp.where(finite, function(jnp.where(finite, x, spare)), 0), value)
 
 
 def clamp(x: Array, low: Array, high: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxtrunc._core.cut import Cut, Restriction
 from jaxtrunc._core.trees import with_rank
 from jaxtrunc._piecewise import sums
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import eps, tiny, where_finite, with_value
+from jaxtrunc._special.elementary import eps, tiny, with_value
 from jaxtrunc._univariate.anchoring import anchored, densest_point, make_cut
 from jaxtrunc._univariate.dispatch import Method, has_own_mass, is_piecewise, methods
 from jaxtrunc._univariate.integrals import total_mass
@@ -56,10 +56,7 @@ class Measure(NamedTuple):
     def log_prob(self, x: Array, fractional: Array | bool = False) -> Array:
         """The truncated log-density at x, or between the counts x and x + 1 if `fractional`."""
         law, mass = self
-        if law.family.trusted or has_own_mass(law.family):
-            shape = mass.log_shape(x)
-        else:
-            shape = where_finite(mass.log_shape, x, counts.nan_like(x))
+        shape = mass.log_shape(x)
         value = shape - jnp.log(mass.size)
         if mass.log_stretch is not None:
             value -= mass.log_stretch(x)
@@ -116,7 +113,7 @@ def _piecewise_mass(law: Restriction, as_part: bool) -> tuple[Restriction, Mass]
 
     def log_shape(x: Array) -> Array:
         at = jnp.where(law.holds(x), x, found.spare)
-        return law.family.log_density(at) - jnp.where(log_unit == -jnp.inf, 0, log_unit)
+        return law.family.guarded_log_density(at) - jnp.where(log_unit == -jnp.inf, 0, log_unit)
 
     return law._replace(valid=law.valid & ~jnp.isnan(log_unit)), Mass(log_unit, size, log_shape)
 
@@ -160,10 +157,8 @@ def log_shape(cut: Cut, x: Array, inside: Array) -> Array:
     harmless = lax.stop_gradient(coordinate.position(cut.anchor))
 
     def direct(used: Array) -> Array:
-        safe = jnp.where(
-            coordinate.at_infinity(harmless), coordinate.inner_point(harmless), harmless
-        )
-        return family.log_density(jnp.where(used, x, safe)) - family.log_height(cut.anchor)
+        safe = jnp.where(coordinate.at_infinity(harmless), family.spare_point(harmless), harmless)
+        return family.guarded_log_density(jnp.where(used, x, safe)) - family.log_height(cut.anchor)
 
     def by_ratio(t: Array) -> Array:
         return family.log_ratio(cut.anchor)(t) - coordinate.log_jacobian(cut.anchor, t)
@@ -171,9 +166,9 @@ def log_shape(cut: Cut, x: Array, inside: Array) -> Array:
     if not family.has_log_ratio:
         return direct(inside)
     t = coordinate.offset(cut.anchor, jnp.where(inside, x, harmless))
-    if not coordinate.open_ends:
+    if family.trusted and not coordinate.open_ends:
         return by_ratio(t)
-    # An end of the support has no offset, and exp(t) can overflow where the density does not.
+    # At an end of the support the ratio may be unsound, and exp(t) can overflow before the density.
     beyond = ~jnp.isfinite(by_ratio(lax.stop_gradient(t)))
     return jnp.where(beyond, direct(beyond & inside), by_ratio(jnp.where(beyond, 0, t)))
 
