@@ -16,8 +16,11 @@ from jaxtrunc._queries.censoring import are_limits, endless, log_share, own_boun
 from jaxtrunc._queries.compilation import differentiable
 from jaxtrunc._queries.queries import both_forms
 from jaxtrunc._special import counts
-from jaxtrunc._univariate import moments
+from jaxtrunc._special.elementary import lost_share
+from jaxtrunc._special.elementwise import elementwise_jvp
+from jaxtrunc._univariate import moments, tails
 from jaxtrunc._univariate.anchoring import anchored, checked, densest_point
+from jaxtrunc._univariate.dispatch import has_own_mass
 
 
 class _Parts(NamedTuple):
@@ -37,21 +40,41 @@ class _Parts(NamedTuple):
         return counts.or_nan(self.valid, start.astype(offset.dtype) + offset)
 
 
+@elementwise_jvp
+def _from_tails(log_cdf: list[Array], log_sf: list[Array]) -> list[Array]:
+    """The logs of the three weights, from the tails at both limits.
+
+    The middle one is a difference. Where that cancels, the limits outweigh it by as much in every
+    moment, so no digit of a moment is lost.
+    """
+    lower = log_cdf[1] < log_sf[0]
+    more, less = select(lower, (log_cdf[1], log_cdf[0]), (log_sf[0], log_sf[1]))
+    middle = more + jnp.where(less > -jnp.inf, jnp.log(lost_share(more - less)), 0)
+    return [log_cdf[0], jnp.where(more > less, middle, -jnp.inf), log_sf[1]]
+
+
 def _parts(base: Hooks, limits: Interval) -> _Parts:
     dtype, zero = base.joint_type(limits), jnp.zeros(limits.batch_shape(base), bool)
     low, high = (filled(end, end.dtype, zero) for end in own_bounds(base, limits))
-    top, step = jnp.full_like(low, endless(low)), int(base.discrete)
-    before, after = (counts.add(low, -1), counts.add(high, 1)) if step else (low, high)
-    rows = Interval(
-        jnp.stack([-top, low, after]), jnp.stack([before, high, top]), (False, False), limits.inner
-    )
-    log_weights = stage(log_share(base, rows))
-
+    before, after = (counts.add(low, -1), counts.add(high, 1)) if base.discrete else (low, high)
     law = limits.prepare(base, dtype)
     whole = (limits.inner or UNBOUNDED).prepare(base, dtype).with_rank(low.ndim)
+    if base.trusted or has_own_mass(base):
+        top = jnp.full_like(low, endless(low))
+        ends = jnp.stack([-top, low, after]), jnp.stack([before, high, top])
+        log_weights = list(stage(log_share(base, Interval(*ends, (False, False), limits.inner))))
+    else:
+        # Tails need no integral of the whole, and share one search and one inspection of it.
+        whole = tails.with_peak(whole)
+        logs = tails.log_tails(whole.with_rank(low.ndim + 1), jnp.stack([before, high]))
+        log_weights = stage(_from_tails(*map(list, stage(logs))))
+
     # Where nothing lies between the limits, the whole law's densest point stands in.
     empty = ~(log_weights[1] > -jnp.inf)
-    cut = anchored(Restriction(law.family, *select(empty, whole.ends(), law.ends())))
+    cut = anchored(
+        Restriction(law.family, *select(empty, whole.ends(), law.ends()), peak=whole.peak)
+    )
+    cut = checked(cut, as_part=True) if whole.peak is None else cut
     x = densest_point(cut)
     start, end, left, right = select(empty, (x, x, 0, 0), (cut.low, cut.high, cut.left, cut.right))
     between = cut._replace(low=start, high=end, left=left, right=right)
@@ -61,7 +84,7 @@ def _parts(base: Hooks, limits: Interval) -> _Parts:
     else:
         gaps = [low - centre, high - centre]
     units = [jnp.ones((), dtype)] * 3
-    logs, log_total = blend.normalized(units, list(log_weights))
+    logs, log_total = blend.normalized(units, log_weights)
     valid = are_limits(low, high) & ~jnp.isnan(log_total)
     return _Parts(centre, (units, logs), gaps, between, valid)
 
@@ -70,7 +93,8 @@ def _parts(base: Hooks, limits: Interval) -> _Parts:
 def mean(base: Hooks, limits: Interval, origin: Array | None = None) -> Array:
     """The mean less `origin`, which has the type of x."""
     parts = _parts(base, limits)
-    middle = stage(moments.mean(parts.between.restriction, parts.centre, as_part=True))
+    peak = None if base.trusted else parts.between.anchor
+    middle = stage(moments.mean(parts.between.restriction._replace(peak=peak), parts.centre))
     return parts.placed(blend.mean(*parts.weights, [parts.gaps[0], middle, parts.gaps[1]]), origin)
 
 
@@ -78,7 +102,7 @@ def mean(base: Hooks, limits: Interval, origin: Array | None = None) -> Array:
 def two_moments(base: Hooks, limits: Interval, origin: Array | None = None) -> Spread:
     parts = _parts(base, limits)
     first, last = (Spread(jnp.zeros_like(x), jnp.zeros_like(x), x) for x in parts.gaps)
-    middle = stage(moments.spread(checked(parts.between, as_part=True), parts.centre))
+    middle = stage(moments.spread(parts.between, parts.centre))
     scale, variance, offset = blend.spread(*parts.weights, [first, middle, last])
     return Spread(scale, counts.or_nan(parts.valid, variance), parts.placed(offset, origin))
 

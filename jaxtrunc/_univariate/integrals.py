@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.coordinates import Anchor
-from jaxtrunc._core.cut import Cut
+from jaxtrunc._core.cut import Cut, Restriction
 from jaxtrunc._core.trees import both_directions
 from jaxtrunc._piecewise import sums
 from jaxtrunc._univariate import panels, quadrature, recurrence
@@ -47,7 +47,9 @@ def total_mass(cut: Cut, sides: tuple[Array, Array] | None = None) -> tuple[Arra
     """The interval's mass over the density at the anchor, and its log. A point gets 1."""
     method = methods(cut.family).piece
     if method is Method.PIECEWISE:
-        log_unit, size, _ = sums.integral(cut.restriction, as_part=True)
+        # As the search for the anchor had it, so that one compiled partition serves both.
+        law = Restriction(cut.family, cut.low, cut.high).resolved()
+        log_unit, size, _ = sums.integral(law, as_part=True)
         log = (log_unit - cut.family.log_height(cut.anchor)) + jnp.log(size)
         log = jnp.where(cut.is_point | ~cut.valid, 0, log)
         return jnp.exp(log), log

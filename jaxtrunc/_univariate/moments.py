@@ -95,17 +95,17 @@ def _scale(cut: Cut) -> Array:
     return jnp.clip(jnp.exp(log_slope) * spread, tiny(mass), huge(mass))
 
 
-def mean(law: Restriction, origin: Array, as_part: bool = False) -> Array:
+def mean(law: Restriction, origin: Array) -> Array:
     """E[X] - origin. For counts `origin` may be a count or a float."""
     if law.family.discrete:
-        cut = make_cut(law, as_part=as_part)
+        cut = make_cut(law)
         return cut.or_nan(_anchor_less(cut, origin) + _count_offset(cut))
     if methods(law.family).mean is Method.CLOSED_FORM:
         family, low, high, valid, _ = law.resolved()
         value: Any = family.mean_route(low, high, origin)
         value = clamp(jnp.where(low == high, low - origin, value), low - origin, high - origin)
     else:
-        cut = make_cut(law, as_part=as_part).staged()
+        cut = make_cut(law).staged()
         family, low, high, valid, _ = cut.restriction
         if methods(family).moments is Method.EXPECTATION:
             value = _about(cut, origin)

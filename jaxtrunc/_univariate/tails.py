@@ -74,7 +74,9 @@ def with_peak(law: Restriction) -> Restriction:
 def _outside(law: Restriction, x: Array) -> tuple[Array, Array]:
     """Where the cdf is 0, and where it is 1."""
     after = x >= law.high
-    return ~after & (x < law.low if law.family.discrete else x <= law.low), after
+    if not law.family.discrete:
+        return ~after & (x <= law.low), after
+    return ~after & (x < jnp.maximum(law.low, 1 - counts.infinity())), after
 
 
 def _guarded(law: Restriction, x: Array) -> tuple[Array, Array, Array]:

@@ -333,3 +333,30 @@ def test_nothing_between_the_limits_leaves_no_trace_of_a_heavy_tail(kind, dtype)
     values, slopes = jax.jit(lambda loc: (moments(loc), jax.jacrev(moments)(loc)))(0.0)
     np.testing.assert_allclose(values, [[3, 0], [0, 2 / np.pi]], atol=1e-10)
     np.testing.assert_allclose(slopes, [[0, 0.5], [0, 0]], atol=1e-10)
+
+
+@slow
+@pytest.mark.parametrize("kind", [jt.LogConcave, jt.Density])
+def test_moments_of_a_users_density(kind, dtype):
+    """Limits about the bulk, in one tail, far out, absent, and a millionth apart."""
+    limits = np.array([(0, 3), (-9, -5), (20, INF), (-INF, INF), (-INF, 2), (2, 2 + 2**-20)])
+
+    def moments(loc):
+        law = jt.Censored(kind(lambda x, loc: -((x - loc) ** 2) / 8, loc), *limits.T)
+        return jnp.stack([law.mean(), law.variance()])
+
+    values, slopes = jax.jit(lambda loc: (moments(loc), jax.jacrev(moments)(loc)))(1.0)
+    want = np.array([exact_moments("Normal", (1, 2), *ends) for ends in limits]).T
+    np.testing.assert_allclose(values, want, rtol=1e-9)
+    between = stats.norm.sf(limits[:, 0], 1, 2) - stats.norm.sf(limits[:, 1], 1, 2)
+    np.testing.assert_allclose(slopes[0], between, rtol=1e-7)
+
+
+@slow
+@pytest.mark.parametrize("kind", [jt.LogConcave, jt.Density])
+def test_a_users_law_on_all_the_integers(kind, dtype):
+    base, k = kind(lambda k: -k * k / 8, discrete=True), np.arange(-60, 61)
+    np.testing.assert_array_equal(base.log_cdf(np.array([-INF, INF])), [-INF, 0])
+    pmf, seen = np.exp(-k * k / 8) / np.exp(-k * k / 8).sum(), np.minimum(k, 1)
+    law, mean = jt.Censored(base, high=1), pmf @ seen
+    np.testing.assert_allclose([law.mean(), law.variance()], [mean, pmf @ (seen - mean) ** 2])
