@@ -97,7 +97,7 @@ class Family(Hooks):
 
     def mode_within(self, low: Array, high: Array) -> Array:
         if not self.trusted:
-            return defaults.search(self, low, high, in_x=True)
+            return defaults.mode(self, low, high)
         mode = self.mode()
         return jnp.where(mode < low, low, jnp.where(mode > high, high, mode))
 
@@ -188,7 +188,7 @@ class Family(Hooks):
     def mode(self) -> Array:
         """The most likely x, of shape `batch_shape`."""
         cut = make_cut(Restriction(self))
-        return cut.or_nan(defaults.search(cut.family, cut.low, cut.high, in_x=True))
+        return cut.or_nan(defaults.mode(cut.family, cut.low, cut.high))
 
     @_vetted
     @summary

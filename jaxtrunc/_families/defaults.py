@@ -20,6 +20,7 @@ from jaxtrunc._special.elementary import eps, huge, next_up, tiny, with_value
 from jaxtrunc._special.elementwise import with_slope
 from jaxtrunc._special.kernels import LogRatio
 from jaxtrunc._univariate.dispatch import is_piecewise
+from jaxtrunc._univariate.mode import implicit_mode
 
 # Neighbours that interpolate a log-pmf. 36 counts from a log Γ's pole, the error is 1e-11.
 _STENCIL = np.arange(-3, 5)
@@ -95,8 +96,14 @@ def _count_log_ratio(family: Hooks, anchor: Array) -> LogRatio:
     return at
 
 
+def mode(family: Hooks, low: Array, high: Array) -> Array:
+    """The most likely x in [low, high]."""
+    x = search(family, low, high, in_x=True)
+    return x if family.discrete else implicit_mode(x, family, low, high)
+
+
 def search(family: Hooks, low: Array, high: Array, in_x: bool) -> Anchor:
-    """The most likely x in [low, high], or else the anchor where the coordinate's density peaks."""
+    """That without derivatives, or else the anchor where the coordinate's density peaks."""
     family, low, high = lax.stop_gradient((family, low, high))
     guess = family.mode_guess()
     if is_piecewise(family):

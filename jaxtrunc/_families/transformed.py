@@ -101,7 +101,7 @@ class Transformed(Wrapper):
         return jnp.where(jnp.isfinite(edge) & (jnp.abs(first - second) < 0.01), first, limit)
 
     def mode_within(self, low: Array, high: Array) -> Array:
-        return defaults.search(self, low, high, in_x=True)
+        return defaults.mode(self, low, high)
 
 
 @jax.jit

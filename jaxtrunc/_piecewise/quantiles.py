@@ -157,10 +157,11 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
         masses, rule = by_panel(found)[0], found.rule
         before, after = lax.cumsum(masses), lax.cumsum(masses, reverse=True)
         tail = jnp.where(upper, entry(after, slot + 2), entry(before, slot))
-        tail = (tail + over_panel(found, part)[0]) / before[-1]
+        total = jnp.where(before[-1] > 0, before[-1], 1)  # a point has no panels
+        tail = (tail + over_panel(found, part)[0]) / total
         x = with_value(entry(rule.origin, panel.chart) + rule.step(panel, v) * factor, here.x[-1])
         log_density = rule.family.log_density(jnp.where(live, x, spare)[None])[0]
-        unit = jnp.where(live, jnp.abs(entry(rule.unit, panel.chart)) / before[-1], 1)
+        unit = jnp.where(live, jnp.abs(entry(rule.unit, panel.chart)) / total, 1)
         return jnp.where(upper, q - tail, tail - p), log_density + jnp.log(unit)
 
     (_, log_slope), (d_excess, d_log_slope) = sparse_jvp(excess, primals[2:], tangents[2:])

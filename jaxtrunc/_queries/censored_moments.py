@@ -13,14 +13,13 @@ from jaxtrunc._core.trees import filled, select
 from jaxtrunc._numerics import blend
 from jaxtrunc._numerics.blend import Spread
 from jaxtrunc._queries.censoring import are_limits, endless, log_share, own_bounds
-from jaxtrunc._queries.compilation import differentiable
+from jaxtrunc._queries.compilation import differentiable, is_elementwise
 from jaxtrunc._queries.queries import both_forms
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import lost_share
 from jaxtrunc._special.elementwise import elementwise_jvp
 from jaxtrunc._univariate import moments, tails
 from jaxtrunc._univariate.anchoring import anchored, checked, densest_point
-from jaxtrunc._univariate.dispatch import has_own_mass
 
 
 class _Parts(NamedTuple):
@@ -59,10 +58,12 @@ def _parts(base: Hooks, limits: Interval) -> _Parts:
     before, after = (counts.add(low, -1), counts.add(high, 1)) if base.discrete else (low, high)
     law = limits.prepare(base, dtype)
     whole = (limits.inner or UNBOUNDED).prepare(base, dtype).with_rank(low.ndim)
-    if base.trusted or has_own_mass(base):
+    if is_elementwise(base, of_mass=True):
         top = jnp.full_like(low, endless(low))
         ends = jnp.stack([-top, low, after]), jnp.stack([before, high, top])
-        log_weights = list(stage(log_share(base, Interval(*ends, (False, False), limits.inner))))
+        # A user's formula needs forward mode. A built-in law is in that already.
+        share = log_share if base.trusted else elementwise_jvp(log_share)
+        log_weights = list(stage(share(base, Interval(*ends, (False, False), limits.inner))))
     else:
         # Tails need no integral of the whole, and share one search and one inspection of it.
         whole = tails.with_peak(whole)

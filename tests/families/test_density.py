@@ -314,3 +314,14 @@ def test_lowers_for_accelerators():
         return law.sample(KEY), law.log_prob(gap)
 
     assert_lowers(run, np.float32, np.ones(3, np.float32))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("member", ["icdf", "sample"])
+def test_a_single_point_leaves_the_other_gradients_alone(member, dtype):
+    def points(loc):
+        base = jt.Density(lambda x, loc: -((x - loc) ** 2) / 2, loc)
+        law = jt.Truncated(base, np.array([1.0, -np.inf]), np.array([1.0, np.inf]))
+        return law.icdf(0.3) if member == "icdf" else law.sample(KEY)
+
+    np.testing.assert_allclose(jax.jit(jax.jacrev(points))(0.5), [0, 1], atol=1e-9)

@@ -273,3 +273,16 @@ def test_second_derivatives_in_every_order_of_modes(family, dtype):
     for outer, inner in ((jax.grad, jax.grad), (jax.jacfwd, jax.jacfwd)):
         got = jax.jit(outer(inner(lambda v: make(v).log_mass())))(2.0)
         np.testing.assert_allclose(got, want, rtol=1e-11)
+
+
+@pytest.mark.slow
+def test_a_users_route_gives_the_slopes_of_censored_moments(dtype):
+    """The formula's slopes are NaN in a branch that is not taken."""
+
+    class Careless(Decay):
+        def mass_route(self, low, high):
+            size = jnp.where(high < np.inf, -jnp.expm1(-self.rate * (high - low)), 1) / self.rate
+            return jt.Mass(-self.rate * low, size, lambda x: -self.rate * (x - low))
+
+    slope = jax.jit(jax.grad(lambda rate: jt.Censored(Careless(rate=rate), high=1.0).mean()))
+    np.testing.assert_allclose(slope(2.0), (3 * np.exp(-2) - 1) / 4, rtol=1e-10)
