@@ -10,13 +10,19 @@ from jax import lax
 from jaxtrunc._special.elementwise import with_leaves
 
 
+def grouped(forms: list[Any], alone: list[bool]) -> list[list[int]]:
+    """The places of equal forms. One that is `alone` is a group by itself."""
+    groups: dict[Any, list[int]] = {}
+    for i, form in enumerate(forms):
+        groups.setdefault(i if alone[i] else form, []).append(i)
+    return list(groups.values())
+
+
 def map_alike(function: Callable[..., Any], calls: list[Any], alone: list[bool]) -> list[Any]:
     """The result of each call. Those of one structure and type share a loop, unless `alone`."""
-    forms: dict[Any, list[int]] = {}
-    for i, (leaves, structure) in enumerate(map(jax.tree.flatten, calls)):
-        forms.setdefault(i if alone[i] else (structure, *map(jax.typeof, leaves)), []).append(i)
+    forms = [(form, *map(jax.typeof, leaves)) for leaves, form in map(jax.tree.flatten, calls)]
     results: dict[int, Any] = {}
-    for places in forms.values():
+    for places in grouped(forms, alone):
         results.update(zip(places, _in_a_loop(function, [calls[i] for i in places]), strict=True))
     return [results[i] for i in range(len(calls))]
 

@@ -15,6 +15,7 @@ from jax.tree_util import Partial
 from jaxtrunc._core.cut import Cut
 from jaxtrunc._core.interval import Interval
 from jaxtrunc._core.trees import filled, with_rank
+from jaxtrunc._mixtures.alike import map_alike
 from jaxtrunc._mixtures.pieces import Mixture, Piece, Pieces, any_of
 from jaxtrunc._mixtures.shares import Shares
 from jaxtrunc._numerics import blend
@@ -122,8 +123,8 @@ def kl_divergence(p: Mixture, q: Mixture) -> Array:
     both = [Shares.among(Pieces.of(mixture, dtype, len(shape) + 1)) for mixture in (p, q)]
     low, high, wide = _segments([x for shares in both for x in shares.pieces.each], shape)
     own, its = (_terms(shares, low, high, wide) for shares in both)
-    others = [own[:i] + own[i + 1 :] for i in range(len(own))]
-    parts = both[0].pieces.map(lambda _, x, rest: _of_piece(x, rest, its, low, high), own, others)
+    calls = [(x, own[:i] + own[i + 1 :], its, low, high) for i, x in enumerate(own)]
+    parts = map_alike(_of_piece, calls, alone=[False] * len(own))
     if not p.discrete:
         parts += [_of_atom(x, own, its) for x in own]
     value = functools.reduce(jnp.add, parts)

@@ -11,9 +11,10 @@ from jaxtrunc._core import inputs
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.interval import Interval
 from jaxtrunc._core.trees import filled, select, with_rank
+from jaxtrunc._mixtures.alike import grouped
 from jaxtrunc._mixtures.checks import vet
 from jaxtrunc._mixtures.implicit import implicit
-from jaxtrunc._mixtures.pieces import Mixture, Piece, Pieces
+from jaxtrunc._mixtures.pieces import Mixture, Pieces
 from jaxtrunc._mixtures.shares import Shares
 from jaxtrunc._queries import members
 from jaxtrunc._sampling import randomness
@@ -41,12 +42,6 @@ def _picks(weights: list[Array], keys: Array, shape: tuple[int, ...]) -> Array:
     return pick
 
 
-def _form(index: int, piece: Piece) -> Any:
-    """Equal for pieces whose parameters can be exchanged. A user's density is inspected alone."""
-    alone = not piece.family.trusted or piece.family.shared_fields
-    return index if alone else jax.tree.structure((piece.family, piece.interval))
-
-
 @functools.partial(jax.jit, static_argnames="shape")
 def _choose(
     mixture: Mixture, key: Array, origin: Array | None, shape: tuple[int, ...]
@@ -54,12 +49,12 @@ def _choose(
     mixture, origin = lax.stop_gradient((mixture, origin))
     shares = Shares.among(Pieces.of(mixture, mixture.joint_type(origin), 0))
     each, rank = shares.pieces.each, len(shape)
-    forms: dict[Any, list[int]] = {}
-    for i, piece in enumerate(each):
-        forms.setdefault(_form(i, piece), []).append(i)
+    # A user's density is inspected alone.
+    alone = [not x.family.trusted or bool(x.family.shared_fields) for x in each]
+    forms = grouped([jax.tree.structure((x.family, x.interval)) for x in each], alone)
     keys = jax.random.split(key, len(forms) + len(each) - 1)
     pick, groups = _picks(with_rank(shares.weights(), rank), keys[len(forms) :], shape), []
-    for number, (first, *others) in enumerate(forms.values()):
+    for number, (first, *others) in enumerate(forms):
         law, used = (each[first].family, each[first].interval), pick == first
         for i in others:
             law = select(pick == i, *with_rank(((each[i].family, each[i].interval), law), rank))

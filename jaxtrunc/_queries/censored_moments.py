@@ -67,14 +67,13 @@ def _parts(base: Hooks, limits: Interval) -> _Parts:
     else:
         # Tails need no integral of the whole, and share one search and one inspection of it.
         whole = tails.with_peak(whole)
-        logs = tails.log_tails(whole.with_rank(low.ndim + 1), jnp.stack([before, high]))
-        log_weights = stage(_from_tails(*map(list, stage(logs))))
+        sides = tails.log_tails(whole.with_rank(low.ndim + 1), jnp.stack([before, high]))
+        log_weights = stage(_from_tails(*map(list, stage(sides))))
 
     # Where nothing lies between the limits, the whole law's densest point stands in.
     empty = ~(log_weights[1] > -jnp.inf)
-    cut = anchored(
-        Restriction(law.family, *select(empty, whole.ends(), law.ends()), peak=whole.peak)
-    )
+    start, end = select(empty, whole.ends(), law.ends())
+    cut = anchored(Restriction(law.family, start, end, peak=whole.peak))
     cut = checked(cut, as_part=True) if whole.peak is None else cut
     x = densest_point(cut)
     start, end, left, right = select(empty, (x, x, 0, 0), (cut.low, cut.high, cut.left, cut.right))

@@ -36,11 +36,11 @@ def _implicit_mode_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     gap = 4 * step * (rise - fall) + 8 * eps(x) * jnp.abs(height)
     kinked = inner & ~smooth & (rise > fall) & (jnp.abs(right - left) <= gap)
 
-    def motion(family: Hooks, *ends: Array) -> Array:
+    def motion(family: Hooks, start: Array, end: Array) -> Array:
         level = with_slope(family.log_density)(jnp.where(smooth, x, spare))[1]
         left, right = jax.vmap(family.log_density)(jnp.where(kinked[None], sides, spare[None]))
         excess = jnp.where(smooth, level, jnp.where(kinked, right - left, 0))
-        return jnp.where(inner, excess, jnp.where(x <= low, *ends))
+        return jnp.where(inner, excess, jnp.where(x <= low, start, end))
 
     stiffness = jnp.where(smooth, -bend, jnp.where(kinked, rise - fall, 1))
     return x, sparse_jvp(motion, primals[1:], tangents[1:])[1] / stiffness
