@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxtrunc._core import inputs
 from jaxtrunc._core.coordinates import Anchor, Coordinate, Linear
@@ -297,9 +297,10 @@ def _guarded(family: Hooks, x: Array) -> Array:
 @functools.partial(_guarded.defjvp, symbolic_zeros=True)
 def _guarded_jvp(primals: tuple[Hooks, Array], tangents: Any) -> tuple[Array, Array]:
     """The slopes of log(0) are NaN, which reverse mode would carry into shared parameters."""
-    finite = jnp.isfinite(value := _guarded(*primals))
+    fixed, place = lax.stop_gradient(primals)
+    finite, spare = jnp.isfinite(value := fixed.log_density(place)), fixed.spare_point(place)
 
-    def at_sound_points(family: Hooks, x: Array) -> Array:
-        return family.log_density(jnp.where(finite, x, family.spare_point(x)))
+    def where_finite(family: Hooks, x: Array) -> Array:
+        return jnp.where(finite, family.log_density(jnp.where(finite, x, spare)), value)
 
-    return value, jnp.where(finite, sparse_jvp(at_sound_points, primals, tangents)[1], 0)
+    return sparse_jvp(where_finite, primals, tangents)
