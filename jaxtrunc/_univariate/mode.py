@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.trees import filled
-from jaxtrunc._special.elementary import eps
+from jaxtrunc._special.elementary import divide, eps
 from jaxtrunc._special.elementwise import sparse_jvp, with_slope
 
 
@@ -43,4 +43,4 @@ def _implicit_mode_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         return jnp.where(inner, excess, jnp.where(x <= low, start, end))
 
     stiffness = jnp.where(smooth, -bend, jnp.where(kinked, rise - fall, 1))
-    return x, sparse_jvp(motion, primals[1:], tangents[1:])[1] / stiffness
+    return x, divide(1.0, stiffness) * sparse_jvp(motion, primals[1:], tangents[1:])[1]
