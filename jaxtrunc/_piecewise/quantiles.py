@@ -150,7 +150,7 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     # A panel that ends at the point shows the density there.
     here = found.rule.read(panel._replace(last=s, first=s - width * 2**-4))
     height = jnp.exp(here.log_height[-1] - log_unit(found))
-    live, spare = height > 0, with_rank(found.marks.heaviest.x, v.ndim)
+    live, spare = height > 0, with_rank(found.spare, v.ndim)
 
     def excess(found: Partition, p: Array, q: Array) -> tuple[Array, Array]:
         """The cdf less p at a factor of 1, and the log of its slope in the factor."""

@@ -325,3 +325,13 @@ def test_a_single_point_leaves_the_other_gradients_alone(member, dtype):
         return law.icdf(0.3) if member == "icdf" else law.sample(KEY)
 
     np.testing.assert_allclose(jax.jit(jax.jacrev(points))(0.5), [0, 1], atol=1e-9)
+
+
+@pytest.mark.slow
+def test_so_does_a_point_at_which_the_density_vanishes(dtype):
+    def quantiles(shape):
+        base = jt.Density(gamma, shape, 0.0, support=(0, None))
+        return jt.Truncated(base, high=np.array([0, np.inf])).icdf(0.3)
+
+    want = (stats.gamma.ppf(0.3, 2.5 + 1e-5) - stats.gamma.ppf(0.3, 2.5 - 1e-5)) / 2e-5
+    np.testing.assert_allclose(jax.jit(jax.jacrev(quantiles))(2.5), [0, want], rtol=1e-7)
