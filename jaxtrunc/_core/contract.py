@@ -239,9 +239,9 @@ class Hooks(Node):
 
     def spare_point(self, like: Array) -> Array:
         """An x at which to read the density, where its value is not wanted."""
-        start, end = self.ends()
         if self.trusted:
-            return start if self.discrete else self.coordinate().inner_point(like)
+            return self.ends()[0] if self.discrete else self.coordinate().inner_point(like)
+        start, end = self.ends()
         if not self.discrete:
             return inside(start, end)
         return jnp.maximum(jnp.minimum(jnp.maximum(start, 0) + 1, end - 1), start)

@@ -97,13 +97,13 @@ def _count_log_ratio(family: Hooks, anchor: Array) -> LogRatio:
 
 
 def mode(family: Hooks, low: Array, high: Array) -> Array:
-    """The most likely x in [low, high]."""
+    """The most likely x in [low, high], with the derivatives that `search` lacks."""
     x = search(family, low, high, in_x=True)
     return x if family.discrete else implicit_mode(x, family, low, high)
 
 
 def search(family: Hooks, low: Array, high: Array, in_x: bool) -> Anchor:
-    """That without derivatives, or else the anchor where the coordinate's density peaks."""
+    """The most likely x in [low, high], or else the anchor where the coordinate's density peaks."""
     family, low, high = lax.stop_gradient((family, low, high))
     guess = family.mode_guess()
     if is_piecewise(family):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxtrunc as jt
+from tests.support import precisions
 
 inf = np.inf
 pytestmark = pytest.mark.slow
@@ -37,7 +38,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"], indirect=True)
+@precisions()
 @pytest.mark.parametrize("case", CASES)
 def test_first_and_second_derivatives(case, dtype):
     make, *want = CASES[case]
