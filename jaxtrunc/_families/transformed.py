@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -78,16 +78,24 @@ class Transformed(Wrapper):
     def converted(self, name: str, value: Array, dtype: Any) -> Array:
         return value if name == "pair" else value.astype(dtype)
 
+    def cast(self, dtype: Any = None) -> Self:
+        # Every use of the coordinate reads the images of the ends, so they are traced here, once.
+        family = super().cast(dtype)
+        return family.replace(images=_images(family))
+
+    def _known_images(self) -> tuple[Array, Array]:
+        return vars(self).get("images") or _images(self)
+
     def is_valid(self) -> Array:
         return super().is_valid() & (vars(self).get("soundness", 0) == 0)
 
     def through(self, inner: Coordinate) -> UserMap:
         there, back = (functools.partial(at_each, f, self.dtype) for f in self.pair)
-        return UserMap(inner, there, back, self.base_ends(), _images(self))
+        return UserMap(inner, there, back, self.base_ends(), self._known_images())
 
     @property
     def support(self) -> tuple[Array, Array]:
-        first, last = _images(self)
+        first, last = self._known_images()
         return jnp.where(last < first, last, first), jnp.where(last < first, first, last)
 
     def log_density_at_limit(self, y: Array) -> Array:
@@ -106,7 +114,7 @@ class Transformed(Wrapper):
 
 @jax.jit
 def _images(family: Transformed) -> tuple[Array, Array]:
-    family = family.cast()
+    family = Wrapper.cast(family)
     start, end = (filled(end, end.dtype, family.pair) for end in family.base_ends())
     return UserMap.image(functools.partial(at_each, family.pair[0], family.dtype), (start, end))
 
