@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._core.fusion import stage
 from jaxtrunc._special.elementary import capped, divide, huge, log_vast, tiny
 from jaxtrunc._special.elementwise import elementwise_jvp
 
@@ -78,7 +79,7 @@ def mean(units: list[Array], logs: list[Array], values: Sequence[Array]) -> Arra
 
 def spread(units: list[Array], logs: list[Array], spreads: Sequence[Spread]) -> Spread:
     """The mixture's moments, from the parts' own about one origin."""
-    centre = mean(units, logs, [x.mean for x in spreads])
+    centre = stage(mean(units, logs, [x.mean for x in spreads]))
     parts = []  # for each: two lengths whose squares it adds, and a factor on the second
     for log, (scale, variance, own) in zip(logs, spreads, strict=True):
         apart = own - jnp.where(jnp.isfinite(centre), centre, 0)
@@ -91,7 +92,7 @@ def spread(units: list[Array], logs: list[Array], spreads: Sequence[Spread]) -> 
         for length in part[:2]
     )
     size = lax.stop_gradient(functools.reduce(jnp.maximum, sizes))
-    size = jnp.clip(size, tiny(size), huge(size) / 4)
+    size = stage(jnp.clip(size, tiny(size), huge(size) / 4))
     total = jnp.zeros_like(size)
     for unit, (apart, scale, variance) in zip(units, parts, strict=True):
         finite = jnp.isfinite(apart) & jnp.isfinite(variance)

@@ -86,7 +86,7 @@ def _parts(base: Hooks, limits: Interval) -> _Parts:
     units = [jnp.ones((), dtype)] * 3
     logs, log_total = blend.normalized(units, log_weights)
     valid = are_limits(low, high) & ~jnp.isnan(log_total)
-    return _Parts(centre, (units, logs), gaps, between, valid)
+    return _Parts(centre, (units, stage(logs)), gaps, between, valid)
 
 
 @differentiable("moments")
