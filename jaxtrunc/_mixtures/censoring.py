@@ -42,7 +42,7 @@ def icdf(mixture: Mixture, limits: Interval, p: Array) -> Array:
 def _within(piece: Piece, limits: Interval) -> Interval:
     """The limits in the piece's type, around its own bounds."""
     typed = jax.tree.map(lambda x: x.astype(piece.low.dtype), limits)
-    return dataclasses.replace(typed, inner=piece.interval)
+    return dataclasses.replace(typed, inner=piece.bounds)
 
 
 def _of_pieces(

@@ -22,7 +22,7 @@ from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import divide, with_value
 from jaxtrunc._special.elementwise import elementwise_jvp, moving
 from jaxtrunc._univariate.dispatch import has_own_mass
-from jaxtrunc._univariate.mass import Measure
+from jaxtrunc._univariate.mass import Measure, whole_log_prob
 
 
 class _Term(NamedTuple):
@@ -35,6 +35,9 @@ class _Term(NamedTuple):
 
 def _term(piece: Piece, x: Array, fractional: Array) -> _Term:
     family = piece.family
+    if piece.bounds is None:
+        log_density = whole_log_prob(family, x, fractional, guarded=False)
+        return _Term(jnp.zeros_like(log_density), jnp.ones_like(log_density), log_density)
     if piece.interval.inner is not None or not family.normalized:
         log_mass = piece.ask(queries.log_mass)
         return _Term(log_mass, jnp.ones_like(log_mass), piece.ask(queries.log_prob, x, fractional))

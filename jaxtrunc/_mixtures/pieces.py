@@ -111,6 +111,12 @@ class Piece(NamedTuple):
         safe = dataclasses.replace(interval, low=first, high=last)
         return cls(family, safe, low, high, touched, solid, sound)
 
+    @property
+    def bounds(self) -> Interval | None:
+        """Its interval, or None for an uncut built-in law, whose mass of 1 needs no integral."""
+        whole = self.family.trusted and self.family.normalized
+        return None if whole and not jax.tree.leaves(self.interval) else self.interval
+
     def ask(self, query: Callable[..., Any], *arguments: Any) -> Any:
         """One of the compiled queries of a truncated law."""
         return query(self.family, self.interval, *arguments)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxtrunc._core.interval import Interval
 from jaxtrunc._core.trees import filled, with_rank
-from jaxtrunc._mixtures.pieces import Mixture, Pieces
+from jaxtrunc._mixtures.pieces import Mixture, Piece, Pieces
 from jaxtrunc._mixtures.shares import Shares
 from jaxtrunc._numerics.blend import log_sum
 from jaxtrunc._queries import censoring, queries
@@ -64,7 +64,9 @@ def log_mass(mixture: Mixture) -> Array:
 
 def tails_of(shares: Shares, x: Array, fractional: Array | None = None) -> tuple[Array, Array]:
     """log P(X <= x) and log P(X > x). The smaller gives the other all its digits."""
-    each = shares.pieces.ask(queries.log_tails, x, fractional)
+    each = shares.pieces.map(
+        lambda piece: queries.log_tails(piece.family, piece.bounds, x, fractional), like="mass"
+    )
     lower, upper = (shares.log_mean(list(tails)) for tails in zip(*each, strict=True))
     return elementwise_jvp(both_tails)(lower < upper, jnp.where(lower < upper, lower, upper))
 
@@ -83,9 +85,11 @@ def log_prob_between(mixture: Mixture, rows: Interval, ordered: Array | None) ->
     if not mixture.discrete:
         rows = jax.tree.map(lambda x: x.astype(shares.dtype), rows)
     within = functools.partial(dataclasses.replace, with_rank(rows, shares.valid.ndim))
-    value = shares.log_mean(
-        shares.pieces.ask(lambda x, own: censoring.log_prob_between(x, within(inner=own), ordered))
-    )
+
+    def of_piece(piece: Piece) -> Array:
+        return censoring.log_prob_between(piece.family, within(inner=piece.bounds), ordered)
+
+    value = shares.log_mean(shares.pieces.map(of_piece, like="mass"))
     if mixture.discrete or len(bounds) < 2 or any(rows.strict):
         return _at_most_zero(value)
     low, high = with_rank(jax.tree.leaves(rows), value.ndim)

@@ -37,6 +37,8 @@ class Shares(NamedTuple):
         has_mass = pieces.has_mass()
 
         def weigh(piece: Piece) -> Array:
+            if piece.bounds is None:
+                return filled(0, piece.family.dtype, piece.sound)
             log_mass = jnp.where(piece.touched, piece.ask(queries.log_mass), -jnp.inf)
             if piece.family.discrete:
                 return log_mass

@@ -93,6 +93,65 @@ def test_the_other_members(dtype, strict):
     np.testing.assert_array_equal(law.latent((low + high) / 2).sample(KEY), (low + high) / 2)
 
 
+def _uncut(v):
+    return jt.TruncatedMixture([jt.Weibull(v[0], v[1]), jt.Normal(v[2], v[1])], np.array([1, 3]))
+
+
+def _exact_uncut(v, x):
+    """The density and both tails."""
+    (scale, shape, loc), x = v, mp.mpf(x)
+    fall, z = (max(x, 0) / scale) ** shape, (x - loc) / shape
+    weibull = shape * fall / x * mp.exp(-fall), -mp.expm1(-fall), mp.exp(-fall)
+    normal = mp.npdf(z) / shape, mp.ncdf(z), mp.ncdf(-z)
+    return [(a + 3 * b) / 4 for a, b in zip(weibull, normal, strict=True)]
+
+
+@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=slow)], indirect=True)
+def test_a_mixture_without_bounds(dtype):
+    """Its components take their own formulas, also far out and outside one's support."""
+    x, v = np.array([-60, -1, 0.5, 3, 90], dtype), np.array([2, 1.5, 0.25], dtype)
+
+    def rows(v):
+        law = _uncut(v)
+        value = jnp.stack([law.log_prob(x), law.log_cdf(x), law.log_prob_between(x)], -1)
+        return value.sum(), value
+
+    slopes, values = jax.jit(jax.vmap(jax.grad(rows, has_aux=True)))(np.stack([v, -v]))
+    with mp.workdps(60):
+
+        def logs(v):
+            return [mp.log(y) for each in x.tolist() for y in _exact_uncut(v, each)]
+
+        close(values[0].ravel(), logs(list(map(mp.mpf, v.tolist()))), dtype)
+        close(slopes[0], gradient(lambda v: sum(logs(v)), v.tolist()), dtype)
+    assert np.isnan(values[1]).all()
+
+
+@slow
+@both_precisions
+def test_censored_moments_of_a_mixture_without_bounds(dtype, strict):
+    v, limits = np.array([2, 1.5, 0.25], dtype), (-1.0, 2.0)
+
+    def variance(v):
+        def above(power):
+            return mp.quad(lambda x: (x + 1) ** power * _exact_uncut(v, x)[2], [-1, 0, 2])
+
+        return 2 * above(1) - above(0) ** 2
+
+    got = jax.jit(jax.value_and_grad(lambda v: jt.Censored(_uncut(v), *limits).variance()))(v)
+    with mp.workdps(60):
+        close([got[0], *got[1]], [variance(v.tolist()), *gradient(variance, v.tolist())], dtype, 5)
+
+
+@slow
+def test_counts_in_a_mixture_without_bounds(dtype):
+    law, k = jt.TruncatedMixture([jt.Poisson(2.0), jt.Binomial(9, 0.5)]), np.array([-1, 0, 2.5, 12])
+    parts = stats.poisson(2), stats.binom(9, 0.5)
+    close(law.prob(k), sum(x.pmf(k) for x in parts) / 2, dtype)
+    close(law.sf(k), sum(x.sf(k) for x in parts) / 2, dtype)
+    close(jt.Censored(law, high=12).prob(12), parts[0].sf(11) / 2, dtype)
+
+
 @slow
 def test_censored_counts_and_unions(dtype):
     k = np.arange(1, 200)
