@@ -28,15 +28,21 @@ def _notebook(base, low, grid):
     return summaries, draws, law.prob(grid), law.cdf(grid), law.cdf(grid[3])
 
 
-def first_answers(count: int, dtype) -> Iterator[Race]:
-    x, k = jnp.linspace(2, 5, ROWS, dtype=dtype), jnp.arange(ROWS) % 7 + 1
+def unit(dtype) -> Contender:
+    """The program whose first call is the unit of waiting."""
+    x = jnp.linspace(2, 5, ROWS, dtype=dtype)
 
     def stock(a):
         return dist.TruncatedNormal(a, a, low=x / 2, high=x + 4).log_prob(x).sum()
 
+    return _cold("NumPyro's truncated normal", jax.value_and_grad(stock), (x,))
+
+
+def first_answers(count: int, dtype) -> Iterator[Race]:
+    x, k = jnp.linspace(2, 5, ROWS, dtype=dtype), jnp.arange(ROWS) % 7 + 1
+
     def race(work, ours, target):
-        unit = _cold("NumPyro's truncated normal", jax.value_and_grad(stock), (x,))
-        return Race(f"{work}, first call", ours, [Rival(unit, target)], cold=True)
+        return Race(f"{work}, first call", ours, [Rival(unit(dtype), target)], cold=True)
 
     for name, target, *arguments in (
         ("gamma", 12, jt.Gamma(dtype.type(2)), 3, np.linspace(3, 10, 50, dtype=dtype)),
