@@ -25,9 +25,15 @@ def settled_slope(slope: Array, size: Array, curvature: Array) -> Array:
     return with_value(slope, jnp.where(noise, 0, slope))
 
 
+def _far_root(linear: Array, rest: ArrayLike) -> Array:
+    """|linear| + √(linear² + rest), also where the square overflows."""
+    size = jnp.abs(linear)
+    return size + jnp.where(size < huge(size) ** 0.5 / 2, jnp.sqrt(size * size + rest), size)
+
+
 def quadratic_reach(slope: Array, curvature: ArrayLike) -> Array:
     """The positive root of |slope| t + curvature t² / 2 = 1."""
-    return 2 / (jnp.abs(slope) + jnp.sqrt(slope * slope + 2 * curvature))
+    return 2 / _far_root(slope, 2 * curvature)
 
 
 def log_gamma_ratio(slope: Array, curvature: Array, t: Array) -> Array:
@@ -44,7 +50,7 @@ def log_gamma_reach(slope: Array, curvature: Array, direction: Array) -> Array:
     )
     # exp(-t) - 1 + t is close to t² / (2 + t), which leaves a quadratic.
     linear, square = 2 * fall - 1, fall + curvature
-    root = jnp.abs(linear) + jnp.sqrt(linear * linear + 8 * square)
+    root = _far_root(linear, 8 * square)
     gentle = jnp.where(linear > 0, 4, root) / jnp.where(linear > 0, root, 2 * square)
     return jnp.where(direction > 0, steep, gentle)
 
