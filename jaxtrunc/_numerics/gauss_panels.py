@@ -66,10 +66,12 @@ def sum_panels(
     order: int = 0,
     ends: Ends | None = None,
     totals: tuple[Array, ...] = (),
+    gain: Array | float = 1.0,
 ) -> tuple[Array, ...]:
     """The integrals of the function's `size` results, plus the terms of `ends` and any `totals`.
 
     A round is a panel, or as many of those terms. So the function is compiled once for both.
+    `gain` multiplies every weight.
     """
     zero = filled(0, layout.stop.dtype, layout)
     order = order or ORDER[bits(zero)]
@@ -93,8 +95,10 @@ def sum_panels(
             step = jnp.where(panel, step, jnp.where(wanted, jnp.where(head, 1, -1), 0))
             rule = rules[jnp.minimum(turn, end_rounds)]
 
+        width = jnp.abs(step) * gain
+
         def add(totals: tuple[Array, ...], row: Array) -> tuple[tuple[Array, ...], None]:
-            weight, values = jnp.abs(step) * row[1], function(origin + step * row[0])
+            weight, values = width * row[1], function(origin + step * row[0])
             return tuple(a + weight * b for a, b in zip(totals, values, strict=True)), None
 
         return turn + 1, end, short_scan(add, totals, rule)[0]

@@ -10,9 +10,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxtrunc._special.elementary import tiny
 from jaxtrunc._special.elementwise import chain, moving, unit_step, with_leaves
 
 Function = Callable[[Array], tuple[Array, ...]]
@@ -24,7 +26,8 @@ def integral(
     """`rule(function, number of its results)`, differentiable in what `function` closes over.
 
     `function` works element by element, on arrays like `node`. The rule must be linear in it, and
-    gets no derivatives itself. `ends` are the lower and upper limit, if they may move.
+    gets no derivatives itself. `ends` are the lower and upper limit, if they may move. The rule
+    must then take a `gain`, by which it multiplies its weights.
     """
     traced = jax.make_jaxpr(function)(node)
     jaxpr = traced.jaxpr
@@ -58,10 +61,19 @@ def _integral_jvp(function: Any, size: int, primals: Any, tangents: Any) -> tupl
         return *values, *(slope for pair in pairs for slope in pair[1])
 
     extended = [*constants, *(unit_step(constants[i]) for i in places)]
+    gain, undo = rule.keywords.get("gain"), None
+    if ends and gain is None:
+        # A partial's integral may be about the square of the width, which would underflow.
+        width = lax.stop_gradient(ends[1] - ends[0])
+        undo = jnp.where((width > 0) & (width < tiny(width) ** (1 / 3)), width, 1)
+        rule = Partial(rule.func, *rule.args, gain=1 / undo)
     flat = _integral(with_partials, size * (1 + len(places)), extended, ends, rule)
     totals, *partials = (flat[i : i + size] for i in range(0, len(flat), size))
     slopes = chain(totals, partials, [(constants[i], tangents[0][i]) for i in places])
+    if undo is not None:
+        totals, slopes = (tuple(undo * x for x in each) for each in (totals, slopes))
     for i in moving(tangents[1]):
         step, values = (2 * i - 1) * tangents[1][i], function(constants, ends[i])
+        step = step if gain is None else gain * step
         slopes = tuple(slope + step * value for slope, value in zip(slopes, values, strict=True))
     return totals, slopes

@@ -23,12 +23,14 @@ from jaxtrunc._univariate.integrands import Integrand
 from jaxtrunc._univariate.mass import is_sliver
 from jaxtrunc._univariate.recurrence import scored_log_ratio
 
+# In smallest floats. Under this mass, panels lose over 0.4% of it to nodes that underflow.
+_LEAST_MASS = 2**8
+
 
 def _averages(cut: Cut, integrand: Integrand) -> tuple[Array, ...]:
-    """The expectations of all terms but the first, which is the density."""
+    """The mass, and the expectations of all terms but the first, which is the density."""
     mass, *totals = integrate(cut, integrand)
-    mass = jnp.where(mass > 0, mass, 1)
-    return mass, *(divide(total, mass) for total in totals)
+    return mass, *(divide(total, jnp.where(mass > 0, mass, 1)) for total in totals)
 
 
 def _deviation(discrete: bool, origin: Array, squared: Array | bool, place: Place) -> Array:
@@ -205,7 +207,9 @@ def entropy(cut: Cut) -> Array:
         return density, density * surprise
 
     mass, average = _averages(cut, Integrand(terms, 2, 0))
-    value = jnp.log(mass) + average
+    value = jnp.log(jnp.where(mass > 0, mass, 1)) + average
+    if methods(cut.family).moments is Method.GAUSS_PANELS:
+        value = jnp.where(mass > _LEAST_MASS * tiny(mass), value, jnp.nan)
     if (sliver := is_sliver(cut.family, cut.low, cut.high)) is not False:
         value = jnp.where(sliver, jnp.log(cut.high - cut.low), value)
     return cut.or_nan(value if discrete else jnp.where(cut.is_point, -jnp.inf, value))

@@ -214,3 +214,36 @@ def test_the_mean_of_a_beta_that_is_piled_against_its_ends(dtype):
     mean = stats.beta.cdf(0.25, law.args[0] + 1, law.args[1]) / 2 / law.cdf(0.25)
     want = law.pdf(0.25) / law.cdf(0.25) * (0.25 - mean)
     np.testing.assert_allclose(got, want, rtol={"float32": 2e-4, "float64": 1e-9}[dtype.name])
+
+
+@pytest.mark.parametrize("dtype", ["float32"], indirect=True)
+def test_derivatives_where_the_squared_spread_underflows(dtype):
+    """So far out the excess is exponential, with the log-density log(rate) at the bound."""
+
+    def at_bound(rate, low):
+        return jt.Truncated(jt.Gamma(3.0, rate), low).log_prob(low)
+
+    both = jax.jit(jax.vmap(jax.value_and_grad(jax.grad(at_bound)), (None, 0)))
+    first, second = both(np.float32(2), np.float32([1e12, 1e13, 1e22, 1e35]))
+    np.testing.assert_allclose(first, 1 / 2, rtol=1e-4)
+    np.testing.assert_allclose(second[:3], -1 / 4, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32"], indirect=True)
+def test_moments_where_the_squared_slope_overflows(dtype):
+    """Both tails are exponential there. The Gumbel's has the rate exp(loc - high)."""
+
+    def entropy(loc, high):
+        return jt.Truncated(jt.Gumbel(loc), high=high).entropy()
+
+    slopes = jax.jit(jax.vmap(jax.grad(entropy, (0, 1)), (None, 0)))
+    got = slopes(np.float32(0), np.float32([-28, -30, -50, -80]))
+    np.testing.assert_allclose(got, np.outer([-1, 1], np.ones(4)), rtol=1e-3)
+    # Narrower than the floats, it has no entropy to give.
+    got = jax.jit(entropy)(np.float32(0), np.float32([-80, -86, -88, -95]))
+    np.testing.assert_allclose(got, [1 - 80, *[np.nan] * 3], rtol=1e-4)
+
+    low = np.float32([1e19, 1e22, 1e30])
+    law = jt.Truncated(jt.InverseGaussian(1.0, 0.1), low)
+    np.testing.assert_allclose([law.mean(origin=low), law.stddev()], 2 / 0.1, rtol=1e-4)
