@@ -49,9 +49,10 @@ def unit_step(x: Array, careful: bool = True) -> Array:
     if not careful:
         return jnp.ones_like(x)
     info, size = jnp.finfo(x.dtype), jnp.abs(x)
-    small, large = 2.0 ** (info.minexp // 2), 2.0 ** (info.maxexp // 6)
+    # A location may be tiny too. Its second derivative is kept per `small`², which must not vanish.
+    small, large = 2.0 ** (info.minexp // 3), 2.0 ** (info.maxexp // 6)
     step = jnp.where(size > large**1.5, large, jnp.ones_like(x))
-    return jnp.where((size < small**0.6) & (x != 0), small, step)
+    return jnp.where((size < small) & (x != 0), small, step)
 
 
 @functools.partial(jax.jit, static_argnames="careful", inline=True)

@@ -247,3 +247,21 @@ def test_moments_where_the_squared_slope_overflows(dtype):
     low = np.float32([1e19, 1e22, 1e30])
     law = jt.Truncated(jt.InverseGaussian(1.0, 0.1), low)
     np.testing.assert_allclose([law.mean(origin=low), law.stddev()], 2 / 0.1, rtol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", ["float32"], indirect=True)
+@pytest.mark.parametrize("member", ["mean", pytest.param("log_mass", marks=pytest.mark.slow)])
+def test_second_derivatives_in_a_location_that_is_all_but_zero(member, dtype):
+    def ours(loc):
+        if member == "mean":
+            return jt.Truncated(jt.Normal(loc), low=0.0).mean()
+        return jt.Truncated(jt.SkewNormal(loc, 1.0, 2.0), high=0.0).log_mass()
+
+    def exact(loc):
+        if member == "mean":
+            return loc + mp.npdf(loc) / mp.ncdf(loc)
+        return mp.log(mp.quad(lambda z: mp.npdf(z) * mp.ncdf(2 * z), [-12, -2, -loc]))
+
+    got = jax.jit(jax.vmap(jax.hessian(ours)))(np.float32([0, 1e-11, -1e-14, 1e-20, -1e-30]))
+    with mp.workdps(25):
+        np.testing.assert_allclose(got, float(mp.diff(exact, 0, 2, h=1e-6)), rtol=1e-4)
