@@ -84,14 +84,14 @@ class Logistic(LocationScale):
         a, b, width = self.standardize(low), self.standardize(high), self.standard_step(low, high)
         mirrored = a < -b
         a, b, p, q = select(mirrored, (-b, -a, q, p), (a, b, p, q))
-        odds_a, odds_b = jnp.exp(-a), jnp.exp(-capped(b, ENDLESS_FALL))
+        # Not exp(-a), whose derivatives overflow before it does.
+        odds_a, odds_b = (jnp.exp(-capped(z, ENDLESS_FALL)) for z in (magnitude(a), b))
+        cdf_a, cdf_b = divide(jnp.where(a < 0, odds_a, 1), 1 + odds_a), divide(1.0, 1 + odds_b)
         width = capped(width, ENDLESS_FALL)
-        gain, lost, kept = divide(1 + odds_a, 1 + odds_b), lost_share(width), jnp.exp(-width)
+        gain, lost, kept = divide(cdf_b, cdf_a), lost_share(width), jnp.exp(-width)
         # exp(distance) - 1, for the distances of z from a, from b and from 0.
         from_a = divide(p * lost * gain, q + p * kept * gain)
         from_b = divide(q * lost, kept * (p * gain + q))
-        cdf_a, cdf_b = divide(1.0, 1 + odds_a), divide(1.0, 1 + odds_b)
-        cdf_a = jnp.where(odds_a == jnp.inf, 0, cdf_a)
         cdf, sf = q * cdf_a + p * cdf_b, q * (1 - cdf_a) + p * odds_b * cdf_b
         from_0 = jnp.where(
             a < 0, divide(magnitude(cdf - sf), jnp.where(cdf < sf, cdf, sf)), jnp.inf

@@ -84,7 +84,7 @@ class LogExponential(NamedTuple):
 
     def _ends(self) -> tuple[Array, Array, Array]:
         """y at both ends, and their difference over the last."""
-        first = jnp.where(self.first == -jnp.inf, 0, jnp.exp(self.first))
+        first = jnp.where(self.first < -ENDLESS_FALL, 0, jnp.exp(self.first))
         return first, _held_exp(self.last), lost_share(self.width)
 
     def mass(self) -> tuple[Array, Array]:

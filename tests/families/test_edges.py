@@ -10,7 +10,7 @@ import jaxtrunc as jt
 from tests import as_gpu
 from tests.references.random_laws import random_law
 from tests.references.table import COUNTS
-from tests.support import KEY, assert_has_pmf, each_family
+from tests.support import KEY, assert_has_pmf, both_precisions, each_family
 
 
 def test_the_model_of_a_gpu_divides_inexactly(request):
@@ -112,3 +112,23 @@ def test_a_mixture_with_one_weight_is_its_component():
     first, second = np.asarray(law.weights).T
     assert ((first > 1 - 1e-6) & (first <= 1) & (second == 0)).all() and (law.cdf(60.0) == 1).all()
     assert (law.sample(KEY, (1000,)) < 7).all()
+
+
+@pytest.mark.slow
+@both_precisions
+def test_a_bound_that_cuts_nothing_leaves_the_slopes_of_a_quantile(dtype):
+    """Somewhere among these, each exponential of the bound all but overflows."""
+    far, p = np.geomspace(60, 1e30, 20_000).astype(dtype), 0.375
+    odds, gumbel = np.log(p / (1 - p)), -np.log(-np.log(p))
+    for make, bound, want in (
+        (lambda v: jt.Logistic(0.0, 1 + v), {"low": -far}, odds),
+        (lambda v: jt.LogLogistic(1.0, 1 + v), {"low": 1e-6 / far}, -odds * np.exp(odds)),
+        (lambda v: jt.GeneralizedExtremeValue(0.0, 1.0, v), {"high": far}, gumbel**2 / 2),
+    ):
+
+        def quantile(v, bound, make=make):
+            return jt.Truncated(make(v), **bound).icdf(p)
+
+        slopes = jax.jit(jax.vmap(jax.grad(quantile, (0, 1)), (None, 0)))(dtype.type(0), bound)
+        np.testing.assert_allclose(slopes[0], want, rtol=1e-3)
+        assert np.isfinite(*slopes[1].values()).all()
