@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.cut import Restriction
+from jaxtrunc._core.fusion import stage
 from jaxtrunc._core.trees import both_directions, filled, select, with_rank
 from jaxtrunc._piecewise import sums
 from jaxtrunc._special import counts
@@ -56,7 +57,8 @@ def _parts(law: Restriction, x: Array, next_: Array, idle: Array) -> tuple[_Part
     law, (x, next_) = law._replace(valid=used).with_rank(rank), with_rank((x, next_), rank)
     low, high, x = select(upper, (next_, law.high, next_), (law.low, x, x))
     both = _Part.of(law._replace(low=low, high=high), x)
-    both = jax.tree.map(lambda field: filled(field, field.dtype, both.valid), both)
+    # Stored: with the formulas of both parts in it, the odds' kernel would not be vectorised.
+    both = stage(jax.tree.map(lambda field: filled(field, field.dtype, both.valid), both))
     return jax.tree.map(operator.itemgetter(0), both), jax.tree.map(operator.itemgetter(1), both)
 
 
