@@ -55,10 +55,13 @@ class Laplace(LocationScale):
         return both_tails(z < 0, -magnitude(z) - math.log(2))
 
     def mass_route(self, low: Array, high: Array) -> Mass:
-        top, left, right = self._sides(low, high)
+        top, *lengths = self._sides(low, high)
+        # No length is negative. But a shorter kernel is one in which LLVM branches around the
+        # exponential, and a likelihood in a float32 loop then takes five times as long.
+        left, right = (jnp.where(x < 0, 0, lost_share(x)) for x in lengths)
         return Mass(
             -magnitude(self.standardize(top)) - math.log(2),
-            lost_share(left) + lost_share(right),
+            left + right,
             lambda x: jnp.where(
                 x < self.loc, self.standard_step(top, x), self.standard_step(x, top)
             ),
