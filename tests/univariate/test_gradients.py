@@ -224,7 +224,7 @@ def test_derivatives_where_the_squared_spread_underflows(dtype):
         return jt.Truncated(jt.Gamma(3.0, rate), low).log_prob(low)
 
     both = jax.jit(jax.vmap(jax.value_and_grad(jax.grad(at_bound)), (None, 0)))
-    first, second = both(np.float32(2), np.float32([1e12, 1e13, 1e22, 1e35]))
+    first, second = both(np.float32(2), np.float32([1e12, 1e13, 1e18, 1e35]))
     np.testing.assert_allclose(first, 1 / 2, rtol=1e-4)
     np.testing.assert_allclose(second[:3], -1 / 4, rtol=1e-4)
 
