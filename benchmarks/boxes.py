@@ -121,6 +121,14 @@ def box_draws(count: int, dtype) -> Iterator[Race]:
     yield Race(work, Contender("ours", ours, given, DRAWS, is_right), [rival])
 
 
+# These take the law as an argument, so that each call pays for its tilt.
+def _draws(count, member="sample"):
+    return jax.jit(lambda law: getattr(law, member)(jax.random.key(0), count))
+
+
+_mass = jax.jit(jt.TruncatedMultivariateNormal.log_mass)
+
+
 def growth() -> None:
     """Prints the time and the acceptance by dimension, in float32."""
     print("| box | d | acceptance | one draw | `log_mass` | its stated error | its true error |")
@@ -136,8 +144,8 @@ def growth() -> None:
             value, error = law.log_mass_with_error()
             draw, mass = measure(
                 [
-                    Contender("", law.sample, (key, draws), draws, is_finite, False),
-                    Contender("", law.log_mass, (), 1, is_finite, False),
+                    Contender("", _draws(draws), (law,), draws, is_finite, False),
+                    Contender("", _mass, (law,), 1, is_finite, False),
                 ]
             )
             times = f"{draw.median / 1e3:.3g} µs | {mass.median / 1e6:.3g} ms"
@@ -149,15 +157,14 @@ def large() -> None:
     """Prints the seconds of a second call on large orthants, whose mass is 1 / (d + 1)."""
     print("| d | `log_mass` | its stated error | 10,000 draws | 10,000 weighted draws |")
     print("|--:|--:|--:|--:|--:|")
-    key = jax.random.key(0)
     for size in 200, 500, 1000:
         law = jt.TruncatedMultivariateNormal(0.0, (np.eye(size) + 1) / 2, 0.0)
         value, error = law.log_mass_with_error()
         assert abs(value + np.log(size + 1)) < 6 * error
-        draws = (functools.partial(x, key, 10_000) for x in (law.sample, law.weighted_sample))
+        calls = _mass, _draws(10_000), _draws(10_000, "weighted_sample")
         mass, kept, weighted = (
             min(timeit.repeat(lambda x=x: jax.block_until_ready(x()), number=1, repeat=2))
-            for x in (law.log_mass, *draws)
+            for x in (functools.partial(call, law) for call in calls)
         )
         print(f"| {size:,} | {mass:.2g} s | {error:.0e} | {kept:.2g} s | {weighted:.2g} s |")
 

@@ -18,6 +18,7 @@ from jaxtrunc._multivariate import chain, density, queries, rejection
 from jaxtrunc._multivariate.integrals import MOST_POINTS
 from jaxtrunc._multivariate.pivots import are_dependent
 from jaxtrunc._multivariate.region import Region
+from jaxtrunc._multivariate.set_up import SetUp
 from jaxtrunc._sampling.draws import SampleInfo
 from jaxtrunc._sampling.randomness import MAX_ROUNDS
 
@@ -49,6 +50,10 @@ class Multivariate:
         law = object.__new__(cls)
         (law._region,) = children
         return law
+
+    def __getstate__(self) -> dict[str, Region]:
+        """What is cached stays out of a pickle, whose form must last."""
+        return {"_region": self._region}
 
     def __repr__(self) -> str:
         region = self._region
@@ -116,7 +121,7 @@ class Multivariate:
         """The draws of `sample`, and how they went. The info has no axis for the coordinates."""
         limit = inputs.as_limit("max_proposals", max_proposals, MAX_ROUNDS)
         shape = self._shape(key, sample_shape)
-        x, info = queries.sample(self._region, self._dependent, key, shape, limit)
+        x, info = queries.sample(self._set_up, key, shape, limit)
         known, most = [inputs.concrete(part) for part in info], rejection.DEFAULT_MAX_PROPOSALS
         if limit is None and known[0] is not None and (~known[0] & (known[1] == most)).any():
             warnings.warn(
@@ -136,7 +141,7 @@ class Multivariate:
         `log_mass()`.
         """
         shape = self._shape(key, sample_shape)
-        return queries.weighted_sample(self._region, self._dependent, key, shape)
+        return queries.weighted_sample(self._set_up, key, shape)
 
     def interior_point(self) -> Array:
         """A point about as far within the bounds as a draw, at which to start `step`.
@@ -183,7 +188,7 @@ class Multivariate:
                 function of the box, which an optimiser or NUTS can follow.
         """
         points = self._points(points, key)
-        return queries.log_mass(self._region, self._dependent, key, points, with_error=False)
+        return queries.log_mass(self._set_up, key, points, with_error=False)
 
     def log_mass_with_error(
         self, *, points: int | None = None, key: Array | None = None
@@ -193,7 +198,7 @@ class Multivariate:
         Those make it 2 to 17 times as slow as `log_mass`, so use it to choose `points`.
         """
         points = self._points(points, key)
-        return queries.log_mass(self._region, self._dependent, key, points, with_error=True)
+        return queries.log_mass(self._set_up, key, points, with_error=True)
 
     def log_prob(self, x: ArrayLike, *, points: int | None = None) -> Array:
         """The log-density at each x of shape `(d,)`, or -inf. `points` sets its `log_mass`."""
@@ -202,16 +207,16 @@ class Multivariate:
         # A fixed law, such as a prior, is integrated once and not at each step of a sampler.
         fixed = not inputs.is_traced(self)
         with jax.core.eval_context() if fixed else contextlib.nullcontext():
-            terms = density.expansion(self._region, self._dependent, like, self._points(points))
+            terms = density.expansion(self._set_up, like, self._points(points))
         return density.log_prob(self._region, terms, x)
 
     def mean(self, *, points: int | None = None, key: Array | None = None) -> Array:
         """The mean, of shape `batch_shape + (d,)`. The arguments are those of `log_mass`."""
-        return queries.moments(self._region, self._dependent, key, self._points(points, key))[0]
+        return queries.moments(self._set_up, key, self._points(points, key))[0]
 
     def covariance(self, *, points: int | None = None, key: Array | None = None) -> Array:
         """The covariance, of shape `batch_shape + (d, d)`, with the arguments of `log_mass`."""
-        return queries.moments(self._region, self._dependent, key, self._points(points, key))[1]
+        return queries.moments(self._set_up, key, self._points(points, key))[1]
 
     def _points(self, points: Any, key: Any = None) -> int | None:
         if key is not None:
@@ -247,6 +252,10 @@ class Multivariate:
             return None
         each = are_dependent(known.astype(self.dtype), np)
         return None if each.any() != each.all() else bool(each.any())
+
+    @functools.cached_property
+    def _set_up(self) -> SetUp:
+        return SetUp.of(self._region, self._dependent)
 
     def _radial(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array | None]:
         """The key for a step, and what it needs to draw a radius."""

@@ -17,8 +17,8 @@ from jaxtrunc._core.trees import with_rank
 from jaxtrunc._multivariate import interior, radius, rejection
 from jaxtrunc._multivariate.batches import each_box
 from jaxtrunc._multivariate.pivots import Pivots
-from jaxtrunc._multivariate.queries import compiled, underived
-from jaxtrunc._multivariate.region import Box, Region, inverse, lengths
+from jaxtrunc._multivariate.queries import underived
+from jaxtrunc._multivariate.region import Box, Region, compiled, inverse, lengths
 from jaxtrunc._multivariate.slab import standard_normal
 from jaxtrunc._sampling.randomness import Words, key_words, shares
 from jaxtrunc._special.counts import or_nan

@@ -9,8 +9,8 @@ from jaxtrunc._core.trees import with_rank
 from jaxtrunc._multivariate import integrals
 from jaxtrunc._multivariate.integrals import Rule
 from jaxtrunc._multivariate.proposal import Proposal
-from jaxtrunc._multivariate.queries import compiled, each_integral
-from jaxtrunc._multivariate.region import Box, Region, inverse
+from jaxtrunc._multivariate.region import Box, Region, compiled, inverse
+from jaxtrunc._multivariate.set_up import SetUp
 from jaxtrunc._multivariate.whitened import fall, log_peak
 from jaxtrunc._special.counts import or_nan
 from jaxtrunc._special.elementary import LOG_2PI, divide, eps
@@ -28,8 +28,8 @@ class Expansion(NamedTuple):
     centre: Array
 
 
-@compiled("dependent", "points")
-def expansion(region: Region, dependent: bool | None, like: Array, points: int | None) -> Expansion:
+@compiled("points")
+def expansion(law: SetUp, like: Array, points: int | None) -> Expansion:
     """The costly part, which does not depend on x. `like` has the type of x."""
 
     def one(box: Box, proposal: Proposal, rule: Rule) -> Expansion:
@@ -38,7 +38,7 @@ def expansion(region: Region, dependent: bool | None, like: Array, points: int |
         constant = jnp.where((proposal.box.low == proposal.box.high).any(), jnp.inf, constant)
         return terms._replace(constant=or_nan(proposal.saddle.valid, constant))
 
-    return each_integral(one, region.boxes(like), dependent, None, points)
+    return law.each_integral(one, None, points, like=(like,))
 
 
 def _of_normal(proposal: Proposal, rule: Rule) -> Expansion:

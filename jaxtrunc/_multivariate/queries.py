@@ -1,27 +1,23 @@
-"""The compiled functions behind the members that tilt.
-
-`dependent` says whether the constraints are, or is None if only run time will tell.
-"""
+"""The compiled functions behind the members that tilt."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxtrunc._core.inputs import known_size
 from jaxtrunc._multivariate import integrals, recession, rejection
-from jaxtrunc._multivariate.batches import each_box, fixed_key
-from jaxtrunc._multivariate.integrals import Rule, point_count
-from jaxtrunc._multivariate.pivots import are_dependent
+from jaxtrunc._multivariate.batches import fixed_key
+from jaxtrunc._multivariate.integrals import Rule
 from jaxtrunc._multivariate.proposal import Points, Proposal
-from jaxtrunc._multivariate.region import Box, Region, full_precision
+from jaxtrunc._multivariate.region import Box, compiled
+from jaxtrunc._multivariate.set_up import SetUp
 from jaxtrunc._multivariate.slab import standard_normal
 from jaxtrunc._sampling.draws import SampleInfo
-from jaxtrunc._sampling.randomness import Words, key_words
+from jaxtrunc._sampling.randomness import Words
 from jaxtrunc._special.counts import or_nan
 from jaxtrunc._special.elementary import clamp, with_value
 
@@ -34,54 +30,8 @@ _MANY = 2**13
 _FREE_EPOCH = 2**32 - 1
 
 
-def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """`jit`, with matrix products in full precision."""
-
-    def wrap(query: Callable[..., Any]) -> Callable[..., Any]:
-        return jax.jit(full_precision(query), static_argnames=static)
-
-    return wrap
-
-
-def by_rank(run: Callable[[bool], Any], boxes: Box, dependent: bool | None) -> Any:
-    """`run(dependent)`. If that is not known both are compiled, and each box takes its own."""
-    if dependent is not None:
-        return run(dependent)
-    needed = are_dependent(lax.stop_gradient(boxes.matrix), jnp) & boxes.valid
-    plain = run(False)
-
-    def chosen(a: Array, b: Array) -> Array:
-        return jnp.where(jnp.expand_dims(needed, range(needed.ndim, a.ndim)), a, b)
-
-    return lax.cond(needed.any(), lambda: jax.tree.map(chosen, run(True), plain), lambda: plain)
-
-
-def each_integral(
-    function: Callable[[Box, Proposal, Rule], Any],
-    boxes: Box,
-    dependent: bool | None,
-    key: Array | None,
-    points: int | None,
-    least: int = 0,
-) -> Any:
-    """`function` of each box, its proposal and its points, in `least` lanes if there is room."""
-    words = None if key is None else key_words(key)
-
-    def run(dependent: bool) -> Any:
-        count = point_count(points, boxes, dependent)
-
-        def one(box: Box, key: Words, lanes: int) -> Any:
-            return function(box, Proposal.of(box, dependent), Rule(key, count, lanes))
-
-        return each_box(one, boxes, words, max(count, least))
-
-    return by_rank(run, boxes, dependent)
-
-
-@compiled("dependent", "points", "with_error")
-def log_mass(
-    region: Region, dependent: bool | None, key: Array | None, points: int | None, with_error: bool
-) -> Any:
+@compiled("points", "with_error")
+def log_mass(law: SetUp, key: Array | None, points: int | None, with_error: bool) -> Any:
     def one(box: Box, proposal: Proposal, rule: Rule) -> Any:
         value = integrals.log_mass(proposal, rule)
         low, high, valid = proposal.box.low, proposal.box.high, proposal.saddle.valid
@@ -93,13 +43,11 @@ def log_mass(
         error = jnp.where(flat | whole, 0, integrals.standard_error(proposal, rule))
         return value, or_nan(~jnp.isnan(value), error)
 
-    return each_integral(one, region.boxes(), dependent, key, points)
+    return law.each_integral(one, key, points)
 
 
-@compiled("dependent", "points")
-def moments(
-    region: Region, dependent: bool | None, key: Array | None, points: int | None
-) -> tuple[Array, Array]:
+@compiled("points")
+def moments(law: SetUp, key: Array | None, points: int | None) -> tuple[Array, Array]:
     def one(given: Box, proposal: Proposal, rule: Rule) -> tuple[Array, Array]:
         box, frame, valid = proposal.box, proposal.saddle.frame, proposal.saddle.valid
         origin, mean, spread, loosened = integrals.moments(proposal, rule)
@@ -114,7 +62,7 @@ def moments(
         first, second = recession.finite_moments(given, proposal.surplus is not None)
         return or_nan(valid & first, mean), or_nan(valid & second, (spread + spread.T) / 2)
 
-    return each_integral(one, region.boxes(), dependent, key, points)
+    return law.each_integral(one, key, points)
 
 
 def _placed(proposal: Proposal, points: Points, key: Words) -> Array:
@@ -135,25 +83,20 @@ def _samples_first(x: Array, rank: int, shape: tuple[int, ...]) -> Array:
     return x.reshape(shape + x.shape[1:])
 
 
-@compiled("dependent", "shape", "limit")
+@compiled("shape", "limit")
 def sample(
-    region: Region, dependent: bool | None, key: Array, shape: tuple[int, ...], limit: int | None
+    law: SetUp, key: Array, shape: tuple[int, ...], limit: int | None
 ) -> tuple[Array, SampleInfo]:
-    count, batch = math.prod(shape), region.batch_shape
+    count, batch = math.prod(shape), law.region.batch_shape
     # A symbolic size counts as large. The draws do not depend on the width.
     total, wanted = known_size(batch) or _LEAST_LANES, known_size(shape)
     wanted = max(_MANY if wanted is None else wanted, _LEAST_WIDTH, _LEAST_LANES // total)
-    boxes, words = underived(region).boxes(), key_words(key)
 
-    def run(dependent: bool) -> Any:
-        def one(box: Box, key: Words, lanes: int) -> tuple[Array, SampleInfo]:
-            proposal = Proposal.of(box, dependent)
-            points, info = rejection.draws(proposal, key, count, limit, lanes)
-            return _placed(proposal, points, key), info
+    def one(box: Box, proposal: Proposal, key: Words, lanes: int) -> tuple[Array, SampleInfo]:
+        points, info = rejection.draws(proposal, key, count, limit, lanes)
+        return _placed(proposal, points, key), info
 
-        return each_box(one, boxes, words, wanted, _BURST)
-
-    results = by_rank(run, boxes, dependent)
+    results = underived(law).each_proposal(one, key, lambda *_: wanted, _BURST)
     return jax.tree.map(lambda x: _samples_first(x, len(batch), shape), results)
 
 
@@ -171,10 +114,8 @@ def _refuse(primals: Any, tangents: Any) -> NoReturn:
     )
 
 
-@compiled("dependent", "shape")
-def weighted_sample(
-    region: Region, dependent: bool | None, key: Array, shape: tuple[int, ...]
-) -> tuple[Array, Array]:
+@compiled("shape")
+def weighted_sample(law: SetUp, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     def one(box: Box, proposal: Proposal, rule: Rule) -> tuple[Array, Array]:
         index, valid = jnp.arange(math.prod(shape), dtype=np.uint32), proposal.saddle.valid
         fine = rejection.uniforms(rule.key, 0, proposal.dimensions, index, box.loc.dtype)
@@ -185,5 +126,5 @@ def weighted_sample(
         x = _placed(proposal, points, rule.key)
         return or_nan(valid, x), or_nan(valid, points.log_weight - log_share)
 
-    results = each_integral(one, region.boxes(), dependent, key, None, known_size(shape) or 0)
-    return jax.tree.map(lambda x: _samples_first(x, len(region.batch_shape), shape), results)
+    results = law.each_integral(one, key, None, known_size(shape) or 0)
+    return jax.tree.map(lambda x: _samples_first(x, len(law.region.batch_shape), shape), results)

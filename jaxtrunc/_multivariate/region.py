@@ -1,5 +1,6 @@
 """A normal or t law and its region, as users give them and as the method needs them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -20,6 +21,15 @@ def full_precision(function: Function) -> Function:
     JAX traces a derivative rule later than its function, so each rule needs this too.
     """
     return jax.default_matmul_precision("highest")(function)
+
+
+def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jit`, with matrix products in full precision."""
+
+    def wrap(query: Callable[..., Any]) -> Callable[..., Any]:
+        return jax.jit(full_precision(query), static_argnames=static)
+
+    return wrap
 
 
 class Box(NamedTuple):

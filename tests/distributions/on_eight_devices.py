@@ -146,6 +146,20 @@ def test_boxes_on_a_mesh():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("used_before", [False, True])
+def test_a_fixed_box_draws_on_each_device_and_then_on_one(used_before):
+    law = jt.TruncatedMultivariateNormal(0.0, (np.eye(3) + 1) / 2, low=1.0)
+    mesh, keys = mesh_of(AxisType.Explicit), jax.random.split(KEY, 8)
+    if used_before:
+        law.log_mass()
+    run = jax.shard_map(lambda key: law.sample(key[0], 1), mesh=mesh, in_specs=ROWS, out_specs=ROWS)
+    x = np.asarray(jax.jit(run)(jax.device_put(keys, NamedSharding(mesh, ROWS))))
+    last = law.sample(keys[-1], 1)
+    assert len(last.devices()) == 1
+    np.testing.assert_allclose(x[-1:], last, rtol=1e-5)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("member", ["sample", "log_prob", "icdf", "expect", "counts"])
 def test_mixtures_and_expectations_on_a_mesh(member):
     def run(value):

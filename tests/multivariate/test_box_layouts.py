@@ -1,11 +1,14 @@
 """How boxes and their points are laid out on a CPU and on an accelerator."""
 
+import pickle
+
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxtrunc as jt
-from tests.references.boxes import one_factor
+from tests.references.boxes import one_factor, pair
 from tests.support import KEY
 
 
@@ -24,6 +27,27 @@ def loops(boxes, size):
 def test_an_accelerator_integrates_a_batch_at_once_if_it_has_room(boxes, more):
     """The loops that remain order the constraints, find the saddle point (three), and sweep."""
     assert loops(boxes, 10) == 5 + more
+
+
+def test_a_law_of_known_numbers_keeps_its_tilt():
+    """So that only the sweep's loop is left in a program. A pickle is none the larger for it."""
+    law = jt.TruncatedMultivariateNormal(0.0, (np.eye(4, dtype=np.float32) + 1) / 2, low=0.0)
+    stored, mass = pickle.dumps(law), jt.TruncatedMultivariateNormal.log_mass
+    assert jax.jit(mass).lower(law).as_text().count("stablehlo.while") == 5
+    assert jax.jit(law.log_mass).lower().as_text().count("stablehlo.while") == 1
+    assert pickle.dumps(law) == stored
+    np.testing.assert_allclose(np.exp(law.log_mass()), 1 / 5, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_kept_tilt_serves_no_wider_precision():
+    """It would leave a float64 density with the digits of float32."""
+    case, x = pair(0.5, [1, 2], [3, np.inf]), np.array([1.5, 2.5])
+    with jax.enable_x64(True):
+        law = jt.TruncatedMultivariateNormal(0.0, *(v.astype(np.float32) for v in case[:3]))
+        assert law.log_mass().dtype == np.float32
+        want = stats.multivariate_normal(cov=case.covariance).logpdf(x) - case.log_mass
+        np.testing.assert_allclose(law.log_prob(x), want, rtol=1e-11)
 
 
 @pytest.mark.slow
