@@ -38,6 +38,8 @@ def march(height, start, stop, growth, cusp=False):
     here, top, nodes = height(u), -inf, []
     while u != stop:
         end = stop if step >= abs(stop - u) else u + sign * step
+        if abs(end - u) <= 4 * mp.eps * abs(u) and end != stop:
+            raise ArithmeticError(f"{mp.mp.dps} digits do not follow the density past {u}")
         middle, there = height((u + end) / 2), height(end)
         if abs(there - here) > 8 or abs(2 * middle - here - there) > 0.5:
             step = abs(end - u) / 2

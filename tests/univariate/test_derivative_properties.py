@@ -8,7 +8,7 @@ import pytest
 
 import jaxtrunc as jt
 from tests.references import boxes, laws
-from tests.references.generate import march
+from tests.references.generate import DEPTH, march
 from tests.references.random_laws import random_law
 from tests.references.table import CASES, COUNTS
 from tests.support import each_family
@@ -119,7 +119,8 @@ def test_slopes_of_a_likelihood_are_the_score_less_its_mean(family, dtype):
     ]
     columns = np.array([*parameters.values(), *ends, x], float).T
     for row, (*numbers, point) in enumerate(columns):
-        with mp.workdps(50):
+        # A beta's tail toward 1 falls as (1 - x)**b, so x needs digits in proportion to 1 / b.
+        with mp.workdps(50 + (int(DEPTH / 2 / numbers[1]) if family == "Beta" else 0)):
             inside = family in COUNTS or numbers[-2] < point < numbers[-1]
             exact = _exact_slopes(family, numbers, point) if inside else None
         if exact is None:
