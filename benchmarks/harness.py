@@ -65,7 +65,8 @@ class Result(NamedTuple):
         return self.ours.median / self.theirs.median
 
 
-def _timed(function: Callable, arguments: tuple, repeats: int = 1) -> tuple[float, Any]:
+def timed(function: Callable, arguments: tuple, repeats: int = 1) -> tuple[float, Any]:
+    """The mean seconds of a call, and its result."""
     start = time.perf_counter()
     for _ in range(repeats):
         result = jax.block_until_ready(function(*arguments))
@@ -75,12 +76,12 @@ def _timed(function: Callable, arguments: tuple, repeats: int = 1) -> tuple[floa
 def measure(contenders: list[Contender], cold: bool = False) -> list[Figure]:
     """Alternating the contenders lets a noisy machine slow them all alike."""
     calls = [(jax.jit(c.function) if c.jit else c.function, c.arguments) for c in contenders]
-    firsts, times = [_timed(*call) for call in calls], [[] for _ in calls]
+    firsts, times = [timed(*call) for call in calls], [[] for _ in calls]
     for _ in range(COLD_ROUNDS if cold else ROUNDS):
         for call, own in zip(calls, times, strict=True):
             if cold:
                 jax.clear_caches()
-            own.append(_timed(*call, int(ROUND_LENGTH / own[-1]) + 1 if own else 1)[0])
+            own.append(timed(*call, int(ROUND_LENGTH / own[-1]) + 1 if own else 1)[0])
     figures = []
     for contender, (first, result), own in zip(contenders, firsts, times, strict=True):
         median, right = statistics.median(own), contender.is_right(jax.tree.map(np.asarray, result))

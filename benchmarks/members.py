@@ -6,11 +6,11 @@ All of them take about half an hour. One over the limit is timed twice more, for
 import argparse
 import json
 import statistics
-import time
 
 import jax
 import numpy as np
 
+from benchmarks.harness import timed
 from benchmarks.waiting import unit
 from tests.references import budgets
 
@@ -19,9 +19,7 @@ LIMIT = 30
 
 def _first_call(function, *arguments) -> float:
     jax.clear_caches()
-    start = time.perf_counter()
-    jax.block_until_ready(jax.jit(function)(*arguments))
-    return time.perf_counter() - start
+    return timed(jax.jit(function), arguments)[0]
 
 
 def _in_units(law: str, member: str) -> tuple[float, float]:
