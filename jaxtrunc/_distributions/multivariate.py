@@ -51,9 +51,9 @@ class Multivariate:
         (law._region,) = children
         return law
 
-    def __getstate__(self) -> dict[str, Region]:
+    def __getstate__(self) -> dict[str, Any]:
         """What is cached stays out of a pickle, whose form must last."""
-        return {"_region": self._region}
+        return {k: x for k, x in vars(self).items() if k not in ("_dependent", "_set_up")}
 
     def __repr__(self) -> str:
         region = self._region
