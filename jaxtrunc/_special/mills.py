@@ -4,6 +4,7 @@ K is a polynomial, so a difference of two values can be divided exactly, and a n
 no digits. JAX's `erfcx` is slower, and has gaps where it returns 0.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -64,9 +65,11 @@ def excess_and_drop(z: Any, step: Array) -> tuple[Any, Array]:
     here = 1 / (z + _PIVOT) if isinstance(z, float) else divide(1.0, z + _PIVOT)
     there = divide(1.0, z + step + _PIVOT)
     y, other = 1 - 2 * _PIVOT * here, 1 - 2 * _PIVOT * there
-    value, quotient = divided_difference(_COEFFICIENTS[bits(step)], y, other)
+    between = functools.partial(divided_difference, _COEFFICIENTS[bits(step)])
     if isinstance(z, float):  # this order makes no new constants, and a GPU's kernel holds only 96
-        quotient = divided_difference(_COEFFICIENTS[bits(step)], other, y)[1]
+        value, quotient = between(y, y)[0], between(other, y)[1]
+    else:
+        value, quotient = between(y, other)
     return here * value, step * ((here * there) * (value - (2 * _PIVOT * there) * quotient))
 
 
