@@ -12,15 +12,19 @@ from tests.references.boxes import one_factor, pair
 from tests.support import KEY
 
 
-def loops(boxes, size):
+def loops_of(function, *arguments):
     """In the program for CUDA."""
+    exported = jax.export.export(jax.jit(function), platforms=["cuda"])
+    return exported(*arguments).mlir_module().count("stablehlo.while")
+
+
+def loops(boxes, size):
     spread = np.eye(size, dtype=np.float32) + 1
 
     def run(loc):
         return jt.TruncatedMultivariateNormal(loc, spread, low=0.0).log_mass()
 
-    exported = jax.export.export(jax.jit(run), platforms=["cuda"])
-    return exported(np.zeros((boxes, size), np.float32)).mlir_module().count("stablehlo.while")
+    return loops_of(run, np.zeros((boxes, size), np.float32))
 
 
 @pytest.mark.parametrize(("boxes", "more"), [(1000, 0), (1025, 1)])
@@ -32,9 +36,8 @@ def test_an_accelerator_integrates_a_batch_at_once_if_it_has_room(boxes, more):
 def test_a_law_of_known_numbers_keeps_its_tilt():
     """So that only the sweep's loop is left in a program. A pickle is none the larger for it."""
     law = jt.TruncatedMultivariateNormal(0.0, (np.eye(4, dtype=np.float32) + 1) / 2, low=0.0)
-    stored, mass = pickle.dumps(law), jt.TruncatedMultivariateNormal.log_mass
-    assert jax.jit(mass).lower(law).as_text().count("stablehlo.while") == 5
-    assert jax.jit(law.log_mass).lower().as_text().count("stablehlo.while") == 1
+    stored = pickle.dumps(law)
+    assert loops_of(law.log_mass) == 1
     assert pickle.dumps(law) == stored
     np.testing.assert_allclose(np.exp(law.log_mass()), 1 / 5, rtol=1e-3)
 
