@@ -203,11 +203,12 @@ class Multivariate:
     def log_prob(self, x: ArrayLike, *, points: int | None = None) -> Array:
         """The log-density at each x of shape `(d,)`, or -inf. `points` sets its `log_mass`."""
         x = self._point(x)
-        like = np.zeros((), inputs.float_type([*jax.tree.leaves(self), x]))
+        dtype = inputs.float_type([*jax.tree.leaves(self), x])
         # A fixed law, such as a prior, is integrated once and not at each step of a sampler.
         fixed = not inputs.is_traced(self)
         with jax.core.eval_context() if fixed else contextlib.nullcontext():
-            terms = density.expansion(self._set_up, like, self._points(points))
+            law = self._set_up if dtype == self.dtype else self._set_up_in(dtype)
+            terms = density.expansion(law, self._points(points))
         return density.log_prob(self._region, terms, x)
 
     def mean(self, *, points: int | None = None, key: Array | None = None) -> Array:
@@ -256,6 +257,10 @@ class Multivariate:
     @functools.cached_property
     def _set_up(self) -> SetUp:
         return SetUp.of(self._region, self._dependent)
+
+    def _set_up_in(self, dtype: np.dtype) -> SetUp:
+        """In another precision than its own, which the kept proposals cannot serve."""
+        return SetUp(jax.tree.map(lambda x: x.astype(dtype), self._region), self._dependent)
 
     def _radial(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array | None]:
         """The key for a step, and what it needs to draw a radius."""

@@ -29,8 +29,8 @@ class Expansion(NamedTuple):
 
 
 @compiled("points")
-def expansion(law: SetUp, like: Array, points: int | None) -> Expansion:
-    """The costly part, which does not depend on x. `like` has the type of x."""
+def expansion(law: SetUp, points: int | None) -> Expansion:
+    """The costly part, which does not depend on x."""
 
     def one(box: Box, proposal: Proposal, rule: Rule) -> Expansion:
         terms = _of_normal(proposal, rule) if box.df is None else _of_t(box, proposal, rule)
@@ -38,7 +38,7 @@ def expansion(law: SetUp, like: Array, points: int | None) -> Expansion:
         constant = jnp.where((proposal.box.low == proposal.box.high).any(), jnp.inf, constant)
         return terms._replace(constant=or_nan(proposal.saddle.valid, constant))
 
-    return law.each_integral(one, None, points, like=(like,))
+    return law.each_integral(one, None, points)
 
 
 def _of_normal(proposal: Proposal, rule: Rule) -> Expansion:

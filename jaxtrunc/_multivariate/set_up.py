@@ -53,23 +53,19 @@ class SetUp:
         key: Array | None,
         wanted: Callable[[Box, bool], int],
         spare: int = 1,
-        like: tuple[Array, ...] = (),
     ) -> Any:
-        """`function(box, proposal, key, lanes)` by `each_box`, in the joint precision with `like`.
+        """`function(box, proposal, key, lanes)` by `each_box`.
 
         `wanted(boxes, dependent)` is the number of points. If `dependent` is not known, both kinds
         of proposal are compiled, and each box takes its own.
         """
-        boxes, known = self.region.boxes(*like), self.proposals
-        words = None if key is None else key_words(key)
-        if known is not None and known.log_bound.dtype != boxes.loc.dtype:
-            known = None
+        boxes, words = self.region.boxes(), None if key is None else key_words(key)
 
         def run(dependent: bool) -> Any:
             def one(box: Box, key: Words, lanes: int, known: Proposal | None) -> Any:
                 return function(box, known or Proposal.of(box, dependent), key, lanes)
 
-            return each_box(one, boxes, words, wanted(boxes, dependent), spare, (known,))
+            return each_box(one, boxes, words, wanted(boxes, dependent), spare, (self.proposals,))
 
         if self.dependent is not None:
             return run(self.dependent)
@@ -87,7 +83,6 @@ class SetUp:
         key: Array | None,
         points: int | None,
         least: int = 0,
-        like: tuple[Array, ...] = (),
     ) -> Any:
         """`function(box, proposal, rule)` for each box, in `least` lanes if there is room."""
 
@@ -98,7 +93,7 @@ class SetUp:
         def wanted(boxes: Box, dependent: bool) -> int:
             return max(point_count(points, boxes, dependent), least)
 
-        return self.each_proposal(one, key, wanted, like=like)
+        return self.each_proposal(one, key, wanted)
 
 
 @compiled("dependent")
