@@ -140,7 +140,7 @@ def rows() -> Iterator[Row]:
         for name, boxes in (("one box", 1), (f"{BOXES:,} boxes", BOXES)):
             limits = LIMITS[f"box {work}"]
             yield Row(f"{name} {work}", functools.partial(function, _box), boxes, limits)
-    # The largest kernel of all, and XLA splits it soonest when a parameter is a constant.
+    # A few more operations split this kernel, and sooner when a parameter is a constant.
     fair = functools.partial(_draws, lambda a, low: jt.Truncated(jt.NegativeBinomial(a, 0.5), low))
     yield Row("NegativeBinomial(a, 0.5) draws", fair, DRAWS, LIMITS["looped draws"], "int32")
 

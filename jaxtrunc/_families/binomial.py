@@ -10,7 +10,7 @@ from jaxtrunc._families.base import summary
 from jaxtrunc._families.trials import Trials
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import with_value
-from jaxtrunc._special.kernels import LogRatio, quadratic_reach
+from jaxtrunc._special.kernels import LogRatio, count_reach
 from jaxtrunc._special.logarithms import log_quotient
 from jaxtrunc._special.stirling import log_beta_term, log_gamma_bend
 
@@ -97,7 +97,7 @@ class Binomial(Trials):
 
     def reach(self, anchor: Array, direction: Array) -> Array:
         wins, losses, slope = self._shape_at(anchor)
-        return quadratic_reach(slope + 0.5 / wins - 0.5 / losses, 1 / wins + 1 / losses)
+        return count_reach(slope + 0.5 / wins - 0.5 / losses, 1 / wins + 1 / losses)
 
     def recurrence(self, anchor: Array) -> Recurrence:
         (p, q, log_p, log_q), wins = self.chance(), anchor.astype(self.dtype) + 1

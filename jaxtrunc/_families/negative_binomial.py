@@ -25,7 +25,7 @@ from jaxtrunc._families.negative_binomial_envelope import PowerEnvelope
 from jaxtrunc._families.trials import Trials, share_of
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import deviance, divide, with_value
-from jaxtrunc._special.kernels import LogRatio
+from jaxtrunc._special.kernels import LogRatio, count_reach
 from jaxtrunc._special.logarithms import log_quotient
 from jaxtrunc._special.stirling import log_beta_term, log_rising, remainder
 
@@ -130,9 +130,7 @@ class NegativeBinomial(Trials):
     def reach(self, anchor: Array, direction: Array) -> Array:
         n, m = self.total_count, anchor.astype(self.dtype)
         curvature = jnp.maximum(n - 1, 0) / (m + n) * (1 / (m + 1))
-        slope = self._slope(m + n, m + 1) + curvature / 2
-        # Not `quadratic_reach`: counts need no guard against overflow, which splits a GPU's kernel.
-        distance = 2 / (jnp.abs(slope) + jnp.sqrt(slope * slope + 2 * curvature))
+        distance = count_reach(self._slope(m + n, m + 1) + curvature / 2, curvature)
         # To the right the curvature fades, and the last slope is log p.
         return jnp.where(direction > 0, jnp.maximum(distance, -1 / self.chance().log_p), distance)
 

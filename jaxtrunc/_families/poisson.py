@@ -10,7 +10,7 @@ from jaxtrunc._families.base import summary
 from jaxtrunc._families.builtin import BuiltIn
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import LOG_2PI, deviance, log_vast, with_value
-from jaxtrunc._special.kernels import LogRatio, quadratic_reach
+from jaxtrunc._special.kernels import LogRatio, count_reach
 from jaxtrunc._special.logarithms import log_quotient
 from jaxtrunc._special.stirling import log_gamma_bend, remainder
 
@@ -69,7 +69,7 @@ class Poisson(BuiltIn):
 
     def reach(self, anchor: Array, direction: Array) -> Array:
         start, slope = self._shape_at(anchor)
-        return quadratic_reach(slope + 0.5 / start, 1 / start)
+        return count_reach(slope + 0.5 / start, 1 / start)
 
     def recurrence(self, anchor: Array) -> Recurrence:
         rate, start = self._rate, anchor.astype(self.dtype) + 1

@@ -36,6 +36,14 @@ def quadratic_reach(slope: Array, curvature: ArrayLike) -> Array:
     return 2 / _far_root(slope, 2 * curvature)
 
 
+def count_reach(slope: Array, curvature: Array) -> Array:
+    """`quadratic_reach` for the slope of a log-pmf, whose square cannot overflow.
+
+    A guard against that would split a GPU's kernel for draws.
+    """
+    return 2 / (jnp.abs(slope) + jnp.sqrt(slope * slope + 2 * curvature))
+
+
 def log_gamma_ratio(slope: Array, curvature: Array, t: Array) -> Array:
     """The log-ratio of exp(a u - exp(u)), with curvature = exp(u) and slope = a - curvature."""
     return slope * t - curvature * exp_excess(t)
