@@ -1,7 +1,6 @@
 """The multivariate normal on a box. `python -m benchmarks.boxes` shows how it grows with d."""
 
 import functools
-import timeit
 from collections.abc import Iterator
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 from scipy import optimize, stats
 
 import jaxtrunc as jt
-from benchmarks.harness import Contender, Race, Rival, measure
+from benchmarks.harness import Contender, Race, Rival, measure, timed
 from benchmarks.models import is_finite
 from tests.references import boxes as exact
 
@@ -123,10 +122,10 @@ def box_draws(count: int, dtype) -> Iterator[Race]:
 
 # These take the law as an argument, so that each call pays for its tilt.
 def _draws(count, member="sample"):
-    return jax.jit(lambda law: getattr(law, member)(jax.random.key(0), count))
+    return lambda law: getattr(law, member)(jax.random.key(0), count)
 
 
-_mass = jax.jit(jt.TruncatedMultivariateNormal.log_mass)
+_mass = jt.TruncatedMultivariateNormal.log_mass
 
 
 def growth() -> None:
@@ -144,8 +143,8 @@ def growth() -> None:
             value, error = law.log_mass_with_error()
             draw, mass = measure(
                 [
-                    Contender("", _draws(draws), (law,), draws, is_finite, False),
-                    Contender("", _mass, (law,), 1, is_finite, False),
+                    Contender("", _draws(draws), (law,), draws, is_finite),
+                    Contender("", _mass, (law,), 1, is_finite),
                 ]
             )
             times = f"{draw.median / 1e3:.3g} µs | {mass.median / 1e6:.3g} ms"
@@ -163,8 +162,7 @@ def large() -> None:
         assert abs(value + np.log(size + 1)) < 6 * error
         calls = _mass, _draws(10_000), _draws(10_000, "weighted_sample")
         mass, kept, weighted = (
-            min(timeit.repeat(lambda x=x: jax.block_until_ready(x()), number=1, repeat=2))
-            for x in (functools.partial(call, law) for call in calls)
+            min(timed(call, (law,))[0] for _ in range(2)) for call in map(jax.jit, calls)
         )
         print(f"| {size:,} | {mass:.2g} s | {error:.0e} | {kept:.2g} s | {weighted:.2g} s |")
 
