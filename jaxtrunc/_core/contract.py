@@ -191,7 +191,7 @@ class Hooks(Node):
         return None
 
     def recurrence(self, anchor: Array) -> Recurrence | None:
-        """For counts from 0 whose steps are monotone: their `Recurrence`; or None."""
+        """For counts from 0 whose steps are linear over linear: their `Recurrence`; or None."""
         return None
 
     def breakpoints(self) -> Sequence[Array] | None:

@@ -43,6 +43,19 @@ def end_weights(terms: int, order: int) -> np.ndarray:
     return np.array([1] * (terms - order - 1) + correction, float)
 
 
+@functools.partial(jax.jit, static_argnames="depth")  # so that it is traced once
+def extent_of_ratios(a: Array, b: Array, c: Array, d: Array, depth: float) -> Array:
+    """A number of steps that multiply a term by exp(-depth) or less.
+
+    Step j multiplies it by 1 - g(j), with g(j) = (a + b j) / (c + d j). If g grows, 2 h steps do,
+    where h (g(0) + g(h)) = depth. If g shrinks, its limit b / d stands in for it.
+    """
+    first = jnp.where(d > 0, jnp.minimum(a / c, b / d), a / c)
+    square, linear, constant = first * d + b, 2 * first * c - depth * d, 4 * depth * c
+    far = jnp.abs(linear) + jnp.sqrt(linear * linear + square * constant)
+    return jnp.where(linear > 0, constant, far) / jnp.where(linear > 0, far, square)
+
+
 def sum_by_ratios(
     ratio: Callable[[Array, Array], Array],
     function: Function,

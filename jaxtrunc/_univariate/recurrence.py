@@ -14,13 +14,18 @@ from jax.tree_util import Partial
 
 from jaxtrunc._core.contract import Hooks, Recurrence
 from jaxtrunc._core.cut import Cut
-from jaxtrunc._core.fusion import stage, stored, unhoisted
+from jaxtrunc._core.fusion import in_one_kernel, stage, stored, unhoisted
 from jaxtrunc._core.trees import filled, select
-from jaxtrunc._core.unrolling import short_scan
 from jaxtrunc._numerics.gauss_panels import Ends, Layout, sum_panels
 from jaxtrunc._numerics.leibniz import Function, integral
-from jaxtrunc._numerics.roots import bisect
-from jaxtrunc._numerics.series import END_TERMS, GREGORY_ORDER, Sums, end_weights, sum_by_ratios
+from jaxtrunc._numerics.series import (
+    END_TERMS,
+    GREGORY_ORDER,
+    Sums,
+    end_weights,
+    extent_of_ratios,
+    sum_by_ratios,
+)
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import bits, tiny, with_value
 from jaxtrunc._special.kernels import LogRatio
@@ -97,6 +102,14 @@ def _both_sides(depth: float, cut: Cut, function: Function, size: int) -> tuple[
     return _long_sum(cut, right, left, depth, function, short)
 
 
+def _extents(cut: Cut, depth: float) -> tuple[Array, Array]:
+    """How far to the left and to the right of the anchor the log-ratio is surely under -depth."""
+    step, zero = _recurrence(cut.family, cut.anchor).step, jnp.zeros((), cut.dtype)
+    (after, before, rise), slopes = jax.jvp(step, (zero,), (zero + 1,))
+    back = extent_of_ratios(rise - slopes[2], -slopes[2], after - slopes[0], -slopes[0], depth)
+    return back, extent_of_ratios(-rise, -slopes[2], before, slopes[1], depth)
+
+
 def _long_sum(
     cut: Cut, right: Array, left: Array, depth: float, function: Function, short: Sums
 ) -> Sums:
@@ -105,14 +118,6 @@ def _long_sum(
     Where both lengths are 0 it runs no loop, and gives the `short` sums.
     """
     terms, order = END_TERMS[bits(left)], GREGORY_ORDER[bits(left)]
-
-    def extent(_: None, sign: Array) -> tuple[None, Array]:
-        def upper_bound(s: Array) -> Array:
-            """Of the log-ratio. The steps are monotone, so each half's largest is at an end."""
-            first, middle, end = (_outward(cut, sign, k)[1] for k in (jnp.ones_like(s), s / 2, s))
-            return s / 2 * (jnp.maximum(first, middle) + jnp.maximum(middle, end))
-
-        return None, bisect(upper_bound, depth, jnp.where(sign > 0, right, left))
 
     def weighted(t: Array) -> tuple[Array, ...]:
         # A law with no long sum is read at 0 alone, where an infinite slope would give NaN.
@@ -124,17 +129,20 @@ def _long_sum(
         edges = (counts.add(edge, -cut.anchor) for edge in cut.family.ends())
         return [(counts.to_float(edge, cut.dtype), 0.0) for edge in edges]
 
-    onward, back = short_scan(extent, None, jnp.array([1, -1], cut.dtype))[1]
     used, inner, joint = right + left > 0, (right > 0) & (left > 0), float(terms - order - 1)
-    head, tail = used & (back >= left - joint - 1), used & (onward >= right - joint - 1)
     # An anchor at an end may be nearly the whole sum, so it is left out. Another is taken off.
-    first, last = jnp.where(left > 0, -left, 1), jnp.where(right > 0, right, -1)
-    start, stop = jnp.where(head, first + joint, -back), jnp.where(tail, last - joint, onward)
+    first, last = jnp.where(left > 0, -left, 1) + joint, jnp.where(right > 0, right, -1) - joint
+    back, onward = _extents(cut, depth)
+    start = jnp.where(left > 0, jnp.fmax(first, -back), first)
+    stop = jnp.where(right > 0, jnp.fmin(last, onward), last)
     longest = jnp.where(inner, (stop - start) / 2, stop - start) / _LEAST_PANELS
+    start, stop, longest = in_one_kernel([jnp.where(used, x, 0) for x in (start, stop, longest)])
+    head, tail = used & (start <= first), used & (stop >= last)
     layout = Layout(start, stop, False, (), longest)
     ends = Ends(end_weights(terms, order), joint, head, tail, singularities)
     atoms = tuple(jnp.where(inner, -atom, 0) for atom in function(jnp.zeros_like(left)))
-    return sum_panels(layout, weighted, len(short), ends=ends, totals=select(used, atoms, short))
+    totals = in_one_kernel(select(used, atoms, short))
+    return sum_panels(layout, weighted, len(short), ends=ends, totals=totals)
 
 
 def by_complement(

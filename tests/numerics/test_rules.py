@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtrunc._numerics.gauss_panels import Layout, sum_panels
 from jaxtrunc._numerics.leibniz import integral
 from jaxtrunc._numerics.roots import bisect
-from jaxtrunc._numerics.series import sum_by_ratios
+from jaxtrunc._numerics.series import extent_of_ratios, sum_by_ratios
 
 
 def arctan(point):
@@ -55,6 +55,20 @@ def test_a_series_that_does_not_end_says_so(dtype, platform):
     lengths = [jnp.array([np.inf, 5])]
     cut_short = sum_by_ratios(lambda _, k: 1.0, lambda t: (t**0,), lengths, 1, 2)[1]
     assert cut_short.tolist() == [True, False]
+
+
+def test_an_extent_is_deep_enough_and_about_twice_that_at_most():
+    """Shares that stay, grow from 0, level off, grow toward a pole, and shrink."""
+    rows = [(1, 0, 99, 0), (0, 1, 1e6, 0), (0, 1e-3, 900, 1), (5, 0.1, 1e5, -0.9), (1, 1e-3, 9, 1)]
+    extents = extent_of_ratios(*np.array(rows, np.float32).T, 19.0)
+    for (a, b, c, d), extent in zip(rows, extents.tolist(), strict=True):
+        steps = np.arange(math.ceil(extent))
+        assert 19 <= -np.log1p(-(a + b * steps) / (c + d * steps)).sum() < 2.1 * 19
+
+
+def test_an_extent_survives_a_share_near_the_least_float():
+    extent = extent_of_ratios(*np.float32([2e-27, 2e-36, 1e9, 1]), 19.0)
+    np.testing.assert_allclose(extent, 19 / 2e-36, rtol=1e-6)
 
 
 @pytest.mark.parametrize("limit", [np.inf, 1.0])
