@@ -46,26 +46,35 @@ def _integral(function: Any, size: int, constants: Any, ends: Any, rule: Partial
 
 @functools.partial(_integral.defjvp, symbolic_zeros=True)
 def _integral_jvp(function: Any, size: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    (constants, ends, rule), places = primals, moving(tangents[0])
+    (constants, ends, rule), places, count = primals, moving(tangents[0]), len(primals[0])
 
-    def with_partials(constants: list[Array], t: Array) -> tuple[Array, ...]:
-        def along(i: int) -> Any:
-            def moved(x: Array) -> Any:
-                return function(with_leaves(constants, [i], [x]), t)
+    def steps(constants: list[Array]) -> list[Array]:
+        return [unit_step(constants[i]) for i in places]
 
-            return jax.jvp(moved, (constants[i],), (unit_step(constants[i]),))
+    def with_partials(extended: list[Array], t: Array) -> tuple[Array, ...]:
+        constants = extended[:count]
 
-        pairs = list(map(along, places))
+        def along(i: int, unit: Array) -> Any:
+            return jax.jvp(
+                lambda x: function(with_leaves(constants, [i], [x]), t), (constants[i],), (unit,)
+            )
+
+        # Forming the steps here would cost a CPU more kernels, and saves an accelerator memory.
+        units = lax.platform_dependent(
+            cpu=lambda: extended[count:], default=lambda: steps(constants)
+        )
+        pairs = list(map(along, places, units))
         values = pairs[0][0] if pairs else function(constants, t)
         return *values, *(slope for pair in pairs for slope in pair[1])
 
+    extended = [*constants, *steps(constants)]
     gain, undo = rule.keywords.get("gain"), None
     if ends and gain is None:
         # A partial's integral may be about the square of the width, which would underflow.
         width = lax.stop_gradient(ends[1] - ends[0])
         undo = jnp.where((width > 0) & (width < tiny(width) ** (1 / 3)), width, 1)
         rule = Partial(rule.func, *rule.args, gain=1 / undo)
-    flat = _integral(with_partials, size * (1 + len(places)), constants, ends, rule)
+    flat = _integral(with_partials, size * (1 + len(places)), extended, ends, rule)
     totals, *partials = (flat[i : i + size] for i in range(0, len(flat), size))
     slopes = chain(totals, partials, [(constants[i], tangents[0][i]) for i in places])
     if undo is not None:
