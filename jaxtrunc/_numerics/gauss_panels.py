@@ -32,7 +32,7 @@ class Layout(NamedTuple):
     start: Array
     stop: Array
     split: Array | bool  # whether one must end at 0
-    singularities: Sequence[tuple[Array, Any]]  # real and imaginary parts
+    singularities: Sequence[tuple[Array, Any]]  # real and imaginary parts, or None for a 0
     longest: Array | None = None
 
     def panel_end(self, start: Array) -> Array:
@@ -40,8 +40,10 @@ class Layout(NamedTuple):
         limits = [] if self.longest is None else [self.longest]
         for place, height in self.singularities:
             gap = place - start
-            size = jnp.maximum(jnp.abs(gap), height)
-            distance = size * jnp.sqrt((gap / size) ** 2 + (height / size) ** 2)
+            distance = jnp.abs(gap)
+            if height is not None:
+                size = jnp.maximum(distance, height)
+                distance = size * jnp.sqrt((gap / size) ** 2 + (height / size) ** 2)
             limits.append((_AXIS * distance - gap) * (2 / (_AXIS**2 - 1)))
         # Not `minimum`: a singularity at infinity gives NaN, and is none.
         width = functools.reduce(jnp.fmin, limits, jnp.full_like(start, jnp.inf))
@@ -90,9 +92,10 @@ def sum_panels(
         if ends is not None:
             head, panel = turn < end_rounds // 2, turn >= end_rounds
             wanted, end = jnp.where(head, ends.head, ends.tail), jnp.where(panel, end, origin)
-            outermost = jnp.where(head, origin - ends.beyond, layout.stop + ends.beyond)
+            inward = jnp.where(head, 1, -1)
+            outermost = jnp.where(head, origin, layout.stop) - inward * ends.beyond
             origin = jnp.where(panel, origin, jnp.where(wanted, outermost, 0))
-            step = jnp.where(panel, step, jnp.where(wanted, jnp.where(head, 1, -1), 0))
+            step = jnp.where(panel, step, jnp.where(wanted, inward, 0))
             rule = rules[jnp.minimum(turn, end_rounds)]
 
         width = jnp.abs(step) * gain

@@ -101,7 +101,7 @@ class _Series(NamedTuple):
         zero = jnp.zeros_like(self.lengths[0])
         steps = jnp.arange(1, _BLOCK + 1, dtype=zero.dtype).reshape(-1, *(1,) * zero.ndim)
 
-        def side(totals: Sums, sign: Array) -> tuple[Sums, Array]:
+        def side(state: tuple[Sums, Array], sign: Array) -> tuple[tuple[Sums, Array], None]:
             last = jnp.where(sign > 0, self.lengths[0], self.lengths[-1])
 
             def block(state: tuple[Array, Array, Sums]) -> tuple[Array, Array, Sums]:
@@ -122,12 +122,12 @@ class _Series(NamedTuple):
             _, weight, totals = lax.while_loop(
                 lambda state: (state[1] > 0).any() & (state[0] < _MOST_TERMS),
                 block,
-                (jnp.zeros((), zero.dtype), self.first_weight(last), totals),
+                (jnp.zeros((), zero.dtype), self.first_weight(last), state[0]),
             )
-            return totals, weight > 0
+            return (totals, state[1] + weight), None
 
-        totals, unfinished = lax.scan(side, (zero,) * self.size, self.signs())
-        return totals, unfinished.any(0)
+        totals, weight = lax.scan(side, ((zero,) * self.size, zero), self.signs())[0]
+        return totals, weight > 0
 
     def side_by_side(self) -> tuple[Sums, Array]:
         """An accelerator waits for the host after each round, so it needs few of them."""

@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 
 from jaxtrunc._core.contract import Hooks, Recurrence
 from jaxtrunc._core.cut import Cut
-from jaxtrunc._core.fusion import in_one_kernel, stage, stored, unhoisted
+from jaxtrunc._core.fusion import in_one_kernel, stored, unhoisted
 from jaxtrunc._core.trees import filled, select
 from jaxtrunc._numerics.gauss_panels import Ends, Layout, sum_panels
 from jaxtrunc._numerics.leibniz import Function, integral
@@ -124,10 +124,10 @@ def _long_sum(
         pmf = jnp.where(t == 0, 1, jnp.exp(_log_ratio(*unhoisted((cut.family, cut.anchor, t)))))
         return tuple(pmf * value for value in function(t))
 
-    def singularities() -> list[tuple[Array, float]]:
+    def singularities() -> list[tuple[Array, None]]:
         """The pmf's continuation is singular just beyond the ends of the support."""
         edges = (counts.add(edge, -cut.anchor) for edge in cut.family.ends())
-        return [(counts.to_float(edge, cut.dtype), 0.0) for edge in edges]
+        return [(counts.to_float(edge, cut.dtype), None) for edge in edges]
 
     used, inner, joint = right + left > 0, (right > 0) & (left > 0), float(terms - order - 1)
     # An anchor at an end may be nearly the whole sum, so it is left out. Another is taken off.
@@ -165,7 +165,7 @@ def by_complement(
     few &= enough | (cut.anchor > cut.low)
     dropped = few & (cut.low > 0) & ~vanishes
     first = zero, zero, jnp.where(dropped, cut.low - 1, 0)
-    anchor, left, right = stage(select(few, first, (cut.anchor, cut.left, cut.right)))
+    anchor, left, right = in_one_kernel(select(few, first, (cut.anchor, cut.left, cut.right)))
     log_total = log_sum(cut._replace(anchor=anchor, left=left, right=right))
     log_kept = jnp.log1p(-jnp.exp(jnp.where(dropped, log_first + log_total, -jnp.inf)))
     return select(few, (log_kept, log_kept - log_height), (log_height + log_total, log_total))
