@@ -269,6 +269,8 @@ def joint_shape(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
 
 def as_shape(name: str, value: Any) -> tuple[Any, ...]:
     """A shape from one size or several. Sizes may be held in arrays, or be symbolic."""
+    if isinstance(value, tuple) and not value:
+        return ()
     if isinstance(value, Array) and concrete(value) is not None:
         value = np.asarray(value)
     sizes = value if np.iterable(value) else (value,)

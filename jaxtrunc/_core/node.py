@@ -1,6 +1,5 @@
 """The immutable pytree of named parameters that every family is."""
 
-import contextlib
 import functools
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -85,9 +84,10 @@ class Node(Stackable):
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of each parameter."""
         parameters = self.parameters()
-        with contextlib.suppress(AttributeError):
+        try:
             return {name: x.shape for name, x in parameters.items()}
-        leaves = jax.tree.leaves_with_path(parameters)
+        except AttributeError:
+            leaves = jax.tree.leaves_with_path(parameters)
         return {
             path[0].key + jax.tree_util.keystr(path[1:]): jnp.shape(leaf) for path, leaf in leaves
         }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -55,7 +56,7 @@ class Truncated(Bounded, CutLaw):
     ) -> None:
         self._base = base
         bounds = Interval.of(*unwrapped(base), named(low, high, above, below))
-        self._interval = Interval(bounds.low, bounds.high, bounds.strict)
+        self._interval = dataclasses.replace(bounds, inner=None) if bounds.inner else bounds
 
     def _broadcast(self, shape: tuple[int, ...], dtype: Any = None) -> Self:
         """The same law with a larger batch, or in another float type."""

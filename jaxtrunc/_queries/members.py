@@ -124,7 +124,7 @@ def sample(
     if origin is not None:
         origin = as_origin(family, origin)
         require_fit(origin, shape)
-    quantile = dispatch.methods(family).quantile
+    quantile = dispatch.quantile_method(family)
     if method == "auto":
         method = "tangent" if quantile is dispatch.Method.NEWTON else "inverse"
     elif method != "inverse" and quantile is dispatch.Method.PIECEWISE:

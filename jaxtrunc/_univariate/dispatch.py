@@ -61,8 +61,15 @@ def methods(family: Hooks) -> Methods:
         mean=closed("mean_route", moments),
         moments=moments,
         closed_tails=family.trusted and family.normalized and family.supplies("tails_route"),
-        quantile=closed("quantile_route", Method.NEWTON),
+        quantile=quantile_method(family),
     )
+
+
+def quantile_method(family: Hooks) -> Method:
+    """That field alone, for a draw: all of them would take a twentieth of an eager one."""
+    if family.supplies("breakpoints"):
+        return Method.PIECEWISE
+    return Method.CLOSED_FORM if family.supplies("quantile_route") else Method.NEWTON
 
 
 def is_closed(family: Hooks, quantity: str) -> bool:
