@@ -1,7 +1,9 @@
-# Each target sets up its own virtual environment. PYTHON picks the interpreter, and JAX the
-# version, as in: make test PYTHON=python3.11 JAX='jax==0.10.*' VENV=.venv-oldest
+# Each target sets up its own virtual environment. PYTHON picks the interpreter, and JAX and
+# NUMPYRO the versions, as in:
+#   make test PYTHON=python3.11 JAX='jax==0.10.*' VENV=.venv-oldest
 PYTHON ?= python3
 JAX ?= jax
+NUMPYRO ?= numpyro
 VENV ?= .venv
 # Each worker holds a few GB of compiled code.
 WORKERS ?= 2
@@ -69,5 +71,5 @@ $(DEV)/ready: EXTRAS := [dev]
 $(CUDA)/ready: EXTRAS := [cuda-compiler]
 %/ready: pyproject.toml
 	$(PYTHON) -m venv $*
-	$*/bin/pip install --quiet --editable '.$(EXTRAS)' '$(JAX)'
+	$*/bin/pip install --quiet --editable '.$(EXTRAS)' '$(JAX)' '$(NUMPYRO)'
 	touch $@

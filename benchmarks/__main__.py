@@ -1,7 +1,10 @@
 """`python -m benchmarks` races jaxtrunc on JAX's default device, and writes a table and a plot."""
 
 import argparse
+import functools
+import math
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -20,12 +23,14 @@ from benchmarks import (
     sampling,
     waiting,
 )
-from benchmarks.harness import Figure, Result, run
+from benchmarks.harness import Figure, Result, duration, run, share
+from benchmarks.isolation import attempt, describe
 
 GROUPS = {
     group.__name__: group
     for group in (
         programs.probit,
+        programs.pima,
         programs.normal_programs,
         programs.many_rows,
         programs.many_draws,
@@ -64,16 +69,17 @@ HEADER = (
 
 
 def cell(figure: Figure) -> str:
+    if figure.error:
+        return f"**failed**: {figure.error}"
     spread = f" ±{figure.spread:.0%}" if figure.spread else ""
-    return f"{figure.median:,.0f} {figure.unit}{spread}" + ("" if figure.right else " **wrong**")
-
-
-def share(ratio: float, digits: int = 3) -> str:
-    rounded = float(f"{ratio if ratio > 0.5 else 1 / ratio:.{digits}g}")
-    return f"{rounded:g}" if ratio > 0.5 else f"1/{rounded:g}"
+    size = duration(figure.median) if figure.unit == "ns" else f"{figure.median:,.0f} {figure.unit}"
+    return size + spread + ("" if figure.right else " **wrong**")
 
 
 def line(dtype: str, result: Result) -> str:
+    if result.ours.error or result.theirs.error:
+        cells = result.work, result.beside, dtype, cell(result.ours), cell(result.theirs)
+        return f"| {' | '.join(cells)} | | | |"
     target = share(result.target) + ("" if result.ratio <= result.target else " **missed**")
     cells = result.work, result.beside, dtype, cell(result.ours), cell(result.theirs)
     verdict = share(result.ratio), target, f"{result.ours.first_call:.1f} s"
@@ -91,8 +97,8 @@ def plot(results: list[tuple[str, Result]], title: str, path: Path) -> None:
         ax.plot(
             [r.ratio for r in own], [rows.index(label(r)) for r in own], "o", alpha=0.8, label=dtype
         )
-    targets = [(result.target, rows.index(label(result))) for _, result in results]
-    ax.plot(*zip(*targets, strict=True), "k|", markersize=11, label="target")
+    places = [rows.index(label(result)) for _, result in results]
+    ax.plot([result.target for _, result in results], places, "k|", markersize=11, label="target")
     ax.axvline(1, color="grey", linewidth=0.8)
     ax.set_yticks(range(len(rows)), rows, fontsize=8)
     ax.set(xscale="log", xlabel="our cost over theirs: left is better", ylim=(len(rows), -1))
@@ -102,7 +108,23 @@ def plot(results: list[tuple[str, Result]], title: str, path: Path) -> None:
     figure.savefig(path, dpi=100)
 
 
-def main() -> int:
+def _failure(work: str, error: str) -> Result:
+    return Result(work, "", Figure.failed(error), Figure.failed(error), math.nan)
+
+
+def results_of(group: str, count: int, dtype: str) -> Iterator[Result]:
+    """A race that crashes is a row of the table. So is a group that cannot set its next one up."""
+    try:
+        for race in GROUPS[group](count, np.dtype(dtype)):
+            results, error = attempt(functools.partial(run, race))
+            yield from results or [_failure(race.work, error)]
+    except ModuleNotFoundError as error:
+        tqdm.write(f"Skipped {group}: it needs the package {error.name}", sys.stderr)
+    except Exception as error:
+        yield _failure(f"the rest of `{group}`", describe(error))
+
+
+def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=GROUPS, default=list(GROUPS))
     parser.add_argument(
@@ -110,25 +132,26 @@ def main() -> int:
     )
     parser.add_argument("--draws", type=int, default=2**20)
     parser.add_argument("--output", type=Path, default=Path("build/benchmarks"))
-    options = parser.parse_args()
+    options = parser.parse_args(arguments)
     title = f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {options.draws:,} draws"
     print(title, HEADER, sep="\n\n")
 
-    results = []
-    for name, dtype in tqdm(
-        [(name, dtype) for name in options.only for dtype in options.dtype], disable=None
-    ):
-        with jax.enable_x64(dtype == "float64"):
-            for race in GROUPS[name](options.draws, np.dtype(dtype)):
-                for result in run(race):
-                    results.append((dtype, result))
-                    tqdm.write(line(dtype, result))
-        jax.clear_caches()
-
     options.output.mkdir(parents=True, exist_ok=True)
-    table = "\n".join(line(*result) for result in results)
-    (options.output / "speed.md").write_text(f"{title}\n\n{HEADER}\n{table}\n")
-    plot(results, title, options.output / "speed.png")
+    results = []
+    with (options.output / "speed.md").open("w") as table:
+        print(title, HEADER, sep="\n\n", file=table)
+        for name, dtype in tqdm(
+            [(name, dtype) for name in options.only for dtype in options.dtype], disable=None
+        ):
+            with jax.enable_x64(dtype == "float64"):
+                for result in results_of(name, options.draws, dtype):
+                    results.append((dtype, result))
+                    for file in (table, sys.stdout):
+                        tqdm.write(line(dtype, result), file)
+                        file.flush()
+            jax.clear_caches()
+
+    plot([row for row in results if row[1].ratio > 0], title, options.output / "speed.png")
     print(f"\nWrote speed.md and speed.png to {options.output}")
     return int(not all(result.ours.right for _, result in results))
 

@@ -1,6 +1,7 @@
 """`python -m benchmarks.accuracy` prints each family's worst errors against mpmath."""
 
 import jax
+import numpy as np
 from tqdm import tqdm
 
 from tests.references.cases import Batch
@@ -16,7 +17,7 @@ def worst(family: str, dtype: str) -> list[float]:
         batch = Batch(family, dtype)
         errors = {name: batch.worst(error)[0] for name, error in value_errors(batch).items()}
     jax.clear_caches()
-    return [max(errors[name] for name in names) for names in GROUPS.values()]
+    return [np.max([errors[name] for name in names]) for names in GROUPS.values()]
 
 
 def cell(error: float) -> str:

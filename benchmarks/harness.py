@@ -1,5 +1,7 @@
 """Times contenders in turn within one run, and checks what each of them returns."""
 
+import functools
+import math
 import statistics
 import time
 from collections.abc import Callable
@@ -7,6 +9,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+
+from benchmarks.isolation import attempt
 
 ROUNDS, COLD_ROUNDS = 5, 2
 # A round repeats a quick contender for this many seconds, to average the machine's noise.
@@ -49,6 +53,11 @@ class Figure(NamedTuple):
     unit: str
     first_call: float  # seconds, with compilation
     right: bool = True
+    error: str = ""
+
+    @classmethod
+    def failed(cls, error: str) -> "Figure":
+        return cls(math.nan, 0, "", math.nan, False, error)
 
 
 class Result(NamedTuple):
@@ -65,6 +74,17 @@ class Result(NamedTuple):
         return self.ours.median / self.theirs.median
 
 
+def share(ratio: float, digits: int = 3) -> str:
+    rounded = float(f"{ratio if ratio > 0.5 else 1 / ratio:.{digits}g}")
+    return f"{rounded:g}" if ratio > 0.5 else f"1/{rounded:g}"
+
+
+def duration(nanoseconds: float) -> str:
+    units = (1e6, "ms"), (1e3, "µs"), (1, "ns")
+    size, unit = next((pair for pair in units if nanoseconds >= pair[0]), (1e-3, "ps"))
+    return f"{float(f'{nanoseconds / size:.2g}'):g} {unit}"
+
+
 def timed(function: Callable, arguments: tuple, repeats: int = 1) -> tuple[float, Any]:
     """The mean seconds of a call, and its result."""
     start = time.perf_counter()
@@ -74,20 +94,29 @@ def timed(function: Callable, arguments: tuple, repeats: int = 1) -> tuple[float
 
 
 def measure(contenders: list[Contender], cold: bool = False) -> list[Figure]:
-    """Alternating the contenders lets a noisy machine slow them all alike."""
-    calls = [(jax.jit(c.function) if c.jit else c.function, c.arguments) for c in contenders]
-    firsts, times = [timed(*call) for call in calls], [[] for _ in calls]
+    """Alternating the contenders lets a noisy machine slow them all alike.
+
+    One that fails in its first call, as by running out of memory, leaves the race to the others.
+    """
+
+    def start(function: Callable, contender: Contender) -> tuple[float, bool]:
+        first, result = timed(function, contender.arguments)
+        return first, bool(contender.is_right(jax.tree.map(np.asarray, result)))
+
+    calls = [jax.jit(c.function) if c.jit else c.function for c in contenders]
+    starts = [attempt(functools.partial(start, *x)) for x in zip(calls, contenders, strict=True)]
+    times = {i: [] for i, (_, error) in enumerate(starts) if not error}
     for _ in range(COLD_ROUNDS if cold else ROUNDS):
-        for call, own in zip(calls, times, strict=True):
+        for i, own in times.items():
             if cold:
                 jax.clear_caches()
-            own.append(timed(*call, int(ROUND_LENGTH / own[-1]) + 1 if own else 1)[0])
-    figures = []
-    for contender, (first, result), own in zip(contenders, firsts, times, strict=True):
-        median, right = statistics.median(own), contender.is_right(jax.tree.map(np.asarray, result))
-        scale, unit = (1e3, "ms") if cold else (1e9 / contender.count, "ns")
-        spread = (max(own) - min(own)) / 2 / median
-        figures.append(Figure(median * scale, spread, unit, first, bool(right)))
+            repeats = int(ROUND_LENGTH / own[-1]) + 1 if own else 1
+            own.append(timed(calls[i], contenders[i].arguments, repeats)[0])
+    figures = [Figure.failed(error) for _, error in starts]
+    for i, own in times.items():
+        median = statistics.median(own)
+        scale, unit = (1e3, "ms") if cold else (1e9 / contenders[i].count, "ns")
+        figures[i] = Figure(median * scale, (max(own) - min(own)) / 2 / median, unit, *starts[i][0])
     return figures
 
 

@@ -9,8 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 from benchmarks import boxes, censoring, mixtures, models, programs, sampling
-from benchmarks.__main__ import share
-from benchmarks.harness import Result, run
+from benchmarks.harness import Result, duration, run, share
 
 FIGURE = Path(__file__).parents[1] / "docs/figures/speed.png"
 PRECISIONS = ("float32", "float64")
@@ -26,8 +25,9 @@ class Headline(NamedTuple):
 
 
 HEADLINES = [
-    Headline("probit Gibbs sampler, Pima, 532 × 8", programs.probit, "probit Gibbs sampler, Pima"),
-    Headline("the same, 20,000 × 4", programs.probit, "probit Gibbs sampler, 20,000"),
+    Headline("probit Gibbs sampler, Pima, 532 × 8", programs.pima, "probit Gibbs sampler, Pima"),
+    Headline("the same, written with `X.T @ z`", programs.pima, "the same"),
+    Headline("probit Gibbs sampler, 20,000 × 4", programs.probit, "probit Gibbs sampler, 20,000"),
     Headline("one scalar draw after another", programs.normal_programs, "one scalar"),
     Headline("each draw used 32 times", programs.normal_programs, "each draw"),
     Headline("a gradient through normal draws", programs.normal_programs, "a gradient"),
@@ -58,11 +58,6 @@ def measure(headline: Headline, dtype: str) -> Result:
         (result,) = run(race._replace(rivals=[race.rivals[headline.rival]]))
     jax.clear_caches()
     return result
-
-
-def duration(nanoseconds: float) -> str:
-    size, unit = next((s, u) for s, u in ((1e6, "ms"), (1e3, "µs"), (1, "ns")) if nanoseconds >= s)
-    return f"{float(f'{nanoseconds / size:.2g}'):g} {unit}"
 
 
 def plot(rows: list[list[Result]]) -> None:

@@ -39,7 +39,7 @@ def _takes(function, argument: str) -> bool:
     return argument in inspect.signature(function).parameters
 
 
-def _jax_normal(work: Workload, count: int, name: str = "", **options) -> Contender:
+def jax_normal(work: Workload, count: int, name: str = "", **options) -> Contender:
     def draw(key, loc, scale, low, high):
         ends = (low - loc) / scale, (high - loc) / scale
         return loc + scale * jax.random.truncated_normal(key, *ends, dtype=loc.dtype, **options)
@@ -48,7 +48,7 @@ def _jax_normal(work: Workload, count: int, name: str = "", **options) -> Conten
     return Contender(name or "`jax.random.truncated_normal`", draw, arguments, count, work.follows)
 
 
-def _jax_gamma(work: Workload, count: int, name: str = "", **options) -> Contender:
+def jax_gamma(work: Workload, count: int, name: str = "", **options) -> Contender:
     def draw(key, a, rate):
         return jax.random.gamma(key, a, dtype=a.dtype, **options) / rate
 
@@ -67,9 +67,9 @@ def normal(count: int, dtype) -> Iterator[Race]:
             (low - loc) / scale, (high - loc) / scale, loc, scale, random_state=0
         )
 
-    rivals = [Rival(_jax_normal(work, count), 1)]
+    rivals = [Rival(jax_normal(work, count), 1)]
     if _takes(jax.random.truncated_normal, "mode"):
-        rivals.append(Rival(_jax_normal(work, count, 'the same, `mode="high"`', mode="high"), 1))
+        rivals.append(Rival(jax_normal(work, count, 'the same, `mode="high"`', mode="high"), 1))
     if dtype == np.float64:
         rivals.append(Rival(on_host("`scipy.stats.truncnorm`", in_scipy, work, count // 4), 1 / 6))
     yield Race("normal", ours(work, count), rivals)
@@ -85,11 +85,11 @@ def gamma(count: int, dtype) -> Iterator[Race]:
     def in_numpyro(key, a, rate, low, high):
         return numpyro.distributions.TruncatedGamma(a, rate, low=low, high=high).sample(key)
 
-    rivals = [Rival(_jax_gamma(work, count), 1 / 25 if dtype == np.float32 else 1 / 15)]
+    rivals = [Rival(jax_gamma(work, count), 1 / 25 if dtype == np.float32 else 1 / 15)]
     if _takes(jax.random.gamma, "method"):
         rivals.append(
             Rival(
-                _jax_gamma(work, count, 'the same, `method="approximate"`', method="approximate"), 1
+                jax_gamma(work, count, 'the same, `method="approximate"`', method="approximate"), 1
             )
         )
     if dtype == np.float64:
@@ -97,7 +97,8 @@ def gamma(count: int, dtype) -> Iterator[Race]:
         rivals.append(Rival(on_host("`scipy.stats.truncate`", in_scipy, work, count // 8), 1 / 10))
         arguments = KEY, *(x[:few] for x in (*work.parameters, work.low, work.high))
         theirs = Contender("NumPyro's `TruncatedGamma`", in_numpyro, arguments, few, work.follows)
-        rivals.append(Rival(theirs, 1 / 500))
+        if hasattr(numpyro.distributions, "TruncatedGamma"):
+            rivals.append(Rival(theirs, 1 / 500))
     yield Race("gamma", ours(work, count), rivals)
 
 
@@ -118,8 +119,8 @@ def counts(count: int, dtype) -> Iterator[Race]:
 
 def families(count: int, dtype) -> Iterator[Race]:
     """Those that invert race JAX's truncated normal, and those that loop its gamma."""
-    normal = _jax_normal(Workload.of("Normal", count, dtype), count)
-    gamma = _jax_gamma(Workload.of("Gamma", count, dtype), count)
+    normal = jax_normal(Workload.of("Normal", count, dtype), count)
+    gamma = jax_gamma(Workload.of("Gamma", count, dtype), count)
     for family in list(FAMILIES)[4:]:
         rival = Rival(gamma, _loop_target(dtype))
         if object.__new__(getattr(jt, family)).supplies("quantile_route"):
@@ -229,7 +230,7 @@ def scaling(count: int, dtype) -> Iterator[Race]:
 
 
 def first_call(count: int, dtype) -> Iterator[Race]:
-    for family, theirs in (("Normal", _jax_normal), ("Gamma", _jax_gamma)):
+    for family, theirs in (("Normal", jax_normal), ("Gamma", jax_gamma)):
         work = Workload.of(family, count, dtype)
         rival = Rival(theirs(work, count, "that of JAX's own"), 3)
         yield Race(f"{family.lower()}, first call", ours(work, count), [rival], cold=True)

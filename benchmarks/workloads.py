@@ -109,26 +109,40 @@ class Workload(NamedTuple):
     def dist(self) -> jt.Truncated:
         return jt.Truncated(getattr(jt, self.family)(*self.parameters), self.low, self.high)
 
-    def _law(self, count: int) -> tuple[Any, Any, Any]:
-        """SciPy's law of the first elements, and its sf before and at the end of the interval."""
-        *parameters, low, high = (
-            np.resize(np.asarray(x, float), count) for x in (*self.parameters, self.low, self.high)
-        )
+    def _columns(self, places: np.ndarray) -> list[np.ndarray]:
+        arrays = (np.ravel(np.asarray(x)) for x in (*self.parameters, self.low, self.high))
+        return [x[places % x.size].astype(float) for x in arrays]
+
+    def _law(self, *columns: np.ndarray) -> tuple[Any, Any, Any]:
+        """SciPy's law, and its sf before and at the end of the interval."""
+        *parameters, low, high = columns
         law = FAMILIES[self.family][1](*parameters)
         return law, law.sf(low - getattr(jt, self.family).discrete), law.sf(high)
 
-    def follows(self, draws: np.ndarray, truncated: bool = True) -> bool:
-        """Whether the draws' own probabilities are uniform."""
-        x = draws.ravel()[:CHECKED].astype(float)
-        law, top, bottom = self._law(len(x))
+    def follows(self, draws: np.ndarray, truncated: bool = True, checked: int = CHECKED) -> bool:
+        """Whether the own probabilities of draws from all over the batch are uniform."""
+        places = np.linspace(0, draws.size - 1, min(draws.size, checked)).round().astype(int)
+        x = draws.ravel()[places].astype(float)
+        law, top, bottom = self._law(*self._columns(places))
         tail = law.sf(x)
         if getattr(jt, self.family).discrete:
             tail += np.random.default_rng(1).random(len(x)) * law.pmf(x)
         uniform = (tail - bottom) / (top - bottom) if truncated else tail
-        return np.isfinite(draws).all() and stats.kstest(uniform, "uniform").pvalue > FALSE_ALARM
+        sound = np.isfinite(draws).all() and draws.min() > np.iinfo(np.int32).min
+        return sound and stats.kstest(uniform, "uniform").pvalue > FALSE_ALARM
+
+    def _log_prob(self, x: Any, shift: Any = 0.0) -> np.ndarray:
+        """SciPy's at the first elements, with a `shift` of the parameters and bounds."""
+        x = np.asarray(x)[:CHECKED].astype(float)
+        law, top, bottom = self._law(*(np.array(self._columns(np.arange(len(x)))) + shift))
+        discrete = getattr(jt, self.family).discrete
+        return (law.logpmf(x) if discrete else law.logpdf(x)) - np.log(top - bottom)
 
     def has_density(self, x: Any, log_prob: np.ndarray) -> bool:
         """Whether log-densities at x agree with SciPy's."""
-        law, top, bottom = self._law(min(CHECKED, len(log_prob)))
-        want = law.logpdf(np.asarray(x, float)[:CHECKED]) - np.log(top - bottom)
-        return np.allclose(log_prob[:CHECKED], want, rtol=1e-3, atol=1e-3)
+        return np.allclose(log_prob[:CHECKED], self._log_prob(x), rtol=1e-3, atol=1e-3)
+
+    def gradient(self, x: Any, step: float = 1e-5) -> list[np.ndarray]:
+        """Central differences of SciPy's log-densities at the first x, in each parameter."""
+        shifts = step * np.eye(len(self.parameters), len(self.parameters) + 2)[..., None]
+        return [(self._log_prob(x, h) - self._log_prob(x, -h)) / (2 * step) for h in shifts]

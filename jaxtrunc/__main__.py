@@ -5,7 +5,7 @@ import math
 import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -115,10 +115,11 @@ OTHERS = [
 def _as_case(row: Row) -> Case:
     title = f"{row.family}({', '.join(f'{x:g}' for x in row.parameters)}) >= {row.low:g}"
     title += "" if row.high is None else f", <= {row.high:g}"
-    base = getattr(jt, row.family)(*row.parameters)
-    return Case(
-        row.family, title, lambda: jt.Truncated(base, row.low, row.high), row.low, row.excess
-    )
+
+    def law() -> jt.Truncated:
+        return jt.Truncated(getattr(jt, row.family)(*row.parameters), row.low, row.high)
+
+    return Case(row.family, title, law, row.low, row.excess)
 
 
 def _draw(law: Any, low: Any, key: jax.Array) -> tuple[jax.Array, jt.SampleInfo | None]:
@@ -135,8 +136,8 @@ def _arguments(case: Case, key: jax.Array) -> tuple[Any, ...]:
     return law, int(case.low) if getattr(law, "discrete", False) else float(case.low), key
 
 
-def _check_draws(case: Case, compiled: Any, key: jax.Array) -> tuple[bool, str]:
-    arguments = _arguments(case, key)
+def _check_draws(case: Case, program: Future[Any], key: jax.Array) -> tuple[bool, str]:
+    compiled, arguments = program.result(), _arguments(case, key)
     jax.block_until_ready(compiled(*arguments))
     start = time.perf_counter()
     draws, info = jax.device_get(compiled(*arguments))
@@ -149,10 +150,26 @@ def _check_draws(case: Case, compiled: Any, key: jax.Array) -> tuple[bool, str]:
     return bool(right), f"{case.title:38}{figures}"
 
 
-def _check_log(case: Case, compiled: Any) -> tuple[bool, str]:
-    value = float(compiled(case.law()))
+def _check_log(case: Case, program: Future[Any]) -> tuple[bool, str]:
+    value = float(program.result()(case.law()))
     right = abs(value - case.exact_log) <= _LOG_TOLERANCE * max(abs(case.exact_log), 1)
     return right, f"{'  and its log-probability':38}{value:12.7g}{case.exact_log:12.7g}{'':25}"
+
+
+def _compile_draws(case: Case, key: jax.Array) -> Any:
+    return jax.jit(_draw).lower(*_arguments(case, key)).compile()
+
+
+def _compile_log(case: Case) -> Any:
+    return case.log and jax.jit(case.log).lower(case.law()).compile()
+
+
+def _attempt(check: Callable[..., tuple[bool, str]], case: Case, *others: Any) -> tuple[bool, str]:
+    """A call that fails on this device is a finding, and must not end the check."""
+    try:
+        return check(case, *others)
+    except Exception as error:
+        return False, f"{case.title:38}{type(error).__name__}: {' '.join(str(error).split())[:200]}"
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -176,13 +193,12 @@ def main(arguments: list[str] | None = None) -> int:
     cases, draws, logs = [*map(_as_case, ROWS), *OTHERS], {}, {}
     with ThreadPoolExecutor() as pool:
         for kind, case in {case.kind: case for case in cases}.items():
-            draws[kind] = pool.submit(jax.jit(_draw).lower(*_arguments(case, key)).compile)
-            if case.log is not None:
-                logs[kind] = pool.submit(jax.jit(case.log).lower(case.law()).compile)
+            draws[kind] = pool.submit(_compile_draws, case, key)
+            logs[kind] = pool.submit(_compile_log, case)
     verdicts = []
     for number, case in enumerate(cases):
-        rows = [_check_draws(case, draws[case.kind].result(), jax.random.fold_in(key, number))]
-        rows += [_check_log(case, logs[case.kind].result())] if case.log else []
+        rows = [_attempt(_check_draws, case, draws[case.kind], jax.random.fold_in(key, number))]
+        rows += [_attempt(_check_log, case, logs[case.kind])] if case.log else []
         for right, line in rows:
             verdicts.append(right)
             print(f"{line}  {'ok' if right else 'OFF'}", flush=True)

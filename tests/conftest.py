@@ -2,16 +2,20 @@ import gc
 import os
 import time
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 
 # The suite's time goes to compiling, and most of that to LLVM. These flags more than halve it, and
-# leave XLA's own rewrites and fusions on. `make test-all` compiles as users do.
-if not os.environ.get("JAXTRUNC_OPTIMIZED"):
+# leave XLA's own rewrites and fusions on. `make test-all` compiles as users do, and so does a
+# machine with an accelerator's plugin.
+if not os.environ.get("JAXTRUNC_OPTIMIZED") and not find_spec("jax_plugins"):
     flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
     if version("jaxlib").startswith("0.10."):
         flags.append("--xla_cpu_use_fusion_emitters=false")
     os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags])
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Each worker would otherwise take three quarters of a GPU's memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import jax  # noqa: E402
 import numpy as np  # noqa: E402
@@ -35,7 +39,7 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--as-gpu", action="store_true", help="with a GPU's layouts and division")
+    parser.addoption("--as-gpu", action="store_true", help="with a GPU's layouts and arithmetic")
 
 
 def pytest_configure(config):
@@ -48,7 +52,8 @@ def pytest_configure(config):
 
 
 def pytest_runtest_setup(item):
-    if item.config.getoption("--as-gpu") and item.get_closest_marker("cpu_layout"):
+    elsewhere = item.config.getoption("--as-gpu") or jax.default_backend() != "cpu"
+    if elsewhere and item.get_closest_marker("cpu_layout"):
         pytest.skip("it is about the code for a CPU")
 
 

@@ -42,6 +42,8 @@ def test_docstring(docstring):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, capsys, request):
     """A page's blocks run in order. The comment after a `print` is its output."""
+    for package in re.findall(r"^import (\w+)", page.read_text(), re.MULTILINE):
+        pytest.importorskip(package)
     names, x64 = {"__name__": "__main__"}, jax.config.jax_enable_x64
     request.addfinalizer(lambda: jax.config.update("jax_enable_x64", x64))
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):

@@ -8,6 +8,7 @@ from jax import lax
 
 from tools.hlo_costs import cost
 
+pytestmark = pytest.mark.cpu_layout
 X = np.ones(1000, np.float32)
 
 
@@ -35,3 +36,10 @@ def test_a_flag_is_a_wait():
 
     assert counted(loop).waits == 2
     assert counted(lambda x: lax.cond(x[0] > 0, loop, jnp.cos, x)).waits == 3
+
+
+def test_each_matrix_of_a_batch_counts_where_q_is_formed():
+    def launches(mode):
+        return counted(lambda x: jnp.linalg.qr(x.reshape(50, 5, 4), mode)).launches
+
+    assert launches("r") < 10 and launches("reduced") > 50

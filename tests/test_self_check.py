@@ -61,3 +61,12 @@ def test_a_row_that_is_off_fails_the_check(monkeypatch, capsys):
     monkeypatch.setattr(self_check, "OTHERS", [other._replace(exact_log=1.001 * other.exact_log)])
     assert self_check.main([]) == 1
     assert "1 of 2 rows are right" in capsys.readouterr().out
+
+
+def test_a_row_that_crashes_costs_only_itself(monkeypatch, capsys):
+    row = self_check.ROWS[1]
+    monkeypatch.setattr(self_check, "OTHERS", [])
+    monkeypatch.setattr(self_check, "ROWS", [row._replace(family="Gamma", parameters=(-1,)), row])
+    assert self_check.main([]) == 1
+    text = capsys.readouterr().out
+    assert "ValueError: concentration" in text and "1 of 2 rows are right" in text

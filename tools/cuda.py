@@ -71,6 +71,7 @@ LIMITS: dict[str, Figures] = {
     # One limit for one box and for many, so a batch cannot fall back to one box at a time.
     "box draws": (270, 8, 250_000, 32_000),
     "box likelihood": (480, 6, 62_000_000, 5_000_000),
+    "step": (480, 2, 250_000, 32_000),
 }
 
 
@@ -121,6 +122,14 @@ def _likelihood(law: Callable, a, low, key):
     return jax.value_and_grad(total)(a)
 
 
+def _step(a, low, key):
+    """Each polytope is a simplex in 10 dimensions, with its own covariance."""
+    matrix = np.vstack([np.eye(10), -np.ones(10)])
+    covariance = jnp.eye(10) + a[:, None, None]
+    law = jt.TruncatedMultivariateNormal(0.0, covariance, low[:, None], constraint_matrix=matrix)
+    return law.step(key, jnp.zeros((len(a), 10)))
+
+
 def _is_closed(name: str, quantity: str) -> bool:
     family = getattr(jt, name)(*CASES[name][0][:-2]) if name in CASES else jt.Normal()
     return getattr(methods(family), quantity) is Method.CLOSED_FORM
@@ -138,6 +147,7 @@ def rows() -> Iterator[Row]:
         for name, boxes in (("one box", 1), (f"{BOXES:,} boxes", BOXES)):
             limits = LIMITS[f"box {work}"]
             yield Row(f"{name} {work}", functools.partial(function, _box), boxes, limits)
+    yield Row(f"{BOXES:,} polytopes step", _step, BOXES, LIMITS["step"])
     # A few more operations split this kernel, and sooner when a parameter is a constant.
     fair = functools.partial(_draws, lambda a, low: jt.Truncated(jt.NegativeBinomial(a, 0.5), low))
     yield Row("NegativeBinomial(a, 0.5) draws", fair, DRAWS, LIMITS["looped draws"], "int32")

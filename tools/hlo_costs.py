@@ -28,6 +28,13 @@ def _bytes(type_: str) -> int:
     )
 
 
+def _launches(line: re.Match) -> int:
+    """cuSOLVER forms the Q of a batch of QR factorisations one matrix at a time."""
+    if not re.search(r'custom_call_target="\w*orgqr', line["rest"]):
+        return 1
+    return math.prod(map(int, _ARRAY.search(line["type"])["sizes"].split(",")[:-2]))
+
+
 def _computations(text: str) -> dict[str, list[re.Match]]:
     """The instructions of each, by its name. The program's own is also under "ENTRY"."""
     found: dict[str, list[re.Match]] = {}
@@ -57,7 +64,7 @@ def cost(text: str) -> Cost:
 
         if line["kind"] in KERNELS:
             touched = {line["name"], *re.findall(r"%([\w.-]+)", operands)}
-            return np.array([1, 0, sum(sizes[name] for name in touched)])
+            return np.array([_launches(line), 0, sum(sizes[name] for name in touched)])
         if line["kind"] == "while":
             if known := re.search(r"known_trip_count\W+n\W+(\d+)", attributes):
                 return int(known[1]) * called("body")[0]

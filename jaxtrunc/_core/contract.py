@@ -266,8 +266,13 @@ class Hooks(Node):
 
     def converted(self, name: str, value: Array, dtype: Any) -> Array:
         """One parameter as `cast` leaves it."""
-        is_count = self.constraints.get(name, inputs.NUMBER).whole
-        return inputs.round_count(value, "exact") if is_count else value.astype(dtype)
+        if self.constraints.get(name, inputs.NUMBER).whole:
+            return inputs.round_count(value, "exact")
+        return (
+            value
+            if self.precision is not None and value.dtype == dtype
+            else inputs.cast(value, dtype)
+        )
 
     def with_rank(self, rank: int) -> Self:
         """The family with leading axes of size 1 added to its parameters."""

@@ -13,6 +13,7 @@ from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
 from jaxtrunc._special import counts
+from jaxtrunc._special.elementary import flushed
 
 
 class Constraint(NamedTuple):
@@ -212,12 +213,18 @@ def as_point(value: Any, discrete: bool) -> tuple[Array, Array | None]:
     return on_device(k.astype(counts.count_type())), fractional
 
 
+def cast(x: Any, dtype: Any) -> Array:
+    """An input in the type of a computation, inside a compiled function."""
+    x = jnp.asarray(x).astype(dtype)
+    return x if counts.is_count(x) else flushed(x)
+
+
 def cast_point(
     x: Array, fractional: Array | None, discrete: bool, dtype: Any
 ) -> tuple[Array, Array]:
     """Completes `as_point` inside a compiled function."""
     if not discrete:
-        return x.astype(dtype), jnp.zeros((), bool)
+        return cast(x, dtype), jnp.zeros((), bool)
     if jnp.issubdtype(x.dtype, jnp.floating):
         x = x.astype(float_type([x]))
         return counts.to_count(jnp.floor(x)), jnp.floor(x) < x

@@ -103,7 +103,7 @@ class OwnDensity(Family):
     def converted(self, name: str, value: Array, dtype: Any) -> Array:
         # Integer params may be indices, and the support of counts is in integers.
         keep = counts.is_count(value) and (name in ("params", "row") or self.discrete)
-        return value if keep else value.astype(dtype)
+        return value if keep else super().converted(name, value, dtype)
 
 
 def _support(support: Any, discrete: bool) -> tuple[Array, Array]:

@@ -76,7 +76,7 @@ class Transformed(Wrapper):
         return self.bounds, [closure.typed_leaves() for closure in vars(self).get("pair", ())]
 
     def converted(self, name: str, value: Array, dtype: Any) -> Array:
-        return value if name == "pair" else value.astype(dtype)
+        return value if name == "pair" else super().converted(name, value, dtype)
 
     def cast(self, dtype: Any = None) -> Self:
         # Every use of the coordinate reads the images of the ends, so they are traced here, once.

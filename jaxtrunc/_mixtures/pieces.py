@@ -151,7 +151,7 @@ class Pieces(NamedTuple):
         kind = counts.count_type() if mixture.discrete else dtype
 
         def typed(tree: Any) -> Any:
-            return with_rank(jax.tree.map(lambda x: jnp.asarray(x).astype(kind), tree), rank)
+            return with_rank(jax.tree.map(lambda x: inputs.cast(x, kind), tree), rank)
 
         laws = [(family.cast(dtype).with_rank(rank), typed(own)) for family, own in mixture.laws]
         intervals, hull = typed(mixture.intervals), None
@@ -195,7 +195,7 @@ def _weights(mixture: Mixture, dtype: Any, rank: int) -> tuple[list[Array], list
     count = len(mixture.laws) * len(mixture.intervals)
     units, logits = [jnp.ones((), dtype)] * count, [jnp.zeros((), dtype)] * count
     if mixture.weights is not None:
-        units = with_rank(list(jnp.unstack(mixture.weights.astype(dtype), axis=-1)), rank)
+        units = with_rank(list(jnp.unstack(inputs.cast(mixture.weights, dtype), axis=-1)), rank)
     if mixture.logits is not None:
         logits = with_rank(list(jnp.unstack(mixture.logits.astype(dtype), axis=-1)), rank)
     valid = all_of(

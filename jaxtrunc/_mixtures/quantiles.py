@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._core import inputs
 from jaxtrunc._core.trees import filled, with_rank
 from jaxtrunc._mixtures.implicit import implicit
 from jaxtrunc._mixtures.pieces import Mixture
@@ -57,7 +58,7 @@ def _search(shares: Shares, p: Array) -> Array:
 @jax.jit
 def icdf(mixture: Mixture, p: Array) -> Array:
     shares = Shares.of(mixture, p)
-    p = with_rank(p.astype(shares.dtype), shares.valid.ndim)
+    p = with_rank(inputs.cast(p, shares.dtype), shares.valid.ndim)
     inner = (p > 0) & (p < 1)
     safe = jnp.where(inner, p, 0.5)
     x = _search(*lax.stop_gradient((shares, safe)))

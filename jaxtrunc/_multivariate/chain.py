@@ -11,6 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 from jaxtrunc._core.fusion import materialized
 from jaxtrunc._core.trees import with_rank
@@ -83,8 +84,8 @@ def _move(box: Box, pivots: Pivots | None, key: Words, x: Array, spread: Array) 
     """Both sweeps for the constrained y = centre + factor z, where z has this `spread`."""
     count, factor = len(box.low), box.root
     if box.matrix is not None:
-        basis, upper = jnp.linalg.qr(box.constrained(box.root).T)
-        factor = upper.T
+        # R alone: a GPU forms the Q of a batch one matrix at a time.
+        factor = jnp.linalg.qr(box.constrained(box.root).T, "r").T
     whitening, y = inverse(factor), jnp.clip(box.constrained(x), box.low, box.high)
 
     def noise(epoch: int, *shape: int) -> Array:
@@ -120,6 +121,7 @@ def _move(box: Box, pivots: Pivots | None, key: Words, x: Array, spread: Array) 
     if box.matrix is None:
         return y
     free = box.loc + box.root @ (spread * standard_normal(noise(2, len(x))))
+    basis = solve_triangular(factor, box.constrained(box.root), lower=True).T
     return box.conditioned(free, y, box.root @ basis @ whitening)
 
 

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxtrunc._core.trees import select
 from jaxtrunc._multivariate.region import Box, identity, lengths, rank_limit
@@ -47,11 +46,11 @@ class Pivots(NamedTuple):
         rows = lax.stop_gradient(pool) * sigma[None] / units[:, None]
         bounded = (jnp.isfinite(box.low) | jnp.isfinite(box.high)) & box.matrix.any(1)
         merit = jnp.where(box.width == 0, huge(rows), closeness * units[:count])
-        index = _closest_first(rows, jnp.where(bounded, merit, jnp.nan), min(count, size))
+        index, basis = _closest_first(rows, jnp.where(bounded, merit, jnp.nan), min(count, size))
 
         def coefficients_of(rows: Array) -> Array:
-            basis, upper = jnp.linalg.qr(rows[index].T)
-            return solve_triangular(upper, (rows[:count] @ basis).T).T
+            # Any basis of the pivots' span serves. A GPU would form a QR's one matrix at a time.
+            return jnp.linalg.solve(basis @ rows[index].T, basis @ rows[:count].T).T
 
         shares = jnp.abs(coefficients_of(rows))
         involved = shares > eps(rows) ** 0.6 * shares.max(1, keepdims=True)
@@ -99,12 +98,15 @@ def greatest(own: Array, others: Array) -> Array:
     return jnp.where(other > own, other, own)
 
 
-def _closest_first(rows: Array, merit: Array, count: int) -> Array:
-    """Gram-Schmidt on rows of length 1. Those with no `merit` serve only when no other can."""
+def _closest_first(rows: Array, merit: Array, count: int) -> tuple[Array, Array]:
+    """Gram-Schmidt on rows of length 1: the places of those taken, and their directions.
+
+    Those with no `merit` serve only when no other can.
+    """
     merit = jnp.pad(merit, (0, len(rows) - len(merit)), constant_values=jnp.nan)
     real = ~jnp.isnan(merit)
 
-    def take(rest: Array, _: None) -> tuple[Array, Array]:
+    def take(rest: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         length = jnp.linalg.norm(rest, axis=1)
         longest = jnp.where(real, length, 0).max()
         # A row that is nearly spanned would make all the coefficients large.
@@ -113,7 +115,7 @@ def _closest_first(rows: Array, merit: Array, count: int) -> Array:
         left = longest > _INDEPENDENT * rank_limit(rows)
         place = jnp.argmax(jnp.where(left, jnp.where(fit, merit * length, -1), spare))
         direction = rest[place] / length[place]
-        return rest - jnp.outer(rest @ direction, direction), place
+        return rest - jnp.outer(rest @ direction, direction), (place, direction)
 
     return lax.scan(take, rows, length=count)[1]
 

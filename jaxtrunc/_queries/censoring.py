@@ -36,7 +36,7 @@ def own_bounds(base: Typed, interval: Interval, *others: Array) -> tuple[Array, 
     low = -top if interval.low is None else interval.low
     high = top if interval.high is None else interval.high
     rank = max([len(interval.batch_shape(base)), *(x.ndim for x in others)])
-    return with_rank(tuple(jnp.asarray(x).astype(kind) for x in (low, high, *others)), rank)
+    return with_rank(tuple(inputs.cast(x, kind) for x in (low, high, *others)), rank)
 
 
 def are_limits(low: Array, high: Array) -> Array:

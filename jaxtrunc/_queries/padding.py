@@ -28,7 +28,15 @@ def is_plain(base: Hooks, others: Any) -> bool:
     if not inputs.is_eager() or not base.trusted or base.shared_fields:
         return False
     placed = any(getattr(x, "committed", False) for x in jax.tree.leaves((base, others)))
-    return not placed and jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
+    unsharded = not placed and jax.sharding.get_abstract_mesh().empty
+    return unsharded and _runs_on_a_cpu(jax.config.jax_default_device)
+
+
+@functools.cache
+def _runs_on_a_cpu(default_device: Any) -> bool:
+    """Asks a program, as every other choice between platforms does."""
+    ask = jax.jit(lambda: jax.lax.platform_dependent(cpu=lambda: True, default=lambda: False))
+    return bool(jax.device_get(ask()))
 
 
 def padded_size(shape: tuple[int, ...], sizes: dict[int, int]) -> int:

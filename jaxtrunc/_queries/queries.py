@@ -88,7 +88,7 @@ def padded_sample(base: Hooks, *others: Any, key: Array, plan: Plan, **options: 
         return sample(base, *others, key, plan=plan, **options)
     program = padding.program(_sample, padding.DRAW_SIZES[size], *_STATIC)
     query = functools.partial(
-        program, key=key, plan=plan._replace(shape=(size,), may_queue=False), **options
+        program, key=key, plan=plan._replace(shape=(size,), padded=True), **options
     )
     return padding.padded_call(query, plan.shape, size, base, *others)
 
@@ -147,7 +147,8 @@ def probability(log_tail: Array, log_other: Array) -> Array:
 @compiled("quantile")
 def icdf(base: Hooks, interval: Interval, p: Array) -> Array:
     law = restriction(base, interval, p)
-    return quantiles.icdf(law, with_rank(p.astype(law.family.dtype), _rank(base, interval, p)))
+    p = with_rank(inputs.cast(p, law.family.dtype), _rank(base, interval, p))
+    return quantiles.icdf(law, p)
 
 
 @differentiable("mass")

@@ -44,7 +44,7 @@ class Plan(NamedTuple):
     shape: tuple[int, ...]
     method: str
     max_proposals: int
-    may_queue: bool = True  # without the queue, a loop compiles in half the time
+    padded: bool = False  # a small call on a CPU, which compiles in half the time with no queue
 
 
 def positions(shape: tuple[int, ...]) -> Array:
@@ -57,9 +57,9 @@ def draw_offsets(source: Source, key: Words, plan: Plan) -> Outcome:
 
     def run(operands: tuple[Source, Words], shared: dict[str, Any], may_split: bool) -> Outcome:
         source, key = _with_shared(operands[0], shared), operands[1]
-        may_split = may_split and plan.may_queue and _may_split(operands, plan.shape, _FEW)
-        if not may_split and jax.default_backend() == "cpu":
+        if plan.padded:
             return whole_batch(source, key, plan)
+        may_split = may_split and _may_split(operands, plan.shape, _FEW)
         return lax.platform_dependent(
             source,
             key,

@@ -33,8 +33,20 @@ def eps(x: Array) -> float:
 
 
 def tiny(x: Array) -> float:
-    """The smallest normal number of x's type. XLA flushes smaller ones to zero."""
+    """The smallest normal number of x's type. A CPU flushes smaller ones to zero."""
     return float(jnp.finfo(x.dtype).tiny)
+
+
+@jax.custom_jvp
+@jax.jit
+def flushed(x: Array) -> Array:
+    """x with 0 for subnormal numbers, as a CPU reads it. On a GPU, their reciprocals overflow."""
+    return jax.lax.platform_dependent(
+        x, cpu=lambda x: x, default=lambda x: jnp.where(jnp.abs(x) < tiny(x), 0, x)
+    )
+
+
+flushed.defjvps(lambda dx, *_: dx)
 
 
 def huge(x: Array) -> float:

@@ -15,6 +15,12 @@ from numpyro.distributions import constraints, discrete
 
 import jaxtrunc as jt
 
+# The laws that add a point mass at 0 to a base. Hurdles came with NumPyro 0.22.
+GATED = tuple(
+    getattr(discrete, name)
+    for name in ("ZeroInflatedProbs", "HurdleProbs")
+    if hasattr(discrete, name)
+)
 _CENSORED = "it is censored already; give its base to jaxtrunc.numpyro.Censored"
 REFUSED: dict[type, str] = {
     dist.Delta: "it is a point mass",
@@ -33,7 +39,7 @@ def refusal(base: Any) -> str | None:
         return "it is neither a jaxtrunc family nor a NumPyro distribution"
     if base.event_shape:
         return "it is not univariate; apply to_event last"
-    if isinstance(base, discrete.ZeroInflatedProbs | discrete.HurdleProbs):
+    if isinstance(base, GATED):
         atom = not base.base_dist.is_discrete
         return "it has a point mass beside a density; cut its base instead" if atom else None
     return next((why for kind, why in REFUSED.items() if isinstance(base, kind)), None)

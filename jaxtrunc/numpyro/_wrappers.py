@@ -14,7 +14,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from jaxtrunc.numpyro._adapter import Adapter
-from jaxtrunc.numpyro._densities import ends_of
+from jaxtrunc.numpyro._densities import GATED, ends_of
 from jaxtrunc.numpyro._support import (
     IndependentRange,
     Range,
@@ -88,7 +88,7 @@ def _amend_mixture() -> None:
 
 def install() -> None:
     """Extends the wrappers."""
-    _amend_support(dist.discrete.ZeroInflatedProbs, with_zero)
-    _amend_support(dist.discrete.HurdleProbs, with_zero)
+    for wrapper in GATED:
+        _amend_support(wrapper, with_zero)
     _amend_support(dist.Independent, _as_event)
     _amend_mixture()

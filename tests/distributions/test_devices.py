@@ -12,6 +12,7 @@ import pytest
 
 from tests.support import Z_LIMIT
 
+pytestmark = pytest.mark.cpu_layout
 ROOT = Path(__file__).parents[2]
 EIGHT = Path(__file__).with_name("on_eight_devices.py")
 

@@ -28,6 +28,7 @@ def positive(loc):
     return jt.Truncated(jt.Normal(loc), 0.0)
 
 
+@pytest.mark.cpu_layout
 @pytest.mark.parametrize(
     "member",
     [
@@ -61,6 +62,7 @@ def test_a_result_is_not_computed_again_for_each_column(member):
             assert kernel.count(f"[{ROWS}]") < 12, kernel
 
 
+@pytest.mark.cpu_layout
 @new_backend
 def test_draws_and_their_derivatives_come_from_one_kernel():
     def loss(loc, scale):

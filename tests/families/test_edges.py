@@ -7,9 +7,10 @@ import pytest
 from scipy import stats
 
 import jaxtrunc as jt
+from jaxtrunc._core.versions import NEW_CPU_BACKEND
 from tests import as_gpu
 from tests.references.random_laws import random_law
-from tests.references.table import COUNTS
+from tests.references.table import CASES, COUNTS
 from tests.support import KEY, assert_has_pmf, both_precisions, each_family
 
 
@@ -18,6 +19,43 @@ def test_the_model_of_a_gpu_divides_inexactly(request):
     divide = jnp.divide if request.config.getoption("--as-gpu") else as_gpu.quotient
     ones = np.asarray(jax.jit(divide)(x, x.copy()))
     assert (ones != 1).any() and np.abs(ones - 1).max() < 2e-7
+
+
+def test_the_model_of_a_gpu_keeps_subnormal_numbers(request):
+    if not (request.config.getoption("--as-gpu") and NEW_CPU_BACKEND):
+        pytest.skip("it needs --as-gpu, and JAX 0.12")
+    small, log = jax.jit(lambda s: (jnp.exp(-s), jnp.log(jnp.exp(-s))))(np.float32(90))
+    np.testing.assert_allclose([float(small), log], [np.exp(-90), -90], rtol=1e-4)
+
+
+def test_a_rate_that_underflows():
+    s = np.arange(80, 110, dtype=np.float32)
+    for law in (jt.Poisson, lambda rate: jt.Truncated(jt.Poisson(rate), high=5)):
+        run = jax.vmap(jax.value_and_grad(lambda s, law=law: law(jnp.exp(-s)).log_prob(0)))
+        want = np.outer([-1, 1], np.exp(-s.astype(float)))
+        np.testing.assert_allclose(jax.jit(run)(s), want, rtol=1e-4, atol=2e-38)
+
+
+@each_family(float32=["Gamma"])
+def test_a_subnormal_input_is_zero(family, dtype):
+    """Each parameter, the lower bound and x in turn are 0, and then just above it."""
+    *numbers, _, _ = CASES[family][0]
+    discrete, inner = family in COUNTS, 0.5 if family in ("Beta", "Uniform") else 1.25
+    values = np.array([*numbers, -1.0, inner], dtype)
+    rows = np.where(np.eye(len(values), dtype=bool), 0, values)
+    rows = np.stack([rows, rows + np.eye(len(values), dtype=dtype) * np.finfo(dtype).tiny / 100])
+
+    def log_prob(row):
+        *parameters, low, x = row
+        if family == "Binomial":
+            parameters[0] = numbers[0]
+        law = jt.Truncated(getattr(jt, family)(*parameters), None if discrete else low, 3)
+        return law.log_prob(1 if discrete else x)
+
+    value, slope = jax.device_get(jax.jit(jax.vmap(jax.vmap(jax.value_and_grad(log_prob))))(rows))
+    assert np.isfinite(value).any() and np.isfinite(slope[np.isfinite(value)]).all()
+    np.testing.assert_array_equal(value[1], value[0])
+    np.testing.assert_array_equal(slope[1], slope[0])
 
 
 @each_family(float32=["Uniform"])

@@ -139,6 +139,7 @@ def test_empty_shapes():
 
 @slow
 @pytest.mark.parametrize(("boxes", "points"), [(100_000, 1024), (1000, 2**20)])
+@pytest.mark.cpu_layout
 def test_memory_is_bounded(boxes, points):
     def total(loc, spread):
         return Law(loc, spread, 0.0).log_mass(points=points).sum()

@@ -55,6 +55,7 @@ def test_a_kept_tilt_serves_no_wider_precision():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("size", "points"), [(3, 2**18), (6, 2**15)])
+@pytest.mark.cpu_layout
 def test_results_do_not_depend_on_the_layout(size, points, dtype, monkeypatch):
     case = one_factor(np.full(size, 0.7), 1.0, np.inf)
 

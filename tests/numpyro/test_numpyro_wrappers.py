@@ -18,6 +18,7 @@ from jaxtrunc.numpyro import Truncated
 from tests.support import KEY
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+has_hurdles = pytest.mark.skipif(not hasattr(dist, "HurdleProbs"), reason="needs NumPyro 0.22")
 LOW = np.arange(4.0) / 10
 
 
@@ -42,15 +43,17 @@ def test_scan_over_a_plate(wrap, low, dtype):
     assert jax.eval_shape(Predictive(model, num_samples=2), KEY, None)["y"].shape == (2, 4, 4, 4)
 
 
-@pytest.mark.parametrize("wrapper", [dist.ZeroInflatedDistribution, dist.HurdleDistribution])
+@pytest.mark.parametrize("wrapper", ["ZeroInflated", pytest.param("Hurdle", marks=has_hurdles)])
 def test_a_gate_at_zero(wrapper, dtype):
     def log_prob(rate):
-        return wrapper(Truncated(dist.Poisson(rate), 2, 3), gate=0.3).log_prob(np.array([0, 2, 3]))
+        gated = getattr(dist, f"{wrapper}Distribution")
+        return gated(Truncated(dist.Poisson(rate), 2, 3), gate=0.3).log_prob(np.array([0, 2, 3]))
 
     for got in (log_prob(2.0), jax.jit(log_prob)(2.0)):
         np.testing.assert_allclose(np.exp(got), [0.3, 0.7 * 0.6, 0.7 * 0.4], rtol=1e-12)
 
 
+@has_hurdles
 def test_a_hurdle_before_a_continuous_law(dtype):
     law = dist.HurdleDistribution(Truncated(dist.Exponential(2.0), low=1.0), gate=0.3)
     np.testing.assert_allclose(np.exp(law.log_prob(np.array([0.0, 1.0]))), [0.3, 1.4], rtol=1e-12)
@@ -169,6 +172,8 @@ def test_a_censored_density(dtype):
 
 
 def test_enumeration_with_a_latent_parameter(dtype):
+    pytest.importorskip("funsor")
+
     def model():
         p = numpyro.sample("p", dist.Uniform(0.0, 1.0))
         law = Truncated(dist.Binomial(5, p).expand([2]), low=1)

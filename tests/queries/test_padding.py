@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxtrunc as jt
+from jaxtrunc._queries import padding
 from tests.support import KEY
 
 
@@ -21,6 +22,7 @@ def compiled_names(caplog):
     names += [x.getMessage() for x in caplog.records if x.getMessage().startswith("Compiling")]
 
 
+@pytest.mark.cpu_layout
 def test_other_shapes_and_bounds_compile_nothing(caplog):
     # A new class, so that the first call must compile.
     gamma = type("Fresh", (jt.Gamma,), {})
@@ -60,3 +62,8 @@ def test_precision_follows_the_inputs(dtype):
 def test_concrete_laws_work_inside_a_trace():
     law = jt.Truncated(jt.Gamma(1.0), 3.0)
     np.testing.assert_allclose(jax.jit(lambda x: x + law.log_mass())(1.0), -2, rtol=1e-6)
+
+
+def test_only_a_cpu_pads(request):
+    on_a_cpu = jax.default_backend() == "cpu" and not request.config.getoption("--as-gpu")
+    assert padding.is_plain(jt.Gamma(2.0), ()) == on_a_cpu

@@ -93,3 +93,16 @@ def test_counts_with_two_modes_are_measured_from_one():
     mean = n * n / (n - 1)
     z = (np.asarray(draw(KEY)) - mean) / np.sqrt(mean * (1 + mean / n))
     assert np.abs(z.reshape(-1, 48).mean(0) * 500**0.5).max() < Z_LIMIT + 1
+
+
+def test_a_small_call_exported_for_a_gpu_has_its_loop(monkeypatch):
+    draw = jax.jit(lambda a: jt.Gamma(a).sample(KEY, 3, max_proposals=177))
+    widths, loop = [], rejection.reject
+
+    def watched(job, limit, width=1):
+        widths.append(width)
+        return loop(job, limit, width)
+
+    monkeypatch.setattr(batching, "reject", watched)
+    jax.export.export(draw, platforms=["cuda"])(np.float32(2))
+    assert 4 in widths
