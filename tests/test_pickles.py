@@ -3,9 +3,15 @@
 import pickle
 from pathlib import Path
 
+import mpmath as mp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
+
+import jaxtrunc as jt
+import jaxtrunc.numpyro as nt
+from tests.references import laws as exact
+from tests.references.table import CASES, COUNTS
 
 
 def load(release):
@@ -46,3 +52,61 @@ def test_pickles_of_the_second_release_open():
         got = np.exp(laws[name].log_prob(x))
         assert got.shape == np.shape(want)
         np.testing.assert_allclose(got, want, rtol=1e-5, err_msg=name)
+
+
+ORTHANT_T = np.ones(2), 4 * stats.multivariate_t(np.zeros(2), df=3).pdf(np.ones(2))
+THIRD = {
+    "Truncated": DENSITIES["truncated"],
+    "endless count": (3, 1 / 9 / special.zeta(2, 2)),
+    "stacked": (1.0, normal.pdf([1, 0, -1]) / normal.sf([[0, -1, -2], [-1, -2, -3]])),
+    "LogConcave": (2.0, normal.pdf(1)),
+    "stacked LogConcave": (0.0, normal.pdf([[0, 1, 2], [1, 2, 3]])),
+    "rebuilt LogConcave": (0.0, normal.pdf([0, 1, 2])),
+    "Density": (0.0, normal.pdf([1, 2])),
+    "Density of counts": (2, 1 / 8),
+    "Affine": (-1.0, normal.pdf(1)),
+    "Transformed": (2.0, normal.pdf(1) / 2),
+    "Transformed LogConcave": (2.0, normal.pdf(1) / 2),
+    "Censored": DENSITIES["censored"],
+    "TruncatedMixture": DENSITIES["mixture"],
+    "censored mixture": (0.0, 0.5),
+    "union": DENSITIES["union"],
+    "TruncatedMultivariateNormal": DENSITIES["box"],
+    "TruncatedMultivariateStudentT": ORTHANT_T,
+    "numpyro.Truncated": DENSITIES["numpyro"],
+    "numpyro.Truncated Density": (1.0, np.full(2, 2 / np.pi / np.cosh(1))),
+    "numpyro.Truncated map": (np.e, 2 * normal.pdf(1) / np.e),
+    "numpyro.Truncated category": (2, np.full(2, 0.5)),
+    "numpyro.Censored": (0.0, 0.5),
+    "numpyro.IntervalCensored": (np.array([1.0, np.inf]), np.exp(-1)),
+    "numpyro.TruncatedMixture": (1.0, 2 * normal.pdf(1)),
+    "numpyro.TruncatedMultivariateNormal": DENSITIES["box"],
+    "numpyro.TruncatedMultivariateStudentT": ORTHANT_T,
+}
+COSTLY = ("Density", "category", "StudentT", "Transformed LogConcave", "rebuilt")
+
+
+def test_every_class_has_a_pickle_of_the_third_release():
+    laws = load("0.3.0")
+    classes = {name for name in jt.__all__ if hasattr(getattr(jt, name), "sample")} - {"Family"}
+    assert classes | {f"numpyro.{name}" for name in nt.__all__} <= laws.keys() == {*CASES, *THIRD}
+
+
+@pytest.mark.filterwarnings("ignore:.*takes other steps")
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(x, marks=[pytest.mark.slow] * (x in THIRD and any(y in x for y in COSTLY)))
+        for x in [*CASES, *THIRD]
+    ],
+)
+def test_pickles_of_the_third_release_open(name):
+    if name in CASES:
+        x = 2 if name in COUNTS else 0.5 if name in ("Beta", "Uniform") else 1.5
+        law = getattr(exact, name)(*map(mp.mpf, CASES[name][0][:-2]))
+        want = float(mp.exp(law.log_density(mp.mpf(x))))
+    else:
+        x, want = THIRD[name]
+    got = np.exp(pickle.loads(load("0.3.0")[name]).log_prob(x))
+    assert got.shape == np.shape(want)
+    np.testing.assert_allclose(got, want, rtol=2e-5)

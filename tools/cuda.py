@@ -60,6 +60,7 @@ LIMITS: dict[str, Figures] = {
     "looped likelihood": (24, 4, 600, 64),
     # The devices page says why each of these needs more than its kind.
     "Geometric draws": (2, 0, 16, 0),
+    "GeneralizedGamma draws": (16, 2, 120, 28),
     "two normals draws": (4, 0, 64, 16),
     "LogConcave draws": (88, 10, 1_300, 136),
     "ExponentialPower likelihood": (24, 4, 600, 84),
@@ -71,7 +72,7 @@ LIMITS: dict[str, Figures] = {
     # One limit for one box and for many, so a batch cannot fall back to one box at a time.
     "box draws": (270, 8, 250_000, 32_000),
     "box likelihood": (480, 6, 62_000_000, 5_000_000),
-    "step": (480, 2, 250_000, 32_000),
+    "step": (290, 0, 200_000, 6_400),
 }
 
 

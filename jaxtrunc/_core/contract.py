@@ -266,13 +266,13 @@ class Hooks(Node):
 
     def converted(self, name: str, value: Array, dtype: Any) -> Array:
         """One parameter as `cast` leaves it."""
-        if self.constraints.get(name, inputs.NUMBER).whole:
+        constraint = self.constraints.get(name, inputs.NUMBER)
+        if constraint.whole:
             return inputs.round_count(value, "exact")
-        return (
-            value
-            if self.precision is not None and value.dtype == dtype
-            else inputs.cast(value, dtype)
-        )
+        # Only where 0 is an edge does a subnormal number matter. A GPU stores what is flushed.
+        harmless = constraint in (inputs.POSITIVE, inputs.REAL, inputs.NUMBER)
+        done = self.precision is not None and value.dtype == dtype
+        return value.astype(dtype) if harmless or done else inputs.cast(value, dtype)
 
     def with_rank(self, rank: int) -> Self:
         """The family with leading axes of size 1 added to its parameters."""

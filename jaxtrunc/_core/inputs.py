@@ -24,9 +24,15 @@ class Constraint(NamedTuple):
     whole: bool = False
 
 
+def _is_positive(x: Any) -> Any:
+    """A subnormal number counts as 0, on every device."""
+    size = x.dtype.itemsize if hasattr(x, "dtype") else 8
+    return x > 0 if size < 4 else x >= float(np.finfo(f"f{size}").tiny)
+
+
 NUMBER = Constraint("a number", lambda x: x == x)
 REAL = Constraint("finite", lambda x: abs(x) < np.inf)
-POSITIVE = Constraint("positive and finite", lambda x: (x > 0) & (x < np.inf))
+POSITIVE = Constraint("positive and finite", lambda x: _is_positive(x) & (x < np.inf))
 NON_NEGATIVE = Constraint("non-negative and finite", lambda x: (x >= 0) & (x < np.inf))
 COUNT = Constraint(
     "a non-negative integer", lambda x: (x >= 0) & (x < counts.infinity()), whole=True

@@ -125,7 +125,9 @@ class Interval:
     def _typed(self, family: Hooks) -> list["Interval"]:
         """The levels, in the type and rank of a family that has been `cast`."""
         kind = counts.count_type() if family.discrete else family.dtype
-        typed = jax.tree.map(lambda x: inputs.cast(x, kind), self)
+        # Next to a subnormal bound on the whole line, nothing is singular.
+        whole_line = type(family).support is Hooks.support and not family.discrete
+        typed = jax.tree.map(lambda x: (jnp.asarray if whole_line else inputs.cast)(x, kind), self)
         return with_rank(typed, len(self.batch_shape(family))).levels()
 
     def known_ends(self, base: Hooks) -> tuple[np.ndarray, np.ndarray]:

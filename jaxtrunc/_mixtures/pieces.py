@@ -151,7 +151,8 @@ class Pieces(NamedTuple):
         kind = counts.count_type() if mixture.discrete else dtype
 
         def typed(tree: Any) -> Any:
-            return with_rank(jax.tree.map(lambda x: inputs.cast(x, kind), tree), rank)
+            cast = inputs.cast if mixture.discrete else jnp.asarray
+            return with_rank(jax.tree.map(lambda x: cast(x, kind), tree), rank)
 
         laws = [(family.cast(dtype).with_rank(rank), typed(own)) for family, own in mixture.laws]
         intervals, hull = typed(mixture.intervals), None
