@@ -102,7 +102,11 @@ def test_every_class_has_a_pickle_of_the_third_release():
 )
 def test_pickles_of_the_third_release_open(name):
     if name in CASES:
-        x = 2 if name in COUNTS else 0.5 if name in ("Beta", "Uniform") else 1.5
+        x = (
+            2
+            if name in COUNTS
+            else {"Beta": 0.5, "Uniform": 0.5, "GeneralizedPareto": 45.0}.get(name, 1.5)
+        )
         law = getattr(exact, name)(*map(mp.mpf, CASES[name][0][:-2]))
         want = float(mp.exp(law.log_density(mp.mpf(x))))
     else:

@@ -79,8 +79,12 @@ class Closure:
 
     own: list[Array]  # the traced leaves of a callable object
     arrays: dict[str, list[Array]]  # for each precision: the arrays that it closed over
-    floats: dict[str, list[Array]]  # and the single numbers
+    floats: dict[str, list[Array]] | None  # and the Python numbers, once it is `opened`
     program: _Program = dataclasses.field(metadata={"static": True})
+    # Until then they are no leaves, so that an optimiser cannot change the formula.
+    numbers: tuple[tuple[str, bytes], ...] = dataclasses.field(
+        metadata={"static": True}, default=()
+    )
 
     @classmethod
     def of(cls, name: str, function: Any, examples: dict[str, tuple[Any, ...]]) -> "Closure":
@@ -90,7 +94,20 @@ class Closure:
         hollow, own = _Hollow.of(function)
         given = {kind: (own, *example) for kind, example in examples.items()}
         program, arrays, floats = _program(name, hollow, given, function)
-        return cls(own, arrays, floats, program)
+        return cls(own, arrays, None, program, _packed(floats))
+
+    def opened(self) -> "Closure":
+        """The same with its numbers as leaves, so that others of the same code share a program."""
+        if self.floats is not None:
+            return self
+        floats = {kind: list(np.frombuffer(data, kind)) for kind, data in self.numbers}
+        return dataclasses.replace(self, floats=floats, numbers=())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Up to release 0.3.0 the numbers were leaves. Those of a stack of laws stay so.
+        if "numbers" not in state and not any(map(np.ndim, jax.tree.leaves(state["floats"]))):
+            state = state | {"floats": None, "numbers": _packed(state["floats"])}
+        vars(self).update(state)
 
     def typed_leaves(self) -> list[Any]:
         """The arrays that have a say in the precision."""
@@ -108,7 +125,21 @@ class Closure:
                     f"{program.name} has changed since the law was made, and a device mesh needs "
                     "a new trace of it; make the law again"
                 )
-        return traced.run(self.arrays[kind], self.floats[kind], arguments).astype(dtype)
+        floats: Any = self.opened().floats
+        return traced.run(self.arrays[kind], floats[kind], arguments).astype(dtype)
+
+
+def opened(tree: Any) -> Any:
+    """A pytree with each `Closure` in it opened."""
+
+    def is_closure(node: Any) -> bool:
+        return isinstance(node, Closure)
+
+    return jax.tree.map(lambda x: x.opened() if is_closure(x) else x, tree, is_leaf=is_closure)
+
+
+def _packed(floats: dict[str, list[Any]]) -> tuple[tuple[str, bytes], ...]:
+    return tuple((kind, np.array(numbers, kind).tobytes()) for kind, numbers in floats.items())
 
 
 def _on_a_mesh(tree: Any) -> bool:

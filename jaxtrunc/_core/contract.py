@@ -68,6 +68,19 @@ class Recurrence(NamedTuple):
     log_first: Array
 
 
+class Edge(NamedTuple):
+    """`where` a count law is the single `point`, because a parameter is at the end of its range.
+
+    `first` and `second` are the pmf of the next two counts in the `direction`, over the point's.
+    """
+
+    where: Array
+    point: Array
+    direction: Array
+    first: Array
+    second: Array
+
+
 class Typed(Protocol):
     """What bounds need to know of a family or a mixture."""
 
@@ -179,6 +192,10 @@ class Hooks(Node):
         """
         return None
 
+    def _log_density_gap(self, x: Array, other: Array) -> Any:
+        """The log-density at x less that at `other`, even across the peak and far out; or None."""
+        return None
+
     def singularities(self, anchor: Anchor) -> Sequence[tuple[Array, Any]] | None:
         """The complex offsets that limit a Gauss panel, as real and imaginary parts; or None.
 
@@ -192,6 +209,10 @@ class Hooks(Node):
 
     def recurrence(self, anchor: Array) -> Recurrence | None:
         """For counts from 0 whose steps are linear over linear: their `Recurrence`; or None."""
+        return None
+
+    def _edge(self) -> Edge | None:
+        """For counts that a finite parameter can make a point mass: their `Edge`; or None."""
         return None
 
     def breakpoints(self) -> Sequence[Array] | None:
@@ -226,6 +247,18 @@ class Hooks(Node):
     def has_log_ratio(self) -> bool:
         """Whether the log-ratio is more than a difference of `log_density`."""
         return True
+
+    def _is_too_faint(self, high: Array) -> Array | bool:
+        """Where counts up to `high` carry a part of the mean with a pmf that underflows."""
+        return False
+
+    def _overflows(self, x: Array) -> Array | None:
+        """Under a tail that floats cannot exhaust: where a finite x is inf once standardised."""
+        return None
+
+    def _outlasts_floats(self) -> Array | bool:
+        """Where a part of the mass lies that far out."""
+        return False
 
     @classmethod
     def unchecked(cls, dtype: Any, **parameters: Any) -> Self:

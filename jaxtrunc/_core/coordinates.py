@@ -87,6 +87,10 @@ class Coordinate:
         """log dx/du at the offset t."""
         raise NotImplementedError
 
+    def log_jacobian_at(self, anchor: Anchor, t: Array, x: Array) -> Array:
+        """The same where t is the offset of the float x."""
+        return self.log_jacobian(anchor, t)
+
     def holds(self, anchor: Anchor) -> Array:
         """Whether the anchor lies at a finite u."""
         x = self.position(anchor)
@@ -260,9 +264,11 @@ class Asinh(Coordinate):
         outward, weight, close = sign * t, jnp.exp(log_weight), jnp.abs(t) < 0.5
         small = jnp.where(close, outward, 0)
         near = (here * jnp.expm1(small) - divide(jnp.expm1(-small), here)) * weight
-        far = here * jnp.exp(log_weight + outward) - divide(jnp.exp(log_weight - outward), here)
+        # In two factors, as in `Log`.
+        up, down = (jnp.exp((log_weight + way) / 2) for way in (outward, -outward))
+        far = ((self.scale * here) * up) * up - (divide(self.scale, here) * down) * down
         base = jnp.where(close, anchor, self.loc) - origin
-        return base * weight + sign * self.scale * (jnp.where(close, near, far) / 2)
+        return base * weight + sign * (jnp.where(close, self.scale * near, far) / 2)
 
     def log_jacobian(self, anchor: Array, t: Array) -> Array:
         sign, here = self._side(anchor)

@@ -44,6 +44,10 @@ class Restriction(NamedTuple):
             valid &= ~counts.is_nan(low) & ~(counts.is_infinite(low) & (low == high))
         else:
             valid &= ~(family.coordinate().at_infinity(low) & (low == high))
+        # A bound that overflows counts as infinite, which must lose no mass.
+        for bound, inward in ((self.low, 1), (self.high, -1)):
+            if bound is not None and (lost := family._overflows(bound)) is not None:
+                valid &= ~(lost & ((inward * bound > 0) | family._outlasts_floats()))
         return Restriction(family, low, high, valid, self.peak).with_rank(valid.ndim)
 
     def with_rank(self, rank: int) -> Restriction:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtrunc._core.inputs import is_traced, known_size
+from jaxtrunc._core.inputs import is_traced, known_size, own_transfers
 from jaxtrunc._core.trees import Tree
 from jaxtrunc._core.versions import NEW_CPU_BACKEND
 from jaxtrunc._special.elementwise import Function
@@ -96,7 +96,8 @@ def member(query: Function) -> Function:
 
     @functools.wraps(query)
     def call(*arguments: Any, **options: Any) -> Any:
-        result = query(*arguments, **options)
+        with own_transfers():
+            result = query(*arguments, **options)
         return jax.tree.map(stored, result) if is_traced(result) else result
 
     return call  # type: ignore[return-value]

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
+from jaxtrunc._core import narrowing
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import flushed
 
@@ -63,14 +64,28 @@ def concrete(value: Any) -> np.ndarray | None:
             isinstance(leaf, Array) and not leaf.is_fully_addressable
         ):
             return None
-    return np.asarray(value)
+    with jax.transfer_guard_device_to_host("allow"):
+        return np.asarray(value)
 
 
-def _numbers(name: str, value: Any) -> Any:
-    """A JAX array, a Python float, or a NumPy array: all of real numbers."""
+def require_plain(name: str, value: Any) -> None:
+    """Raises for data that NumPy would turn into other numbers without a word."""
+    for leaf in jax.tree.leaves(value):
+        if np.ma.is_masked(leaf):
+            raise ValueError(f"{name} has masked entries; fill or drop them first")
+        if getattr(getattr(leaf, "dtype", None), "kind", "") in ("m", "M"):
+            raise TypeError(
+                f"{name} holds durations or dates; divide them by a unit, "
+                "such as np.timedelta64(1, 'D')"
+            )
+
+
+def numbers(name: str, value: Any) -> Any:
+    """A JAX array, a Python number, or a NumPy array: all of real numbers."""
     if isinstance(value, np.floating):
         return np.asarray(value)
     if not isinstance(value, Array | int | float) or isinstance(value, np.generic):
+        require_plain(name, value)
         known = concrete(value)
         value = jnp.asarray(value) if known is None else known
         if value.dtype == object and all(isinstance(item, int | float) for item in value.flat):
@@ -82,16 +97,21 @@ def _numbers(name: str, value: Any) -> Any:
     return value
 
 
-def on_device(value: Any) -> Array:
+def on_device(value: Any, name: str = "the input") -> Array:
     """A JAX array that stays concrete under `jit`, so that it can still be checked."""
     if isinstance(value, Array):
         return value
-    with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
+    with jax.ensure_compile_time_eval(), np.errstate(over="ignore"), own_transfers():
         if isinstance(value, float):
             return _scalar(value)
-        # On a CPU, JAX may share the memory of an array that its owner later writes to.
-        value = value.copy() if isinstance(value, np.ndarray) else value
-        return _scalar(value) if getattr(value, "ndim", None) == 0 else jnp.asarray(value)
+        # A copy: on a CPU, JAX may share the memory of an array that its owner later writes to.
+        array = narrowing.narrowed(name, value)
+        return jnp.asarray(array) if array.ndim else _scalar(value if type(value) is int else array)
+
+
+def own_transfers() -> Any:
+    """A context for the library's constants and checked input, which JAX's guard would refuse."""
+    return jax.transfer_guard_host_to_device("allow")
 
 
 @jax.jit
@@ -107,7 +127,7 @@ def _scalars(*values: Any) -> list[Array]:
 
 def as_real(name: str, value: Any) -> Array:
     """An array for `float_type`. Python numbers and integers leave the precision open."""
-    value = _numbers(name, value)
+    value = numbers(name, value)
     if isinstance(value, int):
         value = float(value)
     elif (
@@ -117,22 +137,28 @@ def as_real(name: str, value: Any) -> Array:
     return on_device(value)
 
 
-def as_given(name: str, value: Any, allow_nan: bool = False) -> Array:
-    """An array for a user's own function. Integer arrays stay integers, as they may be indices."""
-    value = _numbers(name, value)
-    array = as_real(name, value) if isinstance(value, int) and not allow_nan else on_device(value)
-    return array if allow_nan else checked(name, array, NUMBER)
+def as_given(name: str, value: Any) -> Array:
+    """Data for a user's own function. Integer arrays stay integers, as they may be indices."""
+    value = numbers(name, value)
+    found = None if jax.config.jax_enable_x64 else narrowing.collapsed(value)
+    if found is not None and (vast := found[0] & (abs(found[1]) > 2)).any():
+        raise narrowing.refusal(name, value, vast)
+    return on_device(value, name)
 
 
 def as_count(
     name: str, value: Any, rule: Literal["low", "above", "high", "below", "exact"]
 ) -> Array:
     """The inclusive count for a bound of this kind, or for "exact" a value that must be whole."""
-    value = _numbers(name, value)
+    value = numbers(name, value)
     known = concrete(value)
     if known is None:
         return round_count(value, rule)
     known = known.astype(float) if known.dtype.kind not in "iu" else known
+    if isinstance(value, Array) and known.dtype.kind == "i":
+        known = np.where(
+            abs(counts.recast(known)) == counts.infinity(), counts.recast(known), known
+        )
     endless = np.isinf(known)
     require(name, known, known == known, "a number")
     if rule == "exact":
@@ -140,7 +166,8 @@ def as_count(
     if known.dtype.kind == "f":
         known = np.ceil(known) if rule in ("low", "below") else np.floor(known)
     held = (known < counts.infinity() + 1) & (known >= -counts.infinity())
-    require(name, known, endless | held, f"within the range of {counts.count_type()}")
+    advice = "" if jax.config.jax_enable_x64 else " unless jax_enable_x64 is set"
+    require(name, known, endless | held, f"within the range of {counts.count_type()}{advice}")
     k = np.where(endless, 0, known).astype(counts.count_type())
     k = np.where(endless, np.where(known > 0, 1, -1) * counts.infinity(), k)
     k = np.where(np.abs(k) == counts.infinity(), k, k + _STRICT_STEP.get(rule, 0))
@@ -153,8 +180,7 @@ _STRICT_STEP = {"above": 1, "below": -1}
 def round_count(value: Array, rule: str) -> Array:
     """`as_count` for an array: what would raise an error becomes the count that stands for NaN."""
     if counts.is_count(value):
-        k = value.astype(counts.count_type())
-        sound = (k < 0) == (value < 0)
+        k, sound = counts.recast(value), jnp.ones_like(value, bool)
     else:
         value = value.astype(float_type([value]))
         whole = jnp.ceil(value) if rule in ("low", "below") else jnp.floor(value)
@@ -185,14 +211,30 @@ def all_checked(values: dict[str, Any], constraints: Mapping[str, Constraint]) -
     if is_eager() and all(
         _is_plain(x, constraints.get(name, NUMBER)) for name, x in values.items()
     ):
-        return dict(zip(values, _scalars(*values.values()), strict=True))
-    return {name: checked(name, x, constraints.get(name, NUMBER)) for name, x in values.items()}
+        with own_transfers():
+            return dict(zip(values, _scalars(*values.values()), strict=True))
+    return {name: parameter(name, x, constraints.get(name, NUMBER)) for name, x in values.items()}
+
+
+def parameter(name: str, value: Any, constraint: Constraint) -> Array:
+    """`checked`, for a number that must not collapse onto an edge of its range."""
+    value = numbers(name, value)
+    single = not jax.config.jax_enable_x64 and not constraint.whole
+    if single and (found := narrowing.collapsed(value)) is not None:
+        (lost, held), raw = found, np.asarray(value, float)
+        edge = np.where(abs(held) > 2, np.sign(held) * np.inf, held.round())
+        # The range goes no further than the edge, or else it starts at 1 and leaves that out.
+        inner = constraint.holds(edge) & constraint.holds(edge + np.where(edge == 1, 0.5, -0.5))
+        if (told := lost & constraint.holds(raw) & (np.isinf(edge) | ~inner)).any():
+            raise narrowing.refusal(name, raw, told)
+    return checked(name, value, constraint)
 
 
 def checked(name: str, value: Any, constraint: Constraint) -> Array:
     """A parameter as an array, held against its constraint if it is concrete."""
     if _is_plain(value, constraint) and is_eager():
-        return _scalar(value)
+        with own_transfers():
+            return _scalar(value)
     array = as_count(name, value, "exact") if constraint.whole else as_real(name, value)
     if (known := concrete(array)) is not None:
         require(name, known, constraint.holds(known), constraint.rule)
@@ -203,7 +245,7 @@ def as_point(value: Any, discrete: bool) -> tuple[Array, Array | None]:
     """An argument x. For counts: its floor, and whether it has a fraction."""
     if not discrete:
         return as_real("x", value), None
-    value = _numbers("x", value)
+    value = numbers("x", value)
     if isinstance(value, Array):
         return value, None
     known = np.asarray(value)
@@ -221,8 +263,10 @@ def as_point(value: Any, discrete: bool) -> tuple[Array, Array | None]:
 
 def cast(x: Any, dtype: Any) -> Array:
     """An input in the type of a computation, inside a compiled function."""
-    x = jnp.asarray(x).astype(dtype)
-    return x if counts.is_count(x) else flushed(x)
+    x = jnp.asarray(x)
+    if np.dtype(dtype).kind == "f":
+        return flushed(x.astype(dtype))
+    return counts.recast(x) if counts.is_count(x) else x.astype(dtype)
 
 
 def cast_point(
@@ -234,7 +278,7 @@ def cast_point(
     if jnp.issubdtype(x.dtype, jnp.floating):
         x = x.astype(float_type([x]))
         return counts.to_count(jnp.floor(x)), jnp.floor(x) < x
-    return x.astype(counts.count_type()), jnp.zeros((), bool) if fractional is None else fractional
+    return cast(x, counts.count_type()), jnp.zeros((), bool) if fractional is None else fractional
 
 
 def float_type(values: Iterable[Any]) -> np.dtype:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtrunc._core import inputs
+from jaxtrunc._core import inputs, narrowing
 from jaxtrunc._core.contract import Hooks, Typed
 from jaxtrunc._core.cut import Restriction
 from jaxtrunc._core.trees import with_rank
@@ -59,6 +59,9 @@ class Interval:
         interval = cls(first, last, strict, inner)
         if not _are_scalars(first, last):
             interval.batch_shape(base)
+        if not base.discrete and not _plainly_apart(*given.values()):
+            filled = {name: without_gaps(name, value) for name, value in given.items()}
+            narrowing.require_apart(filled, base.joint_type(interval))
         return interval
 
     def given(self) -> Given:
@@ -134,8 +137,8 @@ class Interval:
         """The interval's ends as far as concrete values tell them, even under `jit`."""
         start, end = _known_support(base)
         for level in self.levels():
-            start = np.maximum(start, _known(level.low, -np.inf, float))
-            end = np.minimum(end, _known(level.high, np.inf, float))
+            start = np.maximum(start, _known(level.low, -np.inf, float, base.discrete))
+            end = np.minimum(end, _known(level.high, np.inf, float, base.discrete))
         return start, end
 
     def endless_sides(self, base: Hooks) -> tuple[bool, bool]:
@@ -191,12 +194,13 @@ class Interval:
             end = np.inf if base.discrete and end == counts.infinity() else end
             raise ValueError(
                 f"the interval {describe(given, outside)} lies outside the support of "
-                f"{type(base).__name__}, from {start} to {end}"
+                f"{type(base).__name__}, from {start} to {end}{_advice(given)}"
             )
 
     def known_range(self, kind: Any) -> tuple[Any, Any]:
         """The first and last value that this level's concrete bounds allow."""
-        first, last = _known(self.low, -np.inf, kind), _known(self.high, np.inf, kind)
+        whole = np.dtype(kind).kind == "i"
+        first, last = _known(self.low, -np.inf, kind, whole), _known(self.high, np.inf, kind, whole)
         with np.errstate(over="ignore", under="ignore"):
             return (
                 np.nextafter(first, np.inf, dtype=kind) if self.strict[0] else first,
@@ -210,6 +214,14 @@ _VAST = 1e30  # well within the range of float32
 
 def _are_scalars(low: Any, high: Any) -> bool:
     return not (getattr(low, "ndim", 0) or getattr(high, "ndim", 0))
+
+
+def _plainly_apart(low: Any, high: Any) -> bool:
+    """Whether rounding cannot close the interval, as far as a glance tells."""
+    if low is None or high is None or isinstance(low, Array) or isinstance(high, Array):
+        return True
+    plain = isinstance(low, int | float) and isinstance(high, int | float)
+    return plain and abs(low) < _VAST and high - low > 1e-6 * abs(low) + 1 / _VAST
 
 
 def _plainly_wide(base: Hooks, low: Any, high: Any) -> bool:
@@ -226,6 +238,11 @@ def _plainly_wide(base: Hooks, low: Any, high: Any) -> bool:
     return last - first > 1e-6 * max(abs(first), abs(last)) + 1 / _VAST
 
 
+def _advice(given: Given) -> str:
+    lost = any(narrowing.collapsed(without_gaps(*bound)) is not None for bound in given.items())
+    return f", once it is rounded; {narrowing.ADVICE}" if lost else ""
+
+
 def describe(given: Given, bad: np.ndarray) -> str:
     """The concrete bounds of the first bad element, and its place."""
     index, place = inputs.first_index(bad)
@@ -237,6 +254,7 @@ def describe(given: Given, bad: np.ndarray) -> str:
 def without_gaps(name: str, value: Any, discrete: bool = False) -> Any:
     """A bound, with infinities for the Nones in a list."""
     if isinstance(value, list | tuple | np.ndarray) and inputs.concrete(value) is not None:
+        inputs.require_plain(name, value)
         return _fill_gaps(value, -np.inf if name in ("low", "above") else np.inf, discrete)
     return value
 
@@ -287,9 +305,10 @@ def _or(value: Any, otherwise: float) -> Any:
     return otherwise if (known := inputs.concrete(value)) is None else known
 
 
-def _known(bound: Array | None, absent: float, kind: Any) -> Any:
+def _known(bound: Array | None, absent: float, kind: Any, discrete: bool) -> Any:
     """A concrete bound in NumPy, or what stands for no bound."""
     value = None if bound is None else inputs.concrete(bound)
+    value = counts.recast(value) if discrete and value is not None else value
     with np.errstate(over="ignore"):
         return np.asarray(absent) if value is None else value.astype(kind)
 

@@ -68,9 +68,15 @@ class Node(Stackable):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with other attributes, unchecked."""
+        self._require_paired()
         node = object.__new__(type(self))
         vars(node).update(vars(self), **changes)
         return node
+
+    def _opened(self) -> Self:
+        """The form that the library's compiled code takes. See `Closure.opened`."""
+        self._require_paired()
+        return self
 
     def parameters(self) -> dict[str, Any]:
         """The attributes that broadcast into the batch."""
@@ -83,6 +89,7 @@ class Node(Stackable):
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of each parameter."""
+        self._require_paired()
         parameters = self.parameters()
         try:
             return {name: x.shape for name, x in parameters.items()}

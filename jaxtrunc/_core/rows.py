@@ -2,9 +2,10 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxtrunc._core import inputs
 from jaxtrunc._core.contract import Typed
@@ -45,13 +46,53 @@ def limits_of(base: Typed, inner: Interval | None, given: Given) -> Interval:
     return limits
 
 
+def band(limit: Any, dtype: Any) -> Any:
+    """How far rounding alone, as in two ways to take a logarithm, can part a value from a limit."""
+    size = abs(limit)
+    return 8 * float(np.finfo(dtype).eps) * inputs.choose(size > 1, size, 1)
+
+
+def is_near(y: Array, given: Array, x: Any, limit: Any) -> Any:
+    """Where y is a `given` limit but for rounding. x and `limit` are both in the joint type."""
+    coarsest = min(inputs.float_type([y]), inputs.float_type([given]), x.dtype)
+    gap, finite = abs(x - inputs.choose(abs(limit) < np.inf, limit, 0)), abs(limit) < np.inf
+    near = gap <= band(limit, coarsest)
+    if jnp.issubdtype(y.dtype, jnp.floating) and (half := jnp.finfo(y.dtype)).bits < 32:
+        rounded = _to_digits(limit, half.nmant)
+        near |= (x == rounded) | (gap <= float(half.smallest_subnormal) / 2)
+    return near & finite
+
+
+def _to_digits(x: Any, digits: int) -> Any:
+    """Not a cast there and back, which XLA may leave out."""
+    if isinstance(x, Array):
+        return lax.reduce_precision(x, jnp.finfo(x.dtype).nexp, digits)
+    fraction, exponent = np.frexp(x)
+    return np.ldexp(np.rint(fraction * 2 ** (digits + 1)), exponent - digits - 1)
+
+
+def near_a_limit(base: Typed, limits: Interval, y: Array) -> Any:
+    """Where y `is_near` a limit, but is not that limit. None if either is traced."""
+    kind, result = _kind(base, (limits, y)), np.False_
+    for given in jax.tree.leaves((limits.low, limits.high)):
+        x, limit = inputs.concrete(y), inputs.concrete(given)
+        if x is None or limit is None:
+            return None
+        x, limit = x.astype(kind), limit.astype(kind)
+        result = result | (is_near(y, given, x, limit) & (x != limit))
+    return result
+
+
 def check_seen(base: Typed, limits: Interval, y: Array) -> None:
     """Raises if a concrete y lies beyond concrete limits."""
     if (known := inputs.concrete(y)) is not None:
         kind = _kind(base, (limits, y))
         (first, last), known = limits.known_range(kind), known.astype(kind)
         finite = np.abs(known) < (counts.infinity() if base.discrete else np.inf)
-        holds = finite & (first <= known) & (known <= last)
+        holds = (first <= known) & (known <= last)
+        if not base.discrete:
+            holds |= True if (near := near_a_limit(base, limits, y)) is None else near
+        holds &= finite
         inputs.require("y", known, holds, "finite, and between low and high")
 
 

@@ -41,17 +41,17 @@ def scattered(closure: Closure) -> Closure:
     return jax.tree.map(parts, closure)
 
 
-def at_each(closure: Closure, dtype: Any, x: Array) -> Array:
-    """The function of a scattered closure, element by element."""
+def at_each(closure: Closure, dtype: Any, x: Array, params: tuple[Array, ...] = ()) -> Array:
+    """The function of a scattered closure at x and the `params`, element by element."""
     leaves, structure = jax.tree.flatten(closure)
 
     def is_array(node: Any) -> bool:
         return isinstance(node, _Numbers)
 
     def scalar(x: Array, *numbers: Array) -> Array:
-        whole = jax.tree.unflatten(structure, numbers)
+        whole = jax.tree.unflatten(structure, numbers[len(params) :])
         whole = jax.tree.map(lambda a: a.array() if is_array(a) else a, whole, is_leaf=is_array)
-        return whole(np.dtype(dtype), x)
+        return whole(np.dtype(dtype), x, *numbers[: len(params)])
 
     with jax.numpy_rank_promotion("allow"):
-        return jnp.vectorize(scalar)(x, *leaves)
+        return jnp.vectorize(scalar)(x, *params, *leaves)

@@ -3,15 +3,55 @@
 JAX puts the new axis first in every leaf, while broadcasting lines leaves up from the right. So a
 pytree's structure records its leaves' ranks. If all have since grown alike, it has been stacked,
 and its attributes get axes of size 1 behind the new ones. Its leaves stay as JAX made them.
+If the record shows that axes were paired in any other way, the law refuses to be used.
 """
 
-from collections.abc import Iterable, Sequence
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
 import jax
 import numpy as np
 
+from jaxtrunc._core import inputs
+from jaxtrunc._special import counts
+
 Ranks = tuple[int, ...]
+_MAPPED = "so mapping over it paired the wrong axes; give them all the same rank first"
+_STACKED = "so it must come out of vmap with out_axes=0"
+
+
+@dataclasses.dataclass(frozen=True)
+class _Record:
+    """What a pytree's structure keeps of its leaves. Laws of other sizes still compare equal."""
+
+    ranks: Ranks
+    fault: str = ""
+    shapes: tuple[Any, ...] = dataclasses.field(default=(), compare=False, repr=False)
+    constant: tuple[bool, ...] = dataclasses.field(default=(), compare=False, repr=False)
+
+    @classmethod
+    def of(cls, node: "Stackable", ranks: Ranks, fault: str = "") -> "_Record":
+        leaves, eager = node._batch_leaves(), inputs.is_eager()
+        constant = tuple(not eager and not isinstance(x, jax.core.Tracer) for x in leaves)
+        return cls(ranks, fault, tuple(getattr(x, "shape", ()) for x in leaves), constant)
+
+    def leads(self, leaves: Sequence[Any]) -> bool:
+        """Whether the new axes can be the first. JAX does not say, so this looks for signs.
+
+        They are a leaf's old shape, and the axis along which `vmap` has repeated a constant.
+        """
+        if len(leaves) != len(self.shapes):
+            return True
+        for leaf, shape, constant in zip(leaves, self.shapes, self.constant, strict=True):
+            if not shape or 0 in shape:
+                continue
+            if leaf.shape[-len(shape) :] != shape:
+                return False
+            known = inputs.concrete(leaf) if constant and isinstance(leaf, jax.Array) else None
+            if known is not None and (known == known[..., :1]).all() and (known != known[:1]).any():
+                return False
+        return True
 
 
 def ranks_of(leaves: Sequence[Any]) -> Ranks | None:
@@ -80,7 +120,7 @@ class Stackable:
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
         if (rebuilt := getattr(self, "_rebuilt", None)) is None:
             ranks, delicate = self._ranks()
-            rebuilt = ranks if delicate else None, None
+            rebuilt = _Record.of(self, ranks) if delicate and ranks else None, None
         children, static = (self if rebuilt[1] is None else rebuilt[1])._parts()
         return children, (static, rebuilt[0])
 
@@ -89,20 +129,62 @@ class Stackable:
         static, record = structure
         node, raw = cls._from_parts(static, children), None
         ranks, delicate = node._ranks()
-        if ranks is not None and (record is None or len(record) == len(ranks)):
-            growth = {new - old for new, old in zip(ranks, record or (), strict=False)}
-            if len(growth) == 1 and (lead := growth.pop()) >= 0:
-                node, raw = (node._stacked(lead), node) if lead else (node, None)
-            elif delicate:
-                record = ranks
+        if ranks is not None and record is None:
+            record = _Record.of(node, ranks) if delicate else None
+        elif ranks is not None and len(record.ranks) == len(ranks):
+            growth = {new - old for new, old in zip(ranks, record.ranks, strict=True)}
+            shrunk = {old for new, old in zip(ranks, record.ranks, strict=True) if new < old}
+            if growth == {0}:
+                record = _Record.of(node, ranks, record.fault if record.fault == _MAPPED else "")
+            elif len(growth) == 1 and (lead := growth.pop()) > 0:
+                if record.fault or not record.leads(node._batch_leaves()):
+                    record = dataclasses.replace(record, fault=record.fault or _STACKED)
+                else:
+                    node, raw = node._stacked(lead), node
+            elif delicate or len(shrunk) > 1:
+                record = _Record.of(node, ranks, _MAPPED if len(shrunk) > 1 else record.fault)
         object.__setattr__(node, "_rebuilt", (record, raw))
         return node
 
+    def _require_paired(self) -> None:
+        """Raises if a transformation has left no way to tell which leaves' axes belong together."""
+        record = (getattr(self, "_rebuilt", None) or (None,))[0]
+        if record is not None and record.fault:
+            raise ValueError(
+                f"the arrays of this {type(self).__name__} differ in rank, {record.fault}"
+            )
+
     def __getstate__(self) -> Any:
-        return vars(self), getattr(self, "_rebuilt", None)
+        # JAX would wrap 64-bit counts that are loaded in the other precision.
+        def kept(x: Any) -> Any:
+            known = isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer)
+            return _Counts(np.asarray(x)) if known and x.dtype == np.int64 else x
+
+        attributes = {name: _map_own(kept, value) for name, value in vars(self).items()}
+        return attributes, getattr(self, "_rebuilt", None)
 
     def __setstate__(self, state: Any) -> None:
-        # A pickle of release 0.1.0 holds the attributes alone.
+        # A pickle of release 0.1.0 holds the attributes alone, and up to 0.3.0 only the ranks.
         attributes, rebuilt = (state, None) if isinstance(state, dict) else state
-        vars(self).update(attributes)
+        if rebuilt is not None and isinstance(rebuilt[0], tuple):
+            rebuilt = None if rebuilt[1] is None else (_Record(rebuilt[0]), rebuilt[1])
+        for name, value in attributes.items():
+            vars(self)[name] = _map_own(lambda x: x.loaded() if type(x) is _Counts else x, value)
         object.__setattr__(self, "_rebuilt", rebuilt)
+
+
+def _map_own(function: Callable[[Any], Any], tree: Any) -> Any:
+    """Maps an attribute's leaves, but for those of a law within, which pickles itself."""
+    return jax.tree.map(function, tree, is_leaf=lambda x: isinstance(x, Stackable))
+
+
+@dataclasses.dataclass
+class _Counts:
+    """A 64-bit array of counts in a pickle."""
+
+    values: np.ndarray
+
+    def loaded(self) -> jax.Array:
+        held = counts.recast(self.values)
+        fitting = np.where(abs(held) == counts.infinity(), held, self.values)
+        return inputs.on_device(fitting, "the pickled law")

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -24,6 +25,7 @@ class UserMap(Map):
     back: Function
     ends: tuple[Array, Array]
     images: tuple[Array, Array]  # of those ends
+    heavy: tuple[Any, Any]  # positive where X has mass to speak of beyond its `last_floats`
 
     @staticmethod
     def image(there: Function, ends: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -70,8 +72,9 @@ class UserMap(Map):
     def inverse(self, y: Array) -> Array:
         (before, after), (start, end) = self._at_ends(y), self.ends
         x = self.back(jnp.where(before | after, self.inner_point(y), y))
-        first, last = lax.stop_gradient((start, end))
-        x = clamp(x, next_up(first), -next_up(-last))
+        first, last = last_floats(lax.stop_gradient(self.ends))
+        lost = ((x < first) & (self.heavy[0] > 0)) | ((x > last) & (self.heavy[1] > 0))
+        x = jnp.where(lost, jnp.nan, clamp(x, first, last))
         return jnp.where(before, start, jnp.where(after, end, x))
 
     def inner_point(self, like: Array) -> Array:
@@ -108,33 +111,53 @@ class UserMap(Map):
 
         return self.sign * self.inner.finite_offset(anchor.inner, less_in_x)
 
-    def _point(self, inner: Anchor, t: Array) -> Array:
-        """The x at an offset, within the support."""
+    def _point(self, inner: Anchor, t: Array) -> tuple[Array, Array]:
+        """The x at an offset, within the floats of the support; and where it truly lies beyond."""
         x = self.inner.displace(inner, self.sign * t, jnp.zeros((), t.dtype))
-        first, last = lax.stop_gradient(self.ends)
-        return clamp(
-            x, jnp.maximum(next_up(first), -huge(x)), jnp.minimum(-next_up(-last), huge(x))
+        ends = lax.stop_gradient(self.ends)
+        (first, last), finite = last_floats(ends), jnp.isfinite(t)
+        # Rounding onto an end other than 0 is too common to refuse, unless much mass does so.
+        tells = (
+            ((end == 0) | jnp.isinf(end) | (heavy > 0)) & self.inner.at_infinity(end)
+            for end, heavy in zip(ends, self.heavy, strict=True)
         )
+        beyond = ((x < first) & next(tells)) | ((x > last) & next(tells))
+        return clamp(x, first, last), beyond & finite
 
     def displace(self, anchor: Site, t: Array, origin: Array) -> Array:
-        start, y = self.inner.position(anchor.inner), self.there(self._point(anchor.inner, t))
+        (x, beyond), start = self._point(anchor.inner, t), self.inner.position(anchor.inner)
         step = self.inner.displace(anchor.inner, self.sign * t, start) + anchor.beyond
-        line = _along_tangent(self.there, start - anchor.beyond, step)
+        y, line = self.there(x), _along_tangent(self.there, start - anchor.beyond, step)
         size = jnp.abs(line) + jnp.abs(anchor.y - origin)
-        return _better(y - origin, (anchor.y - origin) + line, y, size)
+        # There the last float serves only if the map has all but reached its limit.
+        image = lax.stop_gradient(jnp.where(self.sign * t < 0, *self.images))
+        settled = (y == image) | (jnp.abs(y - image) <= eps(y) * jnp.abs(anchor.y - image))
+        settled &= (y == image) | jnp.isfinite(image)
+        y = _better(y - origin, (anchor.y - origin) + line, y, size)
+        return jnp.where(beyond & ~settled, jnp.nan, y)
 
     def weighted(self, anchor: Site, t: Array, origin: Array, log_weight: Array) -> Array:
         return self.displace(anchor, t, origin) * jnp.exp(log_weight)
 
     def log_slope(self, y: Array, step: Array) -> Array:
-        return self._log_slope_at(self.inverse(y) + step)
-
-    def _log_slope_at(self, x: Array) -> Array:
-        return jnp.log(magnitude(with_slope(self.there)(x)[1]))
+        """At y itself. The inverse's slope keeps its digits where the map flattens."""
+        size = lax.stop_gradient(jnp.maximum(jnp.abs(y), 1))
+        return jnp.log(size) - jnp.log(magnitude(jax.jvp(self.back, (y,), (size,))[1]))
 
     def log_jacobian(self, anchor: Site, t: Array) -> Array:
-        inner = self.inner.log_jacobian(anchor.inner, self.sign * t)
-        return inner + self._log_slope_at(self._point(anchor.inner, t))
+        slope = with_slope(self.there)(self._point(anchor.inner, t)[0])[1]
+        return self.inner.log_jacobian(anchor.inner, self.sign * t) + jnp.log(magnitude(slope))
+
+    def log_jacobian_at(self, anchor: Site, t: Array, y: Array) -> Array:
+        y = jnp.where(jnp.logical_or(*self._at_ends(y)), self.held(y), y)
+        return self.inner.log_jacobian(anchor.inner, self.sign * t) + self.log_slope(y, 0 * y)
+
+
+def last_floats(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The lowest and highest normal floats within two ends."""
+    return jnp.maximum(next_up(ends[0]), -huge(ends[0])), jnp.minimum(
+        -next_up(-ends[1]), huge(ends[1])
+    )
 
 
 def _along_tangent(function: Function, start: Array, step: Array) -> Array:

@@ -24,10 +24,11 @@ class Bounded(Stackable):
     @property
     def _family(self) -> Any:
         """The family within all the bases, or the `Mixture` in its place."""
+        self._require_paired()
         base = self._base
         if isinstance(base, Bounded):
             return base._family
-        return base if isinstance(base, Family) else base._mixture
+        return base._opened() if isinstance(base, Family) else base._mixture
 
     @property
     def _bounds(self) -> Interval:

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtrunc._core import inputs
 from jaxtrunc._core.fusion import member
 from jaxtrunc._core.interval import named
-from jaxtrunc._core.rows import check_seen, limits_of
+from jaxtrunc._core.rows import check_seen, limits_of, near_a_limit
 from jaxtrunc._distributions.bounded import Bounded
 from jaxtrunc._distributions.members import Law, Queries
 from jaxtrunc._distributions.mixture import TruncatedMixture
@@ -20,7 +20,7 @@ from jaxtrunc._families.base import Family
 from jaxtrunc._mixtures import censoring as mixed
 from jaxtrunc._mixtures.checks import vet
 from jaxtrunc._mixtures.pieces import Mixture
-from jaxtrunc._queries import censored_moments, censoring, members
+from jaxtrunc._queries import censored_moments, censoring, members, points
 
 Base = Family | Truncated | TruncatedMixture
 
@@ -39,7 +39,8 @@ class Censored(Bounded, Law):
 
     It has the probability P(X <= low) at `low`, P(X >= high) at `high`, and the base's density
     between them. Parameters and limits broadcast into `batch_shape`. `None` or an infinite value
-    means no limit. For counts, a fractional limit is rounded inward.
+    means no limit. For counts, a fractional limit is rounded inward. A continuous value that
+    differs from a limit by rounding alone counts as on it.
 
     Args:
         base: A family such as `jt.Normal(0.0, 1.0)`, a `Truncated` or a `TruncatedMixture`.
@@ -63,7 +64,9 @@ class Censored(Bounded, Law):
         law, inner = (
             (base._mixture, None) if isinstance(base, TruncatedMixture) else unwrapped(base)
         )
-        limits = limits_of(law, inner, named(low, high))
+        limits = limits_of(law, inner, given := named(low, high))
+        if (sound := points.held_bounds(base, given, law.joint_type(limits))) is not None:
+            limits = limits_of(law, inner, sound)
         self._interval = dataclasses.replace(limits, inner=None)
 
     @property
@@ -103,7 +106,8 @@ class Censored(Bounded, Law):
         y = inputs.as_count("y", y, "exact") if self.discrete else inputs.as_real("y", y)
         inputs.joint_shape({"y": y.shape, "the batch": self.batch_shape})
         check_seen(self._family, self._bounds, y)
-        bounds = censoring.latent(self._family, self._bounds, y)
+        with inputs.own_transfers():
+            bounds = censoring.latent(self._family, self._bounds, self._on_limits(y, True))
         if isinstance(self._base, TruncatedMixture):
             return self._base._between(*bounds)
         return Truncated(self._base, *bounds)
@@ -118,7 +122,20 @@ class Censored(Bounded, Law):
             vet(family, of_mass, (limits, like))
         else:
             members.vet(family, limits.inner, of_mass, (limits, like))
+        if query is self._queries.log_tails:
+            arguments = self._on_limits(arguments[0], False), *arguments[1:]
         return query(family, limits, *arguments)
+
+    def _on_limits(self, y: Array, outside: bool) -> Array:
+        """y, moved onto a limit from which only rounding parts it. Concrete data seldom need it."""
+        family, limits = self._family, self._bounds
+        if self.discrete or (
+            (near := near_a_limit(family, limits, y)) is not None and not near.any()
+        ):
+            return y
+        return (mixed if isinstance(family, Mixture) else censoring).on_limits(
+            family, limits, y, outside
+        )
 
     def _draw(self, key: Array, sample_shape: Any, **options: Any) -> tuple[Array, None]:
         if options["origin"] is not None:

@@ -13,8 +13,9 @@ from jax.typing import ArrayLike
 from jaxtrunc._core import inputs
 from jaxtrunc._core.fusion import member
 from jaxtrunc._core.interval import Given, named
-from jaxtrunc._queries import members
+from jaxtrunc._queries import members, points
 from jaxtrunc._queries.members import Method, OnFailure
+from jaxtrunc._queries.points import faithful
 from jaxtrunc._queries.queries import probability
 from jaxtrunc._sampling.draws import SampleInfo
 
@@ -46,9 +47,11 @@ class Law:
         raise NotImplementedError
 
     def _at(self, query: Any, x: ArrayLike) -> Any:
-        point = inputs.as_point(x, self.discrete)
-        inputs.joint_shape({"x": point[0].shape, "the batch": self.batch_shape})
-        return self._ask(query, *point, of_mass=True, like=() if self.discrete else point)
+        def ask(*point: Any) -> Any:
+            inputs.joint_shape({"x": point[0].shape, "the batch": self.batch_shape})
+            return self._ask(query, *point, of_mass=True, like=() if self.discrete else point)
+
+        return points.at(ask, x, self.discrete)
 
     @member
     def sample(
@@ -78,6 +81,10 @@ class Law:
             on_failure: What a failed draw becomes: `"nan"` (for counts, the smallest integer)
                 or the `"mode"`. An invalid element is always NaN.
 
+        Raises:
+            ValueError: If a count overflows the integer type. Under tracing it is that type's
+                nearer end, which stands for infinity.
+
         Examples:
             >>> far = jt.Truncated(jt.Normal(), low=1e15)
             >>> excess = far.sample(jax.random.key(0), (100_000,), origin=1e15)
@@ -85,9 +92,10 @@ class Law:
             1.0e-15
         """
         options = {"method": method, "max_proposals": max_proposals, "on_failure": on_failure}
-        return self._draw(key, sample_shape, origin=origin, **options)[0]
+        return members.held(self._draw(key, sample_shape, origin=origin, **options)[0])
 
     @member
+    @faithful
     def log_prob(self, x: ArrayLike) -> Array:
         """The log-density at x, or the log-probability of a count or of a censoring limit.
 
@@ -96,31 +104,37 @@ class Law:
         return self._at(self._queries.log_prob, x)
 
     @member
+    @faithful
     def prob(self, x: ArrayLike) -> Array:
         """The exponential of `log_prob(x)`."""
-        return jnp.exp(self.log_prob(x))
+        return jnp.exp(self._at(self._queries.log_prob, x))
 
     @member
+    @faithful
     def log_cdf(self, x: ArrayLike) -> Array:
         """log P(X <= x), in the joint shape of x and the batch."""
         return self._at(self._queries.log_tails, x)[0]
 
     @member
+    @faithful
     def cdf(self, x: ArrayLike) -> Array:
         """P(X <= x), in the joint shape of x and the batch."""
         return probability(*self._at(self._queries.log_tails, x))
 
     @member
+    @faithful
     def log_sf(self, x: ArrayLike) -> Array:
         """log P(X > x), in the joint shape of x and the batch."""
         return self._at(self._queries.log_tails, x)[1]
 
     @member
+    @faithful
     def sf(self, x: ArrayLike) -> Array:
         """P(X > x), in the joint shape of x and the batch."""
         return probability(*self._at(self._queries.log_tails, x)[::-1])
 
     @member
+    @faithful
     def icdf(self, p: ArrayLike) -> Array:
         """The smallest x with cdf(x) >= p, in the joint shape of p and the batch.
 
@@ -182,7 +196,7 @@ class CutLaw(Law):
             >>> print(f"{entered.log_prob_between(low=1e4 + 3):.4f}")
             -6.0000
         """
-        return self._log_prob_between(named(low, high, above, below))
+        return points.between(self._log_prob_between, named(low, high, above, below), self.discrete)
 
     @member
     def mean(self, origin: ArrayLike | None = None) -> Array:

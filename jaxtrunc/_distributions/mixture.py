@@ -20,7 +20,7 @@ from jaxtrunc._distributions.truncated import Truncated, unwrapped
 from jaxtrunc._families.base import Family
 from jaxtrunc._mixtures import censoring, checks, draws, likelihood, moments, quantiles, queries
 from jaxtrunc._mixtures.pieces import Mixture
-from jaxtrunc._queries import expectations
+from jaxtrunc._queries import expectations, points
 from jaxtrunc._special import counts
 
 _FIELDS = ("_laws", "_intervals", "_weights", "_logits")
@@ -77,20 +77,24 @@ class TruncatedMixture(Stackable, CutLaw):
             raise TypeError(f"components must be a sequence of laws, got {components!r}")
         self._laws, self._is_union = tuple(components), False
         laws = tuple(unwrapped(law, f"components[{i}]") for i, law in enumerate(self._laws))
-        mixture = checks.mixture_of(laws, weights, logits, named(low, high, above, below))
-        _, self._intervals, self._weights, self._logits = mixture
+        given = named(low, high, above, below)
+        _, self._intervals, self._weights, self._logits = checks.mixture_of(
+            laws, weights, logits, given
+        )
+        if (sound := points.held_bounds(self, given)) is not None:
+            self._intervals = checks.mixture_of(laws, weights, logits, sound).intervals
 
     @classmethod
     def union(cls, base: Family | Truncated, intervals: Sequence[tuple[Any, Any]]) -> Self:
         """`base`, given that it lies in one of several disjoint intervals.
 
-        Draws jump across a gap as the parameters move, so their gradients do not average to that
-        of an expectation. Use `expect` for that.
+        Draws jump across a gap as the parameters move, which no derivative of theirs shows. So
+        such a gradient is NaN; use `expect`.
 
         Args:
             base: A family or a `Truncated`.
             intervals: Inclusive pairs (low, high) in any order, where `None` means no bound.
-                `weights` has one entry for each.
+                Those of a continuous law may touch. `weights` has one entry for each.
 
         Raises:
             ValueError: If concrete intervals are empty, overlap, or all miss the base. Traced ones
@@ -102,7 +106,12 @@ class TruncatedMixture(Stackable, CutLaw):
             0.269 0.731
         """
         mixture = checks.union_of(unwrapped(base), intervals)
-        return cls._from_parts(True, ((base,), *mixture[1:]))
+        law = cls._from_parts(True, ((base,), *mixture[1:]))
+        given = [] if isinstance(intervals, Array) else [named(*pair) for pair in intervals]
+        if any(sound := [points.held_bounds(law, bounds) for bounds in given]):
+            pairs = [tuple((new or old).values()) for new, old in zip(sound, given, strict=True)]
+            law._intervals = checks.union_of(unwrapped(base), pairs).intervals
+        return law
 
     @property
     def components(self) -> tuple[Family | Truncated, ...]:
@@ -167,6 +176,7 @@ class TruncatedMixture(Stackable, CutLaw):
 
     @property
     def _mixture(self) -> Mixture:
+        self._require_paired()
         laws = tuple(map(unwrapped, self._laws))
         return Mixture(laws, self._intervals, self._weights, self._logits)
 

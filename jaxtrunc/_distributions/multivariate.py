@@ -122,6 +122,8 @@ class Multivariate:
         limit = inputs.as_limit("max_proposals", max_proposals, MAX_ROUNDS)
         shape = self._shape(key, sample_shape)
         x, info = queries.sample(self._set_up, key, shape, limit)
+        if not inputs.is_traced(x):
+            jax.block_until_ready(x)  # NumPy would wait for ever on a call that ran out of memory
         known, most = [inputs.concrete(part) for part in info], rejection.DEFAULT_MAX_PROPOSALS
         if limit is None and known[0] is not None and (~known[0] & (known[1] == most)).any():
             warnings.warn(

@@ -14,7 +14,7 @@ from jaxtrunc._core.interval import Given, Interval, named
 from jaxtrunc._distributions.bounded import Bounded
 from jaxtrunc._distributions.members import CutLaw, Queries
 from jaxtrunc._families.base import Family
-from jaxtrunc._queries import members, queries
+from jaxtrunc._queries import members, points, queries
 
 
 class Truncated(Bounded, CutLaw):
@@ -55,7 +55,12 @@ class Truncated(Bounded, CutLaw):
         below: ArrayLike | None = None,
     ) -> None:
         self._base = base
-        bounds = Interval.of(*unwrapped(base), named(low, high, above, below))
+        self._cut(given := named(low, high, above, below))
+        if (sound := points.held_bounds(self, given)) is not None:
+            self._cut(sound)
+
+    def _cut(self, given: Given) -> None:
+        bounds = Interval.of(*unwrapped(self._base), given)
         self._interval = dataclasses.replace(bounds, inner=None) if bounds.inner else bounds
 
     def _broadcast(self, shape: tuple[int, ...], dtype: Any = None) -> Self:
@@ -69,11 +74,13 @@ class Truncated(Bounded, CutLaw):
         return self._base
 
     @property
+    @member
     def low(self) -> Array:
         """The interval's lower end, within the support."""
         return queries.ends(self._family, self._bounds)[0]
 
     @property
+    @member
     def high(self) -> Array:
         """The interval's upper end, within the support. For counts, +inf is the largest integer."""
         return queries.ends(self._family, self._bounds)[1]
@@ -83,6 +90,7 @@ class Truncated(Bounded, CutLaw):
         """The log of the base law's probability of the interval, of shape `batch_shape`."""
         return members.log_mass(self._family, self._bounds)
 
+    @member
     def mode(self) -> Array:
         """The most likely x in the interval, of shape `batch_shape`."""
         return self._ask(queries.mode)
@@ -124,4 +132,4 @@ def unwrapped(base: Any, name: str = "base") -> tuple[Family, Interval | None]:
             f"got {base!r}; "
             "the classes in jaxtrunc.numpyro take NumPyro's distributions"
         )
-    return base, None
+    return base._opened(), None

@@ -13,7 +13,7 @@ from jaxtrunc._core.interval import UNBOUNDED
 from jaxtrunc._core.maps import Scaled, is_endless
 from jaxtrunc._families.wrapper import Wrapper
 from jaxtrunc._queries import members, queries
-from jaxtrunc._special.elementary import clamp, magnitude
+from jaxtrunc._special.elementary import clamp, divide, magnitude
 
 
 class Affine(Wrapper):
@@ -45,6 +45,16 @@ class Affine(Wrapper):
     def support(self) -> tuple[Any, Any]:
         return self.through(Coordinate()).image(self.base_support)
 
+    def _overflows(self, x: Array) -> Array | None:
+        if not self.base.coordinate().open_ends:
+            return None
+        z, (start, end) = divide(x - self.loc, self.scale), self.base_ends()
+        beyond, own = ((z == start) | (z == end)) & jnp.isinf(z), self.base._overflows(z)
+        return (beyond if own is None else beyond | own) & jnp.isfinite(x)
+
+    def _outlasts_floats(self) -> Array | bool:
+        return self.base._outlasts_floats()
+
     def log_density(self, x: Array) -> Array:
         return self.base.log_density(self.coordinate().inverse(x)) - jnp.log(magnitude(self.scale))
 
@@ -65,7 +75,7 @@ class Affine(Wrapper):
         return super().tails_route(x) if self.supplies("tails_route") else None
 
     def mode(self) -> Array:
-        return members.ask(queries.mode, self, UNBOUNDED)
+        return members.ask(queries.mode, self._opened(), UNBOUNDED)
 
     def mode_within(self, low: Array, high: Array) -> Array:
         first, last = self._base_interval(low, high)

@@ -20,8 +20,9 @@ from jaxtrunc._core.interval import UNBOUNDED, named
 from jaxtrunc._core.trees import filled
 from jaxtrunc._families import defaults
 from jaxtrunc._families.inheritance import stale_hooks
-from jaxtrunc._queries import members, queries
+from jaxtrunc._queries import members, points, queries
 from jaxtrunc._queries.members import Method, OnFailure
+from jaxtrunc._queries.points import faithful
 from jaxtrunc._special import counts
 from jaxtrunc._special.kernels import LogRatio
 from jaxtrunc._univariate import moments
@@ -47,8 +48,9 @@ def _vetted(method: Callable[[Any], Array]) -> Callable[[Any], Array]:
 
     @functools.wraps(method)
     def checked(self: Family) -> Array:
-        members.vet(self, None)
-        return method(self)
+        with inputs.own_transfers():
+            members.vet(family := self._opened(), None)
+            return method(family)
 
     return checked
 
@@ -116,27 +118,43 @@ class Family(Hooks):
     ) -> Array:
         """Exact draws of shape `sample_shape + batch_shape`, as by `Truncated.sample`."""
         options = method, origin, max_proposals, on_failure
-        return members.sample(self, UNBOUNDED, key, sample_shape, *options)[0]
+        return members.held(
+            members.sample(self._opened(), UNBOUNDED, key, sample_shape, *options)[0]
+        )
 
     @member
+    @faithful
     def icdf(self, p: ArrayLike) -> Array:
         """The smallest x with cdf(x) >= p, in the joint shape of p and the batch."""
-        return members.icdf(self, UNBOUNDED, p)
+        return members.icdf(self._opened(), UNBOUNDED, p)
 
     @member
+    @faithful
     def log_prob(self, x: ArrayLike) -> Array:
         """The log-density or log-probability at x, in the joint shape of x and the batch."""
-        return _at(self, x, "log_prob")
+        return points.at(functools.partial(_log_prob, self._opened()), x, self.discrete)
 
     @member
+    @faithful
     def log_cdf(self, x: ArrayLike) -> Array:
         """log P(X <= x), in the joint shape of x and the batch."""
-        return _at(self, x, "log_cdf")
+        return points.at(functools.partial(_log_tails, self._opened()), x, self.discrete)[0]
 
     @member
+    def cdf(self, x: ArrayLike) -> Array:
+        """P(X <= x), in the joint shape of x and the batch."""
+        return jnp.exp(self.log_cdf(x))
+
+    @member
+    def sf(self, x: ArrayLike) -> Array:
+        """P(X > x), in the joint shape of x and the batch."""
+        return jnp.exp(self.log_sf(x))
+
+    @member
+    @faithful
     def log_sf(self, x: ArrayLike) -> Array:
         """log P(X > x), in the joint shape of x and the batch."""
-        return _at(self, x, "log_sf")
+        return points.at(functools.partial(_log_tails, self._opened()), x, self.discrete)[1]
 
     @member
     def log_prob_between(
@@ -168,7 +186,8 @@ class Family(Hooks):
             >>> print(*(f"{x:.2f}" for x in jt.Normal().log_prob_between(low, high)))
             -1.42 -804.61 -804.61 -2.00
         """
-        return members.log_prob_between(self, None, named(low, high, above, below))
+        ask = functools.partial(members.log_prob_between, self._opened(), None)
+        return points.between(ask, named(low, high, above, below), self.discrete)
 
     @member
     def expect(self, f: Callable[[Array], ArrayLike]) -> Array:
@@ -181,7 +200,7 @@ class Family(Hooks):
             >>> print(f"{jt.Pareto(1.0, 0.6).expect(jnp.sqrt):.3f}", jt.Cauchy().expect(jnp.abs))
             6.000 inf
         """
-        return members.expect(self, UNBOUNDED, f)
+        return members.expect(self._opened(), UNBOUNDED, f)
 
     @_vetted
     @summary
@@ -204,13 +223,15 @@ class Family(Hooks):
         return scale * (scale * variance)
 
 
-def _at(family: Family, x: ArrayLike, what: str) -> Array:
-    point = inputs.as_point(x, family.discrete)
-    if what != "log_prob" or not family.normalized:
-        members.vet(family, None, True, () if family.discrete else point)
-    inputs.joint_shape({"x": point[0].shape, **family.shapes()})
-    if what != "log_prob":
-        return queries.log_tails(family, None, *point)[what == "log_sf"]
+def _log_prob(family: Family, x: Array, fractional: Array | None) -> Array:
+    inputs.joint_shape({"x": x.shape, **family.shapes()})
     if family.normalized:
-        return queries.whole_log_prob(family, *point)
-    return queries.log_prob(family, UNBOUNDED, *point)
+        return queries.whole_log_prob(family, x, fractional)
+    members.vet(family, None, True, () if family.discrete else x)
+    return queries.log_prob(family, UNBOUNDED, x, fractional)
+
+
+def _log_tails(family: Family, x: Array, fractional: Array | None) -> tuple[Array, Array]:
+    inputs.joint_shape({"x": x.shape, **family.shapes()})
+    members.vet(family, None, True, () if family.discrete else x)
+    return queries.log_tails(family, None, x, fractional)

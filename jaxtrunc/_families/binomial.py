@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxtrunc._core.contract import Recurrence
+from jaxtrunc._core.contract import Edge, Recurrence
 from jaxtrunc._core.inputs import COUNT, NUMBER, Constraint, choose
 from jaxtrunc._families.base import summary
 from jaxtrunc._families.trials import Trials
@@ -109,6 +109,20 @@ class Binomial(Trials):
 
         log_first = jnp.where(self.certain, 0, self.total_count.astype(self.dtype) * log_q)
         return Recurrence(step, lambda t: t.astype(self.dtype) * log_odds, log_first)
+
+    def _edge(self) -> Edge | None:
+        if "probs" not in vars(self):
+            return None
+        n, rare = (
+            self.total_count.astype(self.dtype),
+            jnp.where(self.always, 1 - self.probs, self.probs),
+        )
+        first = n * rare * (1 + rare)  # n times the odds, to second order
+        point, direction = (
+            jnp.where(self.always, self.total_count, 0),
+            jnp.where(self.always, -1, 1),
+        )
+        return Edge(self.certain, point, direction, first, first * ((n - 1) / 2 * rare))
 
     @summary
     def mode(self) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._core import inputs
+from jaxtrunc._core import inputs, narrowing
 from jaxtrunc._core.contract import Local
 from jaxtrunc._core.coordinates import Coordinate, Linear, Log
 from jaxtrunc._core.inputs import POSITIVE, REAL
@@ -43,6 +43,8 @@ class Tied(BuiltIn):
             known = [inputs.concrete(getattr(self, name)) for name in names]
             values = [x.astype(self.dtype) for x in known if x is not None]
             if len(values) == len(names):
+                if names == ("high", "low"):
+                    narrowing.require_apart({x: parameters[x] for x in names[::-1]}, self.dtype)
                 with np.errstate(over="ignore"):
                     inputs.require(names[0], values[0], holds(*values), rule)
 

@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 from jaxtrunc._core import inputs
 from jaxtrunc._core.cut import Restriction
 from jaxtrunc._families.own import OwnDensity
-from jaxtrunc._piecewise.partition import MOST_ERROR, partition
+from jaxtrunc._piecewise.line import MOST_ERROR
+from jaxtrunc._piecewise.partition import partition
 from jaxtrunc._piecewise.sums import log_unit
 from jaxtrunc._special.elementary import bits
 
@@ -60,7 +61,7 @@ class Density(OwnDensity):
         vars(self)["normalized"] = bool(normalized)
         super().__init__(log_density, params, args, support, discrete)
         if normalized:
-            total = _total(self)
+            total = _total(self._opened())
             if (known := inputs.concrete(total)) is not None:
                 rule = "1, so name its narrow peaks as `breakpoints`"
                 inputs.require("the integral of a normalized density", known, known == 1, rule)

@@ -1,17 +1,19 @@
 """The geometric law."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._core.contract import Mass, Recurrence
+from jaxtrunc._core.contract import Edge, Mass, Recurrence
 from jaxtrunc._core.inputs import Constraint, choose
 from jaxtrunc._families.base import summary
-from jaxtrunc._families.trials import Trials, share_of
+from jaxtrunc._families.trials import Chance, Trials, share_of
 from jaxtrunc._special import counts
 from jaxtrunc._special.decay import decay_quantile, exponential_tails
-from jaxtrunc._special.elementary import decay_integral, divide, lost_share
+from jaxtrunc._special.elementary import decay_integral, divide, lost_share, tiny
 from jaxtrunc._special.kernels import LogRatio
 
 
@@ -38,6 +40,18 @@ class Geometric(Trials):
     @property
     def support(self) -> tuple[ArrayLike, ArrayLike]:
         return 0, choose(self.always, 0, counts.infinity())
+
+    def chance(self) -> Chance:
+        # Odds under the floats leave a level pmf, as do the least odds above them.
+        p, q, log_p, log_q = super().chance()
+        least = 256 * tiny(p)
+        vanished = p < least
+        return Chance(jnp.where(vanished, least, p), q, log_p, jnp.where(vanished, -least, log_q))
+
+    def _log_shortfall(self) -> Array:
+        """The log of the true p over that of `chance`."""
+        log_p = self.chance().log_p
+        return jnp.minimum(log_p - math.log(256 * tiny(log_p)), 0)
 
     def log_density(self, x: Array) -> Array:
         chance = self.chance()
@@ -72,17 +86,19 @@ class Geometric(Trials):
         return Recurrence(step, self.log_ratio(anchor), log_p)
 
     def tails_route(self, x: Array) -> tuple[Array, Array]:
+        short = self._log_shortfall()
         fall = -self.chance().log_q * (x.astype(self.dtype) + 1)
-        return exponential_tails(fall, jnp.log(fall))
+        return exponential_tails(fall * jnp.exp(short), jnp.log(fall) + short)
 
     def mass_route(self, low: Array, high: Array) -> Mass:
         log_q = self.chance().log_q
         terms = counts.to_float(counts.add(high, -low), self.dtype) + 1
+        short = jnp.where(terms < jnp.inf, self._log_shortfall(), 0)
         return Mass(
-            low.astype(self.dtype) * log_q,
+            low.astype(self.dtype) * log_q + short,
             jnp.where(self.certain, 1, lost_share(-log_q * terms)),
             lambda k: (k - low).astype(self.dtype) * log_q,
-            lambda k: -self.chance().log_p,
+            lambda k: short - self.chance().log_p,
         )
 
     def quantile_route(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
@@ -94,6 +110,12 @@ class Geometric(Trials):
         steps = jnp.minimum(steps, width)
         start = counts.add(jnp.where(onward, low, high), -origin)
         return counts.add(jnp.where(onward, steps, -steps), start)
+
+    def _edge(self) -> Edge | None:
+        if "probs" not in vars(self):
+            return None
+        zero, q = jnp.zeros((), int), 1 - self.probs
+        return Edge(self.always, zero, zero + 1, q, q * q)
 
     @summary
     def mode(self) -> Array:

@@ -3,7 +3,7 @@
 # They hold for one density in one coordinate. A user's own are dropped too.
 _ROUTES = (
     *("mass_route", "tails_route", "quantile_route", "mean_route"),
-    *("log_density_ratio", "singularities", "recurrence", "local"),
+    *("log_density_ratio", "singularities", "recurrence", "local", "_edge", "_log_density_gap"),
 )
 _OF_THE_LOG_RATIO = ("reach", "integral", "trusted")
 _OF_THE_DENSITY = (
@@ -14,7 +14,7 @@ _OF_THE_DENSITY = (
 # Members that no shortcut relies on.
 _HARMLESS = {
     *("constraints", "support", "reach", "normalized", *_ROUTES),
-    *("sample", "icdf", "log_cdf", "log_sf", "log_prob_between"),
+    *("sample", "icdf", "cdf", "sf", "log_cdf", "log_sf", "log_prob_between"),
     *("mode", "mean", "variance", "expect"),
 }
 

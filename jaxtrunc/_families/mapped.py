@@ -85,7 +85,7 @@ class Mapped(BuiltIn):
         g = self.coordinate()
         t = g.offset(anchor, x)
         at_limit = self.log_density_at_limit(x) - self.log_height(anchor)
-        within = self.log_ratio(anchor)(t) - g.log_jacobian(anchor, t)
+        within = self.log_ratio(anchor)(t) - g.log_jacobian_at(anchor, t, x)
         return jnp.where(g.at_infinity(x), at_limit, within)
 
     def integral(self, anchor: Site, start: Array, direction: Array, length: Array) -> Array | None:
@@ -136,7 +136,7 @@ class Mapped(BuiltIn):
 
         def log_stretch(y: Array) -> Array:
             t = local.offset(y)
-            value = local.coordinate.log_jacobian(local.anchor, local.sign * t)
+            value = local.coordinate.log_jacobian_at(local.anchor, local.sign * t, y)
             value += 0 if mass.log_stretch is None else mass.log_stretch(t)
             return jnp.where(g.at_infinity(y), 0, value)
 

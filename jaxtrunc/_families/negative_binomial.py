@@ -8,23 +8,23 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxtrunc._core.contract import Recurrence
+from jaxtrunc._core.contract import Edge, Recurrence
 from jaxtrunc._core.cut import Cut
 from jaxtrunc._core.fusion import stored
 from jaxtrunc._core.inputs import (
     NON_NEGATIVE,
     POSITIVE,
     Constraint,
-    checked,
     choose,
     float_type,
     joint_shape,
+    parameter,
 )
 from jaxtrunc._families.base import summary
 from jaxtrunc._families.negative_binomial_envelope import PowerEnvelope
 from jaxtrunc._families.trials import Trials, share_of
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import deviance, divide, with_value
+from jaxtrunc._special.elementary import deviance, divide, tiny, with_value
 from jaxtrunc._special.kernels import LogRatio, count_reach
 from jaxtrunc._special.logarithms import log_quotient
 from jaxtrunc._special.stirling import log_beta_term, log_rising, remainder
@@ -64,8 +64,8 @@ class NegativeBinomial(Trials):
     @classmethod
     def from_mean(cls, mean: ArrayLike, concentration: ArrayLike) -> Self:
         """The law with this mean, and variance mean + mean² / concentration."""
-        mean = checked("mean", mean, NON_NEGATIVE)
-        n = checked("concentration", concentration, POSITIVE)
+        mean = parameter("mean", mean, NON_NEGATIVE)
+        n = parameter("concentration", concentration, POSITIVE)
         joint_shape({"mean": mean.shape, "concentration": n.shape})
         return cls(n, logits=_logits(mean, n))
 
@@ -150,6 +150,18 @@ class NegativeBinomial(Trials):
             return step * log_p + log_rising(n, anchor.astype(self.dtype), k, step)
 
         return Recurrence(step, log_kernel, jnp.where(self.certain, 0, n * log_q))
+
+    def _is_too_faint(self, high: Array) -> Array:
+        far_pmf = self.exact_chance()[1] * jnp.minimum(self.total_count, 1)
+        return (far_pmf < 1e5 * tiny(far_pmf)) & counts.is_infinite(high)
+
+    def _edge(self) -> Edge | None:
+        if "probs" not in vars(self):
+            return None
+        zero, first = jnp.zeros((), int), self.total_count * self.probs
+        return Edge(
+            self.never, zero, zero + 1, first, first * ((self.total_count + 1) / 2 * self.probs)
+        )
 
     @summary
     def mode(self) -> Array:

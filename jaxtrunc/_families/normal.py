@@ -29,6 +29,12 @@ class Normal(LocationScale):
         z = self.standardize(x)
         return -(z / 2) * z - jnp.log(self.scale) - LOG_2PI / 2
 
+    def _log_density_gap(self, x: Array, other: Array) -> Array:
+        # Of the two ways to add up, the one that cancels first keeps the digits.
+        across = jnp.abs(x + other) < jnp.abs(x - other)
+        total = jnp.where(across, (x + other) - 2 * self.loc, (x - self.loc) + (other - self.loc))
+        return self.standard_step(x, other) * (total / self.scale) / 2
+
     def log_ratio(self, anchor: Array) -> LogRatio:
         z = self.standardize(anchor)
         return lambda t: -t * (z + t / 2)

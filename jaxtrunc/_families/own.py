@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxtrunc._core import inputs
-from jaxtrunc._core.closure import Closure
+from jaxtrunc._core.closure import Closure, opened
 from jaxtrunc._core.stacking import reshaped, widened
 from jaxtrunc._families.base import Family
 from jaxtrunc._special import counts
@@ -31,12 +31,8 @@ class OwnDensity(Family):
         if not isinstance(args, tuple | list):
             raise TypeError(f"args must be a tuple such as (data,), got {type(args).__name__}")
         self.discrete = bool(discrete)
-        self.params = tuple(
-            inputs.as_given(f"params[{i}]", value) for i, value in enumerate(params)
-        )
-        self.args = jax.tree.map(
-            functools.partial(inputs.as_given, "args", allow_nan=True), tuple(args)
-        )
+        self.args = jax.tree.map(functools.partial(inputs.as_given, "args"), tuple(args))
+        self.params = _parameters(log_density, params, self.args)
         self.start, self.end = _support(support, self.discrete)
         inputs.joint_shape(self.shapes())
 
@@ -53,6 +49,9 @@ class OwnDensity(Family):
         return {
             kind: example(kind) for kind in (dtype.name, jnp.result_type(float).name, "float32")
         }
+
+    def _opened(self) -> Self:
+        return self.replace(**opened(self.shared()))
 
     def _stacked(self, lead: int) -> Self:
         # Each law of the stack has its own data. `row` says which is an element's.
@@ -90,7 +89,7 @@ class OwnDensity(Family):
         def scalar(*scalars: Array) -> Array:
             shared = self.shared()
             if rows:
-                shared = jax.tree.map(lambda x: x[scalars[-1]], shared)
+                shared = jax.tree.map(lambda x: x[scalars[-1]] if x.ndim else x, shared)
             return shared[name](self.dtype, *scalars[: len(values)], *shared["args"])
 
         arrays = [*values, *rows]
@@ -103,7 +102,36 @@ class OwnDensity(Family):
     def converted(self, name: str, value: Array, dtype: Any) -> Array:
         # Integer params may be indices, and the support of counts is in integers.
         keep = counts.is_count(value) and (name in ("params", "row") or self.discrete)
-        return value if keep else super().converted(name, value, dtype)
+        return counts.recast(value) if keep else super().converted(name, value, dtype)
+
+
+def _parameters(function: Any, params: Any, args: Any) -> tuple[Array, ...]:
+    """Integers become floats, whose arithmetic cannot wrap, unless the function needs an index."""
+    values = [inputs.numbers(f"params[{i}]", value) for i, value in enumerate(params)]
+    whole = [not isinstance(x, int | float) and counts.is_count(x) for x in values]
+
+    def traces(whole: list[bool]) -> bool:
+        examples = [jax.ShapeDtypeStruct((), jnp.result_type(int if x else float)) for x in whole]
+        try:
+            jax.eval_shape(lambda *x: function(*x, *args), 0.0, *examples)
+        except Exception:  # any other fault shows again when the function is read
+            return False
+        return True
+
+    for i in np.flatnonzero(whole):
+        whole[i] = not traces([*whole[:i], False, *whole[i + 1 :]])
+
+    def converted(name: str, value: Any, is_index: bool) -> Array:
+        if is_index:
+            return inputs.on_device(value, name)
+        if not isinstance(value, int | float) and counts.is_count(value):
+            # Weak, as integers leave the precision open.
+            with jax.ensure_compile_time_eval():
+                value = inputs.as_real(name, value)
+                return value * 1.0 if counts.is_count(value) else value
+        return inputs.parameter(name, value, inputs.NUMBER)
+
+    return tuple(converted(f"params[{i}]", x, whole[i]) for i, x in enumerate(values))
 
 
 def _support(support: Any, discrete: bool) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxtrunc._core.contract import Recurrence
+from jaxtrunc._core.contract import Edge, Recurrence
 from jaxtrunc._core.inputs import NON_NEGATIVE, choose
 from jaxtrunc._families.base import summary
 from jaxtrunc._families.builtin import BuiltIn
@@ -79,6 +79,10 @@ class Poisson(BuiltIn):
             lambda t: t.astype(self.dtype) * log_rate,
             -self.rate,
         )
+
+    def _edge(self) -> Edge:
+        zero = jnp.zeros((), int)
+        return Edge(self.rate == 0, zero, zero + 1, self.rate, self.rate * self.rate / 2)
 
     @summary
     def mode(self) -> Array:

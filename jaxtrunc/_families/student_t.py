@@ -1,5 +1,6 @@
 """Student's t law."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,6 +19,7 @@ from jaxtrunc._special.elementary import (
     deviance,
     divide,
     eps,
+    huge,
     log1p_vast,
     magnitude,
     tiny,
@@ -64,6 +66,12 @@ class StudentT(LocationScale):
     def coordinate(self) -> Asinh:
         # A quotient by a bare root becomes an rsqrt, which keeps a float64 loop from vectorising.
         return Asinh(self.loc, self.scale * magnitude(jnp.sqrt(self.df)))
+
+    def _overflows(self, x: Array) -> Array:
+        return jnp.isinf(self._steps(self.loc, x)) & jnp.isfinite(x)
+
+    def _outlasts_floats(self) -> Array:
+        return self.df * math.log(huge(self.df)) < -math.log(eps(self.df))
 
     def log_density(self, x: Array) -> Array:
         z = magnitude(self._steps(self.loc, x))

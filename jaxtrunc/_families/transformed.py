@@ -1,6 +1,7 @@
 """A law under a monotone function of the user's."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -16,11 +17,13 @@ from jaxtrunc._core.coordinates import Coordinate
 from jaxtrunc._core.cut import Restriction
 from jaxtrunc._core.scattered import at_each, scattered
 from jaxtrunc._core.trees import filled
-from jaxtrunc._core.user_map import UserMap
+from jaxtrunc._core.user_map import UserMap, last_floats
 from jaxtrunc._families import defaults
 from jaxtrunc._families.wrapper import Wrapper
 from jaxtrunc._special.elementary import eps, huge
 from jaxtrunc._univariate.anchoring import anchored
+from jaxtrunc._univariate.dispatch import is_piecewise
+from jaxtrunc._univariate.mode import implicit_mode
 
 _NOT_MONOTONE, _NOT_INVERSE = 1, 2
 _COMPLAINTS = {
@@ -29,6 +32,8 @@ _COMPLAINTS = {
 }
 # Where the pair is tried, in units of the base's reach from its peak.
 _PROBES = np.outer([-1, 1], 3.0 ** np.arange(-4, 3)).ravel()
+# Where the mode is sought, in the same units: 0.02 apart near the peak, and out to 200.
+_GRID = np.sinh(np.linspace(-6, 6, 513))
 
 
 class Transformed(Wrapper):
@@ -53,6 +58,7 @@ class Transformed(Wrapper):
 
     has_smooth_moments = False
     pair: Any
+    params: Any = ()  # of a batch of maps
 
     def __init__(
         self,
@@ -61,11 +67,16 @@ class Transformed(Wrapper):
         inverse: Callable[[Array], ArrayLike],
     ) -> None:
         super().__init__(base)
+        self._read(forward, inverse)
+
+    def _read(self, forward: Any, inverse: Any) -> None:
         kinds = dict.fromkeys([self.base.dtype.name, jnp.result_type(float).name, "float32"])
-        examples = {kind: (jax.ShapeDtypeStruct((), kind),) for kind in kinds}
+        examples = {
+            kind: (jax.ShapeDtypeStruct((), kind),) * (1 + len(self.params)) for kind in kinds
+        }
         given = {"forward": forward, "inverse": inverse}
         self.pair = tuple(scattered(Closure.of(*item, examples)) for item in given.items())
-        fault = _fault(self)
+        fault = _fault(self._opened())
         if (known := inputs.concrete(fault)) is not None and known.any():
             index, place = inputs.first_index(known > 0)
             raise ValueError(_COMPLAINTS[int(known[index])].format(place))
@@ -73,7 +84,11 @@ class Transformed(Wrapper):
         self.soundness = jnp.where(fault > 0, jnp.nan, jnp.zeros((), "float32"))
 
     def _own_type(self) -> Any:
-        return self.bounds, [closure.typed_leaves() for closure in vars(self).get("pair", ())]
+        return (
+            self.bounds,
+            self.params,
+            [closure.typed_leaves() for closure in vars(self).get("pair", ())],
+        )
 
     def converted(self, name: str, value: Array, dtype: Any) -> Array:
         return value if name == "pair" else super().converted(name, value, dtype)
@@ -81,7 +96,7 @@ class Transformed(Wrapper):
     def cast(self, dtype: Any = None) -> Self:
         # Every use of the coordinate reads the images of the ends, so they are traced here, once.
         family = super().cast(dtype)
-        return family.replace(images=_images(family))
+        return family.replace(images=_images(family), heavy=_heavy(family))
 
     def _known_images(self) -> tuple[Array, Array]:
         return vars(self).get("images") or _images(self)
@@ -90,8 +105,15 @@ class Transformed(Wrapper):
         return super().is_valid() & (vars(self).get("soundness", 0) == 0)
 
     def through(self, inner: Coordinate) -> UserMap:
-        there, back = (functools.partial(at_each, f, self.dtype) for f in self.pair)
-        return UserMap(inner, there, back, self.base_ends(), self._known_images())
+        there, back = self._functions()
+        return UserMap(inner, there, back, self.base_ends(), self._known_images(), self._heavy())
+
+    def _functions(self) -> list[Callable[[Array], Array]]:
+        return [functools.partial(at_each, f, self.dtype, params=self.params) for f in self.pair]
+
+    def _heavy(self) -> tuple[Any, Any]:
+        """At which ends the base has mass to speak of beyond its last floats."""
+        return vars(self).get("heavy", (False, False))
 
     @property
     def support(self) -> tuple[Array, Array]:
@@ -99,24 +121,79 @@ class Transformed(Wrapper):
         return jnp.where(last < first, last, first), jnp.where(last < first, first, last)
 
     def log_density_at_limit(self, y: Array) -> Array:
-        """The density is taken to be a power of the distance, which two points inside then show."""
+        """The density is taken to be a power of the distance, unless three points inside bend."""
         g, (start, end) = self.coordinate(), self.ends()
         edge, inward = jnp.where(y >= end, end, start), jnp.where(y >= end, -1, jnp.ones_like(end))
-        step = inward * jnp.maximum(jnp.abs(edge) * eps(y) ** 0.5, eps(y))
-        near = (jnp.where(jnp.isfinite(edge), edge + i * step, g.inner_point(y)) for i in (1, 16))
-        first, second = lax.stop_gradient([self.log_density_inside(x) for x in near])
-        limit = jnp.where(first > second, jnp.inf, jnp.full_like(first, -jnp.inf))
-        return jnp.where(jnp.isfinite(edge) & (jnp.abs(first - second) < 0.01), first, limit)
+        step = inward * jnp.maximum(jnp.abs(edge), 1) * (16 * eps(y))
+        near = [
+            jnp.where(jnp.isfinite(edge), edge + i * step, g.inner_point(y)) for i in (1, 16, 256)
+        ]
+        first, second, third = lax.stop_gradient(jax.vmap(self.log_density_inside)(jnp.stack(near)))
+        # A power that weakens on the way to the edge, as for tanh of a normal, ends at 0.
+        pole = (first > second) & (first - second > (second - third) - 2e-3)
+        limit = jnp.where(pole, jnp.inf, jnp.full_like(first, -jnp.inf))
+        level = (jnp.abs(first - second) < 0.01) & (
+            jnp.abs(first - second) <= jnp.abs(second - third) + 1e-4
+        )
+        return jnp.where(jnp.isfinite(edge) & level, first, limit)
 
     def mode_within(self, low: Array, high: Array) -> Array:
-        return defaults.mode(self, low, high)
+        if is_piecewise(self):
+            return defaults.mode(self, low, high)
+        # The map may have made several humps, so the search starts beside the highest of many.
+        fixed, first, last = lax.stop_gradient((self, low, high))
+        cut = anchored(Restriction(fixed, first, last))
+        wide = cut.with_rank(cut.valid.ndim + 1)
+        t = jnp.asarray(_GRID, self.dtype).reshape(-1, *(1,) * cut.valid.ndim)
+        reach = wide.family.reach(wide.anchor, jnp.where(t < 0, -1, jnp.ones_like(t)))
+        t *= 1 if reach is None else jnp.where(jnp.isfinite(reach), reach, 1)
+        zero = jnp.zeros((), self.dtype)
+        y = wide.family.coordinate().displace(
+            wide.anchor, jnp.clip(t, -wide.left, wide.right), zero
+        )
+        y = jnp.clip(
+            jnp.where(jnp.isnan(y), jnp.where(t < 0, wide.low, wide.high), y), wide.low, wide.high
+        )
+        inner = (y > wide.low) & (y < wide.high)
+        log = wide.family.log_density(jnp.where(inner, y, wide.anchor.y))
+        best = jnp.take_along_axis(
+            y, jnp.argmax(jnp.where(inner & (log == log), log, -jnp.inf), 0)[None], 0
+        )
+        first = jnp.where(inner & (y < best), y, wide.low).max(0)
+        last = jnp.where(inner & (y > best), y, wide.high).min(0)
+        x = defaults.search(fixed, first, last, in_x=True)
+        for end in (cut.low, cut.high):
+            x = jnp.where(
+                jnp.isfinite(end) & (fixed.log_density(end) > fixed.log_density(x)), end, x
+            )
+        return implicit_mode(x, self, low, high)
 
 
 @jax.jit
 def _images(family: Transformed) -> tuple[Array, Array]:
     family = Wrapper.cast(family)
-    start, end = (filled(end, end.dtype, family.pair) for end in family.base_ends())
-    return UserMap.image(functools.partial(at_each, family.pair[0], family.dtype), (start, end))
+    start, end = (filled(end, end.dtype, family.pair, family.params) for end in family.base_ends())
+    return UserMap.image(family._functions()[0], (start, end))
+
+
+@jax.jit
+def _heavy(family: Transformed) -> tuple[Array, Array]:
+    base = lax.stop_gradient(Wrapper.cast(family).base)
+    ends, flags = Wrapper.cast(family).base_ends(), []
+    for end, x in zip(ends, last_floats(lax.stop_gradient(ends)), strict=True):
+        gap = jnp.where(jnp.isfinite(end), jnp.abs(x - end), jnp.abs(x))
+        heavy = base.log_density(x) + jnp.log(gap) > math.log(8 * eps(x))
+        flags.append((heavy & base.normalized & base.coordinate().at_infinity(end)).astype(x.dtype))
+    return lax.stop_gradient((flags[0], flags[1]))
+
+
+def batch_of_maps(base: Any, forward: Any, inverse: Any, params: Any) -> Transformed:
+    """`Transformed`, for functions that also take `params`, which broadcast into the batch."""
+    law = object.__new__(Transformed)
+    law.params = tuple(inputs.parameter("the map's parameter", x, inputs.NUMBER) for x in params)
+    Wrapper.__init__(law, base)
+    law._read(forward, inverse)
+    return law
 
 
 @jax.jit

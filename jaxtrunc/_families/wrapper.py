@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxtrunc._core import inputs
+from jaxtrunc._core.closure import opened
 from jaxtrunc._families.base import Family
 from jaxtrunc._families.mapped import Mapped
 from jaxtrunc._queries import queries
@@ -22,7 +23,9 @@ class Wrapper(Mapped):
     inner: Any
 
     def __init__(self, base: Any, **parameters: Any) -> None:
-        family = getattr(base, "_family", None) if hasattr(base, "log_mass") else base
+        family = base
+        while hasattr(family, "log_mass") and hasattr(family, "_family"):
+            family = family.base
         if not isinstance(family, Family):
             raise TypeError(f"base must be a jaxtrunc family or a jt.Truncated, got {base!r}")
         if family.discrete:
@@ -31,7 +34,7 @@ class Wrapper(Mapped):
         self.form = type(family), static
         vars(self).update(self._holding(family))
         if family is not base:
-            self.bounds = queries.ends(family, base._bounds)
+            self.bounds = queries.ends(base._family, base._bounds)
         super().__init__(**parameters)
 
     @staticmethod
@@ -81,6 +84,11 @@ class Wrapper(Mapped):
     def base_ends(self) -> tuple[Array, Array]:
         start, end = self.base_support
         return jnp.asarray(start, self.dtype), jnp.asarray(end, self.dtype)
+
+    def _opened(self) -> Self:
+        own = {name: vars(self)[name] for name in ("inner", "data", "pair") if name in vars(self)}
+        plain = len(own) == 1 and not issubclass(self.form[0], Wrapper)
+        return self if plain else self.replace(**opened(own))
 
     def _base_supplies(self, hook: str) -> bool:
         return self.base.supplies(hook)

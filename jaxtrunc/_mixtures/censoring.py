@@ -1,6 +1,7 @@
 """The compiled queries of a censored mixture, which is the mixture of its censored pieces."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 
 from jaxtrunc._core.interval import Interval
 from jaxtrunc._core.trees import with_rank
-from jaxtrunc._mixtures import moments, quantiles, queries
+from jaxtrunc._mixtures import likelihood, moments, quantiles, queries
 from jaxtrunc._mixtures.pieces import Mixture, Piece
 from jaxtrunc._mixtures.shares import Shares
 from jaxtrunc._queries import censored_moments, censoring
@@ -17,11 +18,20 @@ from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import next_up, with_value
 
 
+def _between(mixture: Mixture, limits: Interval) -> censoring.Between:
+    def between(rows: Interval, y: Array | None) -> tuple[Array, Array | None]:
+        value = queries.log_prob_between(mixture, rows, None)
+        return value, None if y is None else likelihood.log_prob(mixture, y, None)
+
+    return between
+
+
 @jax.jit
 def log_prob(mixture: Mixture, limits: Interval, y: Array, fractional: Array | None) -> Array:
-    return censoring.log_prob_by(
-        lambda rows: queries.log_prob_between(mixture, rows, None), mixture, limits, y, fractional
-    )
+    return censoring.log_prob_by(_between(mixture, limits), mixture, limits, y, fractional)
+
+
+on_limits = jax.jit(functools.partial(censoring.on_limits_by, _between), static_argnums=3)
 
 
 @jax.jit

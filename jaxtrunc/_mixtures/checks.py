@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxtrunc._core import inputs
+from jaxtrunc._core import inputs, narrowing
 from jaxtrunc._core.interval import Given, Interval, describe, named
 from jaxtrunc._mixtures.pieces import Law, Mixture, Pieces, all_of, any_of
 from jaxtrunc._queries import members
@@ -27,6 +27,8 @@ def mixture_of(laws: tuple[Law, ...], weights: Any, logits: Any, given: Given) -
         )
     if weights is not None and logits is not None:
         raise ValueError("give weights or logits, not both")
+    if weights is not None:
+        weights, logits = _held(inputs.numbers("weights", weights))
     mixture = Mixture(
         laws,
         (Interval.unchecked(laws[0][0], None, given),),
@@ -84,6 +86,19 @@ def _is_sized(value: Any) -> bool:
     return hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0
 
 
+def _held(weights: Any) -> tuple[Any, Any]:
+    """The weights, or else their logs, if concrete ones would leave float32 or their sum could."""
+    known = inputs.concrete(weights)
+    if known is None or not inputs.NON_NEGATIVE.holds(known).all():
+        return weights, None
+    positive, kind = known[known > 0].astype(float), narrowing.narrowed("weights", known).dtype
+    if kind != np.float32 or ((positive > 1e-37) & (positive < 1e30)).all():
+        return weights, None
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs = np.log(known.astype(float))
+        return None, (logs - np.nan_to_num(logs.max(-1, keepdims=True), neginf=0)).astype(kind)
+
+
 def _weights(
     name: str, value: Any, rule: inputs.Constraint, nothing: float, count: int
 ) -> Array | None:
@@ -123,9 +138,10 @@ def _require_disjoint(mixture: Mixture, given: list[Given]) -> None:
         if all(x is None or inputs.concrete(x) is not None for x in (interval.low, interval.high))
     }
     for (i, a), (j, b) in itertools.combinations(known.items(), 2):
-        if np.any(shared := np.asarray((a[0] <= b[1]) & (b[0] <= a[1]))):
+        meet = np.less_equal if mixture.discrete else np.less
+        if np.any(shared := np.asarray(meet(a[0], b[1]) & meet(b[0], a[1]))):
             first, second = (describe(given[k], shared) or "unbounded" for k in (i, j))
             raise ValueError(
                 f"intervals must not overlap, but intervals[{i}] ({first}) and "
-                f"intervals[{j}] ({second}) do; their ends are inclusive"
+                f"intervals[{j}] ({second}) do" + "; their ends are inclusive" * mixture.discrete
             )

@@ -16,6 +16,7 @@ from jaxtrunc._mixtures.checks import vet
 from jaxtrunc._mixtures.implicit import implicit
 from jaxtrunc._mixtures.pieces import Mixture, Pieces
 from jaxtrunc._mixtures.shares import Shares
+from jaxtrunc._mixtures.valleys import guarded
 from jaxtrunc._queries import members
 from jaxtrunc._sampling import randomness
 from jaxtrunc._sampling.batching import positions
@@ -78,6 +79,7 @@ def _merge(
     if not mixture.discrete:
         zero = jnp.zeros((), x.dtype)
         x = implicit(x, mixture, zero if origin is None else origin.astype(x.dtype), zero)
+        x = guarded(x, mixture)
     if info is not None:
         info = SampleInfo(info.accepted & valid, info.proposals * filled(valid, jnp.int32))
     return counts.or_nan(valid, x), info

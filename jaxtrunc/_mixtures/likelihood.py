@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxtrunc._core import inputs
 from jaxtrunc._core.fusion import stored
@@ -21,6 +21,8 @@ from jaxtrunc._queries.compilation import is_elementwise
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import divide, with_value
 from jaxtrunc._special.elementwise import elementwise_jvp, moving
+from jaxtrunc._special.refusals import refusal
+from jaxtrunc._univariate import edges
 from jaxtrunc._univariate.dispatch import has_own_mass
 from jaxtrunc._univariate.mass import Measure, whole_log_prob
 
@@ -39,7 +41,7 @@ def _term(piece: Piece, x: Array, fractional: Array) -> _Term:
         log_density = whole_log_prob(family, x, fractional, guarded=False)
         return _Term(jnp.zeros_like(log_density), jnp.ones_like(log_density), log_density)
     if piece.interval.inner is not None or not family.normalized:
-        log_mass = piece.ask(queries.log_mass)
+        log_mass = piece.log_mass()
         return _Term(log_mass, jnp.ones_like(log_mass), piece.ask(queries.log_prob, x, fractional))
     law, (log_unit, size, shape, log_stretch) = Measure.of(piece.restriction())
     log_shape, size = shape(x), jnp.where(log_unit == -jnp.inf, 1, size)
@@ -92,17 +94,35 @@ def _combined_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return value, jnp.where(jnp.isfinite(value), total, 0)
 
 
+def _with_leak(piece: Piece, unit: Array, logit: Array, term: _Term, x: Array) -> list[Any]:
+    """The piece's unit and term. On its `Edge`, the next count is a further one of weight 0."""
+    if (edge := piece.family._edge()) is None:
+        return [(unit, term)]
+    levels = [(level.low, level.high) for level in piece.interval.levels()]
+    own, kept = edges.Leak.of(edge, *levels[1:]), edges.Leak.of(edge, *levels)
+    # That is right to first order, and only where the interval holds the point.
+    unit += refusal(1, edge.first, edge.where) + refusal(0, edge.first, edge.where & ~piece.touched)
+    log_shape = jnp.where(x == edge.point + edge.direction, 0, jnp.full_like(term.size, -jnp.inf))
+    log_unit = jnp.where(edge.where, logit, -jnp.inf)
+    return [
+        (unit * (1 - own.first), select(edge.where, lax.stop_gradient(term), term)),
+        (unit * kept.first, _Term(log_unit, jnp.ones_like(term.size), log_shape)),
+    ]
+
+
 @functools.partial(elementwise_jvp, store=stored)
 def _by_terms(pieces: Pieces, x: Array, fractional: Array) -> Array:
-    has_mass, terms = pieces.has_mass(), []
-    for piece, logit in zip(pieces.each, pieces.logits, strict=True):
+    has_mass, parts = pieces.has_mass(), []
+    for piece, unit, logit in zip(pieces.each, pieces.units, pieces.logits, strict=True):
         term = _term(piece, x, fractional)
         # If only points are left, their density is infinite whatever their weight.
         log_unit = jnp.where(piece.touched & ~has_mass, 0, jnp.full_like(term.log_unit, -jnp.inf))
-        terms.append(
-            term._replace(log_unit=jnp.where(piece.solid, term.log_unit, log_unit) + logit)
-        )
-    return counts.or_nan(pieces.valid & ~counts.is_nan(x), _combined(pieces.units, terms))
+        term = term._replace(log_unit=jnp.where(piece.solid, term.log_unit, log_unit))
+        (unit, term), *leak = _with_leak(piece, unit, logit, term, x)
+        parts += [(unit, term._replace(log_unit=term.log_unit + logit)), *leak]
+    units, terms = map(list, zip(*parts, strict=True))
+    known = pieces.valid & ~counts.is_nan(x) & ~pieces.are_blurred([x.log_unit for x in terms])
+    return counts.or_nan(known, _combined(units, terms))
 
 
 @jax.jit

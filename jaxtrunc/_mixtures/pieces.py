@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import math
 import operator
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -18,10 +19,15 @@ from jaxtrunc._core.cut import Cut, Restriction
 from jaxtrunc._core.interval import UNBOUNDED, Interval
 from jaxtrunc._core.trees import with_rank
 from jaxtrunc._mixtures.alike import map_alike
+from jaxtrunc._queries import queries
 from jaxtrunc._queries.censoring import endless
 from jaxtrunc._special import counts
-from jaxtrunc._univariate.anchoring import make_cut
+from jaxtrunc._special.elementary import eps, next_up, with_value
+from jaxtrunc._univariate.anchoring import anchored, densest_point, make_cut
 from jaxtrunc._univariate.dispatch import is_closed
+
+# The relative error of a weight at which a union is refused.
+_MOST_BLUR = 1e-3
 
 # A family, and the bounds that it was cut to before it became a component.
 Law = tuple[Hooks, Interval | None]
@@ -96,6 +102,7 @@ class Piece(NamedTuple):
     touched: Array  # whether anything is left of the component
     solid: Array  # whether that has a probability, unlike a single point of a density
     sound: Array
+    log_weight: Array | None = None  # in a union, if the family can compare far densities
 
     @classmethod
     def of(cls, family: Hooks, interval: Interval) -> "Piece":
@@ -121,6 +128,16 @@ class Piece(NamedTuple):
         """One of the compiled queries of a truncated law."""
         return query(self.family, self.interval, *arguments)
 
+    def log_mass(self) -> Array:
+        """The log of its mass, up to a constant that all the pieces share."""
+        log = self.ask(queries.log_mass)
+        if self.log_weight is None:
+            return log
+        known = jnp.isfinite(log) & jnp.isfinite(self.log_weight)
+        return with_value(
+            log + jnp.zeros_like(self.log_weight), jnp.where(known, self.log_weight, log)
+        )
+
     def restriction(self) -> Restriction:
         """The family on the piece's interval."""
         return self.interval.prepare(self.family, self.family.dtype)
@@ -128,6 +145,23 @@ class Piece(NamedTuple):
     def cut(self) -> Cut:
         """The piece, seen from its highest point."""
         return make_cut(self.restriction()).staged()
+
+
+def _compared(pieces: list[Piece]) -> list[Piece]:
+    """Those of a union with their `log_weight`. Far out, each log-mass alone has lost it."""
+    fixed = lax.stop_gradient(pieces)
+    family, points = fixed[0].family, [densest_point(anchored(x.restriction())) for x in fixed]
+    best = points[0]
+    solid = fixed[0].solid
+    for piece, x in zip(fixed[1:], points[1:], strict=True):
+        best = jnp.where(piece.solid & (~solid | (family._log_density_gap(x, best) > 0)), x, best)
+        solid |= piece.solid
+    return [
+        piece._replace(
+            log_weight=family._log_density_gap(x, best) - own.ask(queries.log_prob, x, None)
+        )
+        for piece, own, x in zip(pieces, fixed, points, strict=True)
+    ]
 
 
 def _extent(family: Hooks, interval: Interval) -> tuple[Array, Array, Array]:
@@ -160,7 +194,10 @@ class Pieces(NamedTuple):
         if len(intervals) > 1:
             hull = dataclasses.replace(_hull(intervals), inner=laws[0][1])
             laws, valid = [(laws[0][0], hull)], valid & _are_disjoint(intervals, kind)
+            intervals = intervals if mixture.discrete else _half_open(intervals)
         each = [Piece.of(*cut) for cut in Mixture(tuple(laws), intervals).cuts()]
+        if hull is not None and laws[0][0].supplies("_log_density_gap"):
+            each = _compared(each)
         pieces = cls(each, units, logits, valid & all_of(piece.sound for piece in each), hull)
         return pieces._replace(valid=pieces.valid & any_of(pieces.present()))
 
@@ -180,6 +217,15 @@ class Pieces(NamedTuple):
     def _weighted(self, masks: Iterable[Array]) -> list[Array]:
         weights = zip(masks, self.units, self.logits, strict=True)
         return [mask & (unit > 0) & (logit > -jnp.inf) for mask, unit, logit in weights]
+
+    def are_blurred(self, logs: list[Array]) -> Array:
+        """Where two pieces of a union lie so far out that rounding would set their weights."""
+        if self.hull is None or self.each[0].log_weight is not None:
+            return jnp.zeros((), bool)
+        top = functools.reduce(jnp.maximum, logs)
+        error = -2 * eps(top) * top
+        rivals = sum(jnp.where(log > top - error + math.log(eps(top)), 1, 0) for log in logs)
+        return (error > _MOST_BLUR) & (rivals > 1)
 
     def has_mass(self) -> Array:
         """Where the mixture is cut to more than single points of its density."""
@@ -217,11 +263,25 @@ def _hull(intervals: tuple[Interval, ...]) -> Interval:
     return Interval(low, outermost(jnp.maximum, [x.high for x in intervals]), (False, False))
 
 
+def _half_open(intervals: tuple[Interval, ...]) -> tuple[Interval, ...]:
+    """An end that two intervals share stays with the lower one, so that it counts once."""
+    result = []
+    for own in intervals:
+        highs = [x.high for x in intervals if x is not own and x.high is not None]
+        if own.low is not None and highs:
+            fixed = lax.stop_gradient(own.low)
+            low = jnp.where(any_of(fixed == high for high in highs), next_up(fixed), fixed)
+            own = dataclasses.replace(own, low=with_value(own.low + jnp.zeros_like(low), low))
+        result.append(own)
+    return tuple(result)
+
+
 def _are_disjoint(intervals: tuple[Interval, ...], kind: Any) -> Array:
-    """Where no interval is empty, and no two share a point."""
+    """Where no interval is empty, and no two share a count, or more than an end."""
+    before = jnp.less if np.dtype(kind).kind == "i" else jnp.less_equal
     top = jnp.asarray(endless(jnp.zeros((), kind)), kind)
     ends = [
         (-top if x.low is None else x.low, top if x.high is None else x.high) for x in intervals
     ]
-    apart = ((a[1] < b[0]) | (b[1] < a[0]) for a, b in itertools.combinations(ends, 2))
+    apart = (before(a[1], b[0]) | before(b[1], a[0]) for a, b in itertools.combinations(ends, 2))
     return all_of([*apart, *((low <= high) & ~counts.is_nan(low) for low, high in ends)])

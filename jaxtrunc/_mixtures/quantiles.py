@@ -42,6 +42,7 @@ def _search(shares: Shares, p: Array) -> Array:
         middle = (first >> 1) + (last >> 1) + (first & last & 1)
         lower, upper = tails_of(shares, point(middle))
         reached = jnp.where(p < q, lower >= level, upper <= level) | (first >= last)
+        reached |= jnp.isnan(lower) & (middle > 0)  # beyond a component's floats
         return jnp.where(reached, first, middle + 1), jnp.where(reached, middle, last)
 
     ends = (word_of(jnp.where(shares.valid, end, 0)) for end in (low, high))

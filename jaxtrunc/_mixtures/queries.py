@@ -54,12 +54,14 @@ def _at_most_zero(log: Array) -> Array:
 @jax.jit
 def log_mass(mixture: Mixture) -> Array:
     pieces = Pieces.of(mixture, mixture.joint_type(), 0)
+    pieces = pieces._replace(each=[piece._replace(log_weight=None) for piece in pieces.each])
     shares = Shares.among(pieces, weigh_points=False)
     if pieces.hull is None:
         value = shares.log_total - log_sum(pieces.units, pieces.logits)
     else:
         value = shares.log_total + queries.log_mass(pieces.each[0].family, pieces.hull)
-    return shares.or_nan(jnp.where(pieces.has_mass(), _at_most_zero(value), -jnp.inf))
+    valid = pieces.valid & ~jnp.isnan(shares.log_total)  # it needs no weights
+    return counts.or_nan(valid, jnp.where(pieces.has_mass(), _at_most_zero(value), -jnp.inf))
 
 
 def tails_of(shares: Shares, x: Array, fractional: Array | None = None) -> tuple[Array, Array]:

@@ -39,15 +39,16 @@ class Shares(NamedTuple):
         def weigh(piece: Piece) -> Array:
             if piece.bounds is None:
                 return filled(0, piece.family.dtype, piece.sound)
-            log_mass = jnp.where(piece.touched, piece.ask(queries.log_mass), -jnp.inf)
+            log_mass = jnp.where(piece.touched, piece.log_mass(), -jnp.inf)
             if piece.family.discrete:
                 return log_mass
             point = piece.touched & ~has_mass
             return jnp.where(point, _log_height(piece, point) if weigh_points else 0, log_mass)
 
         logs = list(map(jnp.add, pieces.map(weigh, like="mass"), pieces.logits))
+        valid = pieces.valid & ~pieces.are_blurred(logs)
         logs, log_total = blend.normalized(pieces.units, logs)
-        return cls(pieces, logs, log_total, pieces.valid & ~jnp.isnan(log_total))
+        return cls(pieces, logs, log_total, valid & ~jnp.isnan(log_total))
 
     @property
     def dtype(self) -> Any:

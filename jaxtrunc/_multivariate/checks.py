@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtrunc._core import inputs
+from jaxtrunc._core import inputs, narrowing
 from jaxtrunc._core.interval import describe, without_gaps
 from jaxtrunc._core.trees import with_rank
 from jaxtrunc._multivariate.region import Region, is_ordered, is_symmetric, is_triangular
@@ -22,7 +22,7 @@ def region_of(
         got = " and ".join(given) or "none"
         raise ValueError(f"give exactly one of {', '.join(spreads)}, got {got}")
     (kind,) = given
-    matrices = {kind: inputs.checked(kind, spreads[kind], inputs.REAL)}
+    matrices = {kind: inputs.parameter(kind, spreads[kind], inputs.REAL)}
     shape = matrices[kind].shape
     if len(shape) < 2 or shape[-1] != shape[-2] or not shape[-1]:
         raise ValueError(f"{kind} must be a square matrix or a batch of them, got shape {shape}")
@@ -30,17 +30,20 @@ def region_of(
     if matrix is not None:
         matrix = inputs.checked("constraint_matrix", matrix, inputs.REAL)
         matrices["constraint_matrix"], count = matrix, _row_count(matrix, size)
-    vectors = {"loc": _vector("loc", inputs.checked("loc", loc, inputs.REAL), size)}
+    vectors = {"loc": _vector("loc", inputs.parameter("loc", loc, inputs.REAL), size)}
     for name, value, absent in ("low", low, -np.inf), ("high", high, np.inf):
         value = without_gaps(name, absent if value is None else value)
         vectors[name] = _vector(name, inputs.checked(name, value, inputs.NUMBER), count)
     shapes = {name: x.shape[:-1] for name, x in vectors.items()}
     shapes |= {name: x.shape[:-2] for name, x in matrices.items()}
-    numbers = {name: inputs.checked(name, x, inputs.POSITIVE) for name, x in numbers.items()}
+    numbers = {name: inputs.parameter(name, x, inputs.POSITIVE) for name, x in numbers.items()}
     shapes |= {name: x.shape for name, x in numbers.items()}
     rank = len(inputs.joint_shape({f"the batch of {name}": x for name, x in shapes.items()}))
 
     dtype = inputs.float_type([*vectors.values(), *matrices.values(), *numbers.values()])
+    narrowing.require_apart(
+        {"low": without_gaps("low", low), "high": without_gaps("high", high)}, dtype
+    )
     with jax.ensure_compile_time_eval():
         typed = {name: x.astype(dtype) for name, x in (vectors | matrices | numbers).items()}
         _check_values({name: inputs.concrete(x) for name, x in typed.items()}, kind)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtrunc._core.fusion import materialized
-from jaxtrunc._multivariate import lattice, pair, sobol
+from jaxtrunc._multivariate import corners, lattice, marginals, pair, sobol
 from jaxtrunc._multivariate.kinks import with_derivatives
 from jaxtrunc._multivariate.proposal import Points, Proposal, shrunk
 from jaxtrunc._multivariate.region import Box
@@ -30,6 +30,8 @@ _MOST_BY_DEFAULT = 2**16
 MOST_POINTS = 2**30
 # The standard error is that of this many estimates, so it is itself right to about a fifth.
 REPLICATES = 16
+# The spread of those is trusted only if this many points can be expected outside the region.
+_LEAST_SEEN = 4
 # A set of Sobol's points stops growing at this many uniforms, which bounds the work that they add.
 _SET_NUMBERS = 2**20
 
@@ -137,6 +139,13 @@ def _log_mean(proposal: Proposal, rule: Rule, with_bound: bool) -> Array:
         value = or_nan(met, top + jnp.log(jnp.where(met, sums.sum(), 1)))
         return proposal.log_bound + value if with_bound else value
 
+    if proposal.moving is not None:
+        level = Proposal.of(corners.with_fixed_correlations(proposal.moving), False)
+        value = estimate(level, rule.key)
+        if with_bound:
+            return value + corners.term(proposal.moving, value)
+        shift = with_value(level.log_bound - proposal.log_bound, jnp.zeros_like(value))
+        return value + shift + corners.term(proposal.moving, value + level.log_bound)
     if proposal.given is None:
         return estimate(proposal, rule.key)
     shared = jax.jit(estimate)  # so that the value and the gradient have one trace
@@ -154,14 +163,21 @@ def _log_mean(proposal: Proposal, rule: Rule, with_bound: bool) -> Array:
     return with_derivatives(by_points, by_score, value, proposal.given, rule.key)
 
 
-def standard_error(proposal: Proposal, rule: Rule) -> Array:
+def standard_error(box: Box, proposal: Proposal, rule: Rule, value: Array) -> Array:
     """That of `log_mass`, from its own replicates and as many more as make `REPLICATES`."""
     proposal, rows = lax.stop_gradient(proposal), _rows_of_mass(proposal)
     if _is_pair(proposal) or not rows:
         return jnp.zeros_like(proposal.log_bound)
     count = max(rule.points, REPLICATES * _replicate(proposal, rule.points, rows)[1])
     sums = _integrate(proposal, rule, rows, _row_sums, count)[1].reshape(REPLICATES, -1).sum(1)
-    return (sums / sums.mean()).std(ddof=1) * math.sqrt(count / rule.points / REPLICATES)
+    error = (sums / sums.mean()).std(ddof=1) * math.sqrt(count / rule.points / REPLICATES)
+    # If few points fall outside, their spread says nothing. The single constraints bound that part.
+    tails = marginals.outside(lax.stop_gradient(box))
+    limits = jnp.log1p(-jnp.stack([tails.max(), tails.sum()]))
+    unseen = tails.sum() * rule.points < _LEAST_SEEN
+    return jnp.where(
+        unseen, jnp.maximum(error, jnp.abs(limits - lax.stop_gradient(value)).max()), error
+    )
 
 
 def _rows_of_mass(proposal: Proposal) -> int:

@@ -39,6 +39,7 @@ class Proposal(NamedTuple):
     radius: Radius | None = None
     score: Score | None = None
     given: Box | None = None  # what it was made from, if that has dependent rows
+    moving: Box | None = None  # the same, if that is traced and `corners` has slopes for it
 
     @staticmethod
     def of(box: Box, dependent: bool) -> "Proposal":

@@ -40,7 +40,7 @@ def log_mass(law: SetUp, key: Array | None, points: int | None, with_error: bool
         value = or_nan(valid, jnp.where(flat, -jnp.inf, value))
         if not with_error:
             return value
-        error = jnp.where(flat | whole, 0, integrals.standard_error(proposal, rule))
+        error = jnp.where(flat | whole, 0, integrals.standard_error(box, proposal, rule, value))
         return value, or_nan(~jnp.isnan(value), error)
 
     return law.each_integral(one, key, points)

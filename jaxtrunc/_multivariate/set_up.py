@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrunc._core.inputs import is_traced
+from jaxtrunc._multivariate import corners
 from jaxtrunc._multivariate.batches import each_box
 from jaxtrunc._multivariate.integrals import Rule, point_count
 from jaxtrunc._multivariate.pivots import are_dependent
@@ -63,7 +64,9 @@ class SetUp:
 
         def run(dependent: bool) -> Any:
             def one(box: Box, key: Words, lanes: int, known: Proposal | None) -> Any:
-                return function(box, known or Proposal.of(box, dependent), key, lanes)
+                moving = box if corners.suits(box) else None
+                made = known or Proposal.of(box, dependent)._replace(moving=moving)
+                return function(box, made, key, lanes)
 
             return each_box(one, boxes, words, wanted(boxes, dependent), spare, (self.proposals,))
 

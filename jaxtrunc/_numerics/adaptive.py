@@ -16,11 +16,14 @@ from jax import Array, lax
 from jaxtrunc._core.trees import filled
 from jaxtrunc._numerics.leibniz import Function
 from jaxtrunc._special.elementary import bits, eps, tiny
+from jaxtrunc._special.refusals import refusal
 
 # The adaptive rule: a kink takes about one panel for each factor of 4 in its error.
 _PANELS = {32: 32, 64: 64}
 _PANEL_ORDER = {32: 16, 64: 32}
 _PANEL_TOLERANCE = {32: 2e-6, 64: 1e-12}
+# The nodes of the two-point Gauss rule on [0, 1].
+SLIVER = 0.5 + np.array([-0.5, 0.5]) / 3**0.5
 
 
 class Panels(NamedTuple):
@@ -52,6 +55,11 @@ def clenshaw_curtis(order: int) -> tuple[np.ndarray, np.ndarray]:
     return (1 - np.cos(angles)) / 2, np.linalg.solve(np.cos(np.outer(degrees, angles)), moments)
 
 
+def sliver_width(end: Array, fixed: Array) -> Array:
+    """The motion of an end from its `fixed` value. The `SLIVER` follows it to fourth order."""
+    return (end - fixed) + refusal(4, end)
+
+
 def _unit(length: Array) -> Array:
     """A unit of length in which the weights of nodes cannot underflow."""
     return jnp.where(
@@ -74,19 +82,20 @@ def integrate_adaptive(
         value: Any = sum(jnp.abs(part) for part in lax.stop_gradient(integrand(share * fixed)))
         return value, value
 
-    # One more node gives the derivatives of a moving end. It is the midpoint of a sliver of width
-    # zero, so it is exact to second order.
-    table = np.vstack([np.pad(panel_rule(length), ((0, 0), (0, 1))), [1, 0, 1]])
-    whole, moved = fixed / unit, (length - fixed) / unit
+    # Two more nodes, on a sliver of width zero, give the derivatives of a moving end.
+    table = np.vstack([np.pad(panel_rule(length), ((0, 0), (0, 1))), np.c_[[1, 1], [0, 0], SLIVER]])
+    whole, moved = fixed / unit, sliver_width(length, fixed) / unit
 
     def panel(given: tuple[Array, Array]) -> tuple[Array, ...]:
         start, width = given
         size, sliver = width * whole, jnp.where((width > 0) & (start + width == 1), moved, 0)
 
         def term(node: Array) -> tuple[Array, ...]:
-            place, weight, is_end = node
-            values = integrand(start * fixed + unit * (size * place + sliver * (is_end / 2)))
-            return tuple((size * weight + sliver * is_end) * value for value in values)
+            place, weight, past = node
+            values = integrand(start * fixed + unit * (size * place + sliver * past))
+            return tuple(
+                (size * weight + jnp.where(past > 0, sliver / 2, 0)) * value for value in values
+            )
 
         nodes = jnp.asarray(table, length.dtype)
         return lax.cond((width > 0).any(), lambda: accumulate(term, nodes, zeros), lambda: zeros)

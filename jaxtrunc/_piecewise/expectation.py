@@ -16,7 +16,7 @@ from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import bits, eps, huge
 
 # The result is NaN if the nodes beyond the floats may change it by this share of E|f|.
-_MOST_ERROR = {32: 1e-3, 64: 1e-6}
+_MOST_ERROR = {32: 1e-4, 64: 1e-7}
 
 
 def _place(cut: Cut, x: Array, residual: Array, log_density: Array) -> Place:
@@ -45,12 +45,19 @@ def expectation(cut: Cut, function: Any, floor: float, exact: bool) -> Array:
         if exact:
             value = filled(frozen(place), cut.dtype, place.x)
             change = jnp.zeros_like(value)
+            doubt = jnp.where(reading.outermost & (reading.residual == 0), value, 0)
         else:
-            value, change = _value(frozen, place, place.residual)
+            step = jnp.where(reading.continued, reading.outward, place.residual)
+            value, change = _value(frozen, place, step)
             change = jnp.where(jnp.isfinite(change), change, 0)
-        far = reading.outermost & (reading.residual == 0)
-        doubt = jnp.where(reading.continued, jnp.where(far, value, change), 0)
-        return value, change, jnp.where(jnp.isfinite(value), jnp.abs(doubt), huge(value))
+            # Past the floats the function is held still. As a power, it would add this much.
+            growth = jnp.where(value * change > 0, change / value, 0)
+            margin = jnp.abs(reading.slope) - growth
+            doubt = jnp.where(margin > 1e-3 * growth, change / margin, jnp.inf)
+            share = jnp.where(reading.continued, place.residual / reading.outward, 1)
+            change *= jnp.where(jnp.isfinite(share), share, 0)
+        doubt = jnp.where(reading.continued, jnp.abs(doubt), 0)
+        return value, change, jnp.where(jnp.isfinite(value), doubt, huge(value))
 
     found = partition(cut.restriction, lambda reading: jnp.add(*read(reading)[:2]), floor)
     # Measured from a typical value, the integral and its derivatives keep their digits.
@@ -69,7 +76,7 @@ def expectation(cut: Cut, function: Any, floor: float, exact: bool) -> Array:
         )
         rise = jnp.where(finite, jnp.where(mass > 0, function(place), value) - centre + change, 0)
         checks = (
-            (doubt * root) * root,
+            jnp.where((root > 0) & (reading.weights > 0), (doubt * root) * root, 0),
             *(jnp.where(value == end, mass, 0) for end in (jnp.inf, -jnp.inf)),
         )
         return mass, (rise * root) * root, *lax.stop_gradient(checks)

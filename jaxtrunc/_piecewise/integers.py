@@ -89,7 +89,9 @@ class Integers(NamedTuple):
         value = jnp.where(used, jnp.where(value < jnp.inf, value, jnp.nan), -jnp.inf)
         never, gaps = jnp.zeros_like(used), jnp.diff(k, axis=0).astype(value.dtype)
         weights = (summed & used).astype(value.dtype)
-        return Reading(k, 0 * weights, value, value, slope, gaps, weights, never, never)
+        return Reading(
+            k, 0 * weights, value, value, slope, gaps, weights, never, never, 0 * weights
+        )
 
     def error(self, panel: Panel, reading: Reading, values: Array) -> Array:
         """All that a long panel may hold."""
@@ -100,7 +102,9 @@ class Integers(NamedTuple):
         """Whether the pmf is NaN right next to 0, which no overflow explains."""
         return (jnp.isnan(reading.log_density) & (jnp.abs(reading.x) <= 1)).any(0)
 
-    def moving(self, panel: Panel, reading: Reading, live: Array, spare: Array) -> tuple[Any, ...]:
+    def moving(
+        self, panel: Panel, reading: Reading, live: Array, spare: Array, log_unit: Array
+    ) -> tuple[Any, ...]:
         """k, the log-pmf, its log stretch and the weights again, with their derivatives."""
         k = jnp.where(live, reading.x, spare)
         return k, self.family.log_density(k), 0, reading.weights

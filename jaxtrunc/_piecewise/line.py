@@ -16,10 +16,13 @@ from jax import Array, lax
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.cut import Restriction
 from jaxtrunc._core.trees import filled, select
-from jaxtrunc._numerics.adaptive import clenshaw_curtis
+from jaxtrunc._numerics.adaptive import SLIVER, clenshaw_curtis, sliver_width
 from jaxtrunc._piecewise.reading import Panel, Reading, column, contracted, entry, landmarks
 from jaxtrunc._special.elementary import bits, eps, huge, magnitude, tiny, with_value
+from jaxtrunc._special.refusals import refusal
 
+# The error of an integral at which it is refused.
+MOST_ERROR = {32: 3e-4, 64: 1e-8}
 ORDER = 32
 NODES, WEIGHTS = clenshaw_curtis(ORDER)
 # From the values at the nodes to their Chebyshev series in 2 v - 1.
@@ -29,6 +32,11 @@ _EDGES = np.array([0, 1, 2, 4, 8, 16, 64, 2**16])
 # The density is read no nearer to a landmark than this many ulp, nor further out than this. A
 # user's formula would round or overflow there.
 _NEAREST, _FURTHEST = 16, {32: 1e15, 64: 1e150}
+
+
+def _nearest(origin: Array, unit: Array) -> Array:
+    least = jnp.maximum(_NEAREST * eps(unit) * jnp.abs(origin), tiny(unit) * 2**20)
+    return jnp.minimum(least, jnp.abs(unit))
 
 
 class Line(NamedTuple):
@@ -70,8 +78,8 @@ class Line(NamedTuple):
 
     @property
     def spare_slots(self) -> int:
-        """A kink takes one for each factor of 4 in its error, and a jump two."""
-        return {32: 96, 64: 192}[bits(self.unit)]
+        """A kink takes one for each factor of 4 in its error, a jump two, and the bulk 16."""
+        return {32: 112, 64: 208}[bits(self.unit)]
 
     def first_panels(self) -> Panel:
         """They cover the interval from left to right."""
@@ -132,8 +140,7 @@ class Line(NamedTuple):
         panel, v, origin, log_step = self._at_nodes(panel)
         unit, smooth, endless = (entry(x[:, None], panel.chart) for x in self[2:5])
         sign, distance = jnp.sign(unit), jnp.abs(self._lifted().step(panel, v))
-        least = jnp.maximum(_NEAREST * eps(v) * jnp.abs(origin), tiny(v) * 2**20)
-        least = jnp.where(smooth, 0, jnp.minimum(least, jnp.abs(unit)))
+        least = jnp.where(smooth, 0, _nearest(origin, unit))
         most = jnp.minimum(jnp.maximum(_FURTHEST[bits(v)], jnp.abs(unit) * 1e6), huge(v) / 4)
         far = endless & (distance > most)
         held = jnp.where(far, most, jnp.maximum(distance, least))
@@ -158,6 +165,7 @@ class Line(NamedTuple):
             jnp.abs(width) * column(WEIGHTS, width[0]),
             continued,
             far | (panel.first + v * width <= -float(_EDGES[-1])),
+            sign * jnp.where(far, seen, -seen),
         )
 
     def _lifted(self) -> "Line":
@@ -170,6 +178,29 @@ class Line(NamedTuple):
         noise = jnp.where(values != 0, jnp.abs(values) * noise, 0).mean(0) * (2 * eps(rest))
         return jnp.abs(panel.last - panel.first) * jnp.maximum(rest - noise, 0)
 
+    def doubt(self) -> tuple[Array, Array]:
+        """The log of the mass by which each chart's power at its landmark may err, and that x.
+
+        A user's formula may have lost its digits there, so that the power differs at each float.
+        """
+        self = lax.stop_gradient(self)
+        least = _nearest(self.origin, self.unit)
+        steps = (jnp.sign(self.unit) * least)[None] * column([1, 1.4, 2.3, 4], least)
+        x = self.origin[None] + steps
+        read = jax.vmap(lambda x: jax.jvp(self.family.log_density, (x,), (x - self.origin,)))
+        value, slope = read(x)
+        power, spread = slope[0] + 1, jnp.abs(slope - slope[:1]).max(0)
+        log = value[0] + jnp.log(least * (spread / (power * power)))
+        used = ~self.smooth & ~self.endless & (jnp.abs(self.unit) > 64 * least) & (log < jnp.inf)
+        return jnp.where(used, log, -jnp.inf), self.origin
+
+    def extent(self, panel: Panel) -> tuple[Array, Array]:
+        """The x of the ends of panels along a leading axis."""
+        lifted = self._lifted()
+        ends = (lifted.step(panel, jnp.full_like(panel.first, v)) for v in (0, 1))
+        first, last = (entry(self.origin[:, None], panel.chart) + x for x in ends)
+        return first, last
+
     def is_foreign(self, panel: Panel, reading: Reading) -> Array:
         """Whether the density is NaN right from a landmark or from s = 0. No overflow is."""
         at_landmark = ~entry(self.smooth | self.endless, panel.chart) & reading.outermost.any(0)
@@ -178,9 +209,17 @@ class Line(NamedTuple):
             at_landmark, nans > ORDER, (nans == ORDER) & (panel.first * panel.last == 0)
         )
 
-    def moving(self, panel: Panel, reading: Reading, live: Array, spare: Array) -> tuple[Any, ...]:
+    def moving(
+        self, panel: Panel, reading: Reading, live: Array, spare: Array, log_unit: Array
+    ) -> tuple[Any, ...]:
         """x, the log-density, its log stretch and the weights again, with their derivatives."""
         panel, v, origin, log_step = self._at_nodes(panel)
+        # A pole that moves does so in x and in the user's parameter. Those two slopes cancel, but
+        # for the rounding of terms that grow as the mass here over its distance.
+        unit = lax.stop_gradient(entry(self.unit[:, None], panel.chart))
+        log_terms = (reading.log_height - log_unit) + jnp.log(jnp.abs(unit / reading.outward))
+        noisy = log_terms + math.log(eps(v)) > math.log(10 * MOST_ERROR[bits(v)])
+        origin += refusal(0, origin, noisy & live & ~entry(self.smooth[:, None], panel.chart))
         free = live & ~reading.continued
         step = self._lifted().step(select(free, panel, Panel(panel.chart, 0 * v, 0 * v)), v)
         x = jnp.where(live, with_value(origin + jnp.where(free, step, 0), reading.x), spare)
@@ -199,9 +238,11 @@ class Line(NamedTuple):
         return x, value, log_step, width * column(WEIGHTS, width[0])
 
     def slivers(self, spare: Array) -> tuple[Array, Array]:
-        """A node and a weight of 0 for each bound, which give its derivatives to second order."""
+        """Two nodes with weights of 0 for each bound, which give its derivatives."""
         fixed = lax.stop_gradient(self.bounds)
         used = self.moves & jnp.isfinite(lax.stop_gradient(self.family).log_density(fixed))
-        moved = jnp.where(used, self.bounds - fixed, 0)
-        x = jnp.where(used, fixed + moved / 2, filled(spare, spare.dtype, used))
-        return x, moved * column([-1, 1], moved[0])
+        moved = jnp.where(used, sliver_width(self.bounds, fixed), 0)
+        start = jnp.where(used, fixed, filled(spare, spare.dtype, used))
+        weights = moved * column([-0.5, 0.5], moved[0])
+        nodes = [start + float(share) * moved for share in SLIVER]
+        return jnp.concatenate(nodes), jnp.concatenate([weights, weights])

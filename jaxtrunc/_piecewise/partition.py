@@ -13,12 +13,15 @@ from jaxtrunc._core.cut import Restriction
 from jaxtrunc._core.faults import IMPRECISE, IMPROPER, NOT_A_NUMBER, UNRESOLVED, Fault
 from jaxtrunc._core.trees import filled, select
 from jaxtrunc._piecewise.integers import Integers
-from jaxtrunc._piecewise.line import Line
+from jaxtrunc._piecewise.line import MOST_ERROR, Line
 from jaxtrunc._piecewise.reading import Panel, Reading, column, entry
 from jaxtrunc._special.elementary import bits, eps, huge
 
-# The error of a panel that the search aims at, and that of all at which it refuses.
-_TOLERANCE, MOST_ERROR = {32: 2e-6, 64: 1e-12}, {32: 3e-4, 64: 1e-8}
+# The error of a panel that the search aims at.
+_TOLERANCE = {32: 2e-6, 64: 1e-12}
+# The bulk leaves this much on each side, and is covered by at least this many panels. Their nodes
+# are then under 1/200 of its width apart.
+_OUTSIDE_BULK, _BULK_PANELS = 0.005, 12
 # Rounding in the log-density at which it refuses.
 _MOST_ROUNDING = 0.01
 
@@ -137,6 +140,18 @@ def _shares(sizes: Array, errors: Array, floor: float, tails: Tails | None) -> A
     return errors[0] - totals[0] - jnp.where(beyond <= most, beyond, 0)
 
 
+def _too_coarse(rule: Line, panels: Panel, sizes: Array) -> Array:
+    """Which panels of the bulk could hide a peak of a thousandth of its width."""
+    mass = jnp.exp(sizes - jnp.maximum(logsumexp(sizes, 0, keepdims=True), -huge(sizes)))
+    up_to = lax.cumsum(mass)
+    in_bulk = (up_to > _OUTSIDE_BULK) & (up_to - mass < 1 - _OUTSIDE_BULK) & rule.is_used(panels)
+    first, last = rule.extent(panels)
+    width = jnp.where(in_bulk, last, -jnp.inf).max(0) - jnp.where(in_bulk, first, jnp.inf).min(0)
+    # A bulk of a few floats has nothing to hide.
+    least = jnp.maximum(64 * eps(first) * jnp.abs(first), width[None] / _BULK_PANELS)
+    return in_bulk & (last - first > least)
+
+
 def partition(
     law: Restriction,
     function: Callable[[Reading], Array] | None = None,
@@ -170,6 +185,11 @@ def partition(
             jnp.nan_to_num(shares(sizes, errors), nan=jnp.inf, posinf=jnp.inf),
             -jnp.inf,
         )
+        if not law.family.discrete:
+            coarse = _too_coarse(rule, panels, sizes[0]) & open_
+            share = jnp.where(
+                coarse, jnp.maximum(share, math.log(2 * _TOLERANCE[bits(zero)])), share
+            )
         share = jnp.where(jnp.isnan(errors[0]), jnp.inf, jnp.minimum(share, huge(share)))
         return jnp.argmax(share, 0).astype(jnp.int32), share.max(0) > math.log(
             _TOLERANCE[bits(zero)]
@@ -224,10 +244,13 @@ def partition(
     unresolved = ~(logsumexp(shares(sizes, errors), 0) <= most)
     place = rule.middle(jax.tree.map(lambda x: entry(x, worst), panels))
     fault = Fault(jnp.zeros_like(worst), zero)
+    doubt = marks.broken._replace(value=zero - jnp.inf)
+    doubt = doubt if law.family.discrete else Mark.among(*rule.doubt())
     for code, found, x in (
+        (UNRESOLVED, doubt.value - totals[0] > most, doubt.x),
         (IMPRECISE, rounding > _MOST_ROUNDING, marks.heaviest.x),
         (UNRESOLVED, unresolved & (rounding <= _MOST_ROUNDING), place),
-        (IMPROPER, marks.outermost.value > totals[0] + most, marks.outermost.x),
+        (IMPROPER, marks.outermost.value - totals[0] > most, marks.outermost.x),
         (NOT_A_NUMBER, totals[0] == -jnp.inf, marks.heaviest.x),
         (NOT_A_NUMBER, marks.broken.value > totals[0] + most - 3, marks.broken.x),
     ):

@@ -19,11 +19,12 @@ from jaxtrunc._core.inputs import known_size
 from jaxtrunc._core.trees import filled, with_rank
 from jaxtrunc._piecewise.line import NODES, ORDER, TO_SERIES
 from jaxtrunc._piecewise.partition import Partition, Tails, partition
-from jaxtrunc._piecewise.reading import Panel, column, contracted, entry
+from jaxtrunc._piecewise.reading import Panel, contracted, entry
 from jaxtrunc._piecewise.sums import by_panel, log_unit, over_panel
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import bits, eps, tiny, with_value
 from jaxtrunc._special.elementwise import sparse_jvp
+from jaxtrunc._special.refusals import refusal
 
 # The terms of the density's polynomial in a cell.
 _TERMS = {32: 6, 64: 9}
@@ -127,8 +128,9 @@ def _locate(found: Partition, p: Array, q: Array, steps: int) -> tuple[Array, Ar
     )
     mass, terms = materialized((mass, terms))
     share = _solve(terms, mass, jnp.where(upper, mass - rest, rest), steps)
-    nodes = column(NODES, p)
-    return slot, entry(nodes, cell) + share * entry(jnp.diff(nodes, axis=0), cell)
+    # `NODES` in closed form: a table could not be indexed on a mesh.
+    half, angle = math.pi / (2 * ORDER), cell.astype(p.dtype) * (math.pi / (2 * ORDER))
+    return slot, jnp.sin(angle) ** 2 + share * (math.sin(half) * jnp.sin(2 * angle + half))
 
 
 @jax.custom_jvp
@@ -165,10 +167,12 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
         return jnp.where(upper, q - tail, tail - p), log_density + jnp.log(unit)
 
     (_, log_slope), (d_excess, d_log_slope) = sparse_jvp(excess, primals[2:], tangents[2:])
-    # The slope's motion and the last term are 0. They give the second derivatives.
+    # The slope's motion and the last term are 0. They give the second derivatives. Third ones
+    # are refused.
     step = jnp.where(live, -jnp.sign(width) / height, 0)
     step *= jnp.exp(-with_value(log_slope, jnp.zeros_like(log_slope)))
-    return factor, step * d_excess - (factor - 1) * d_log_slope
+    slope = step * d_excess - (factor - 1) * d_log_slope
+    return factor, slope * (1 + refusal(1, factor) + refusal(1, log_slope))
 
 
 def quantile(law: Restriction, p: Array, q: Array, origin: Array, drawn: bool) -> Array:

@@ -32,6 +32,7 @@ class Reading(NamedTuple):
     weights: Array
     continued: Array  # whether no float is near, so that the density goes on as a power
     outermost: Array  # whether any mass here means that the density falls too slowly
+    outward: Array  # x's distance from the landmark, signed as the way into what is `continued`
 
 
 def column(values: Any, like: Array, dtype: Any = None) -> Array:

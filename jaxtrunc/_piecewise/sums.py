@@ -37,7 +37,7 @@ def over_panel(found: Partition, panel: Panel, terms: Terms = _mass) -> tuple[Ar
     live = (reading.log_height - unit > 1.9 * jnp.log(tiny(unit))) & found.rule.is_summed(panel)[
         None
     ]
-    x, log_density, log_stretch, weights = found.rule.moving(panel, reading, live, spare)
+    x, log_density, log_stretch, weights = found.rule.moving(panel, reading, live, spare, unit)
     root = jnp.exp(jnp.where(live, (log_density - unit) + log_stretch, -huge(unit)) / 2)
     reading = reading._replace(
         x=jnp.where(live, reading.x, spare), residual=jnp.where(live, reading.residual, 0)
@@ -61,8 +61,11 @@ def by_panel(found: Partition, terms: Terms = _mass, size: int = 1) -> tuple[Arr
         log_density = found.rule.family.log_density(x)
         root = jnp.exp(jnp.minimum(log_density - log_unit(found)[None], jnp.log(huge(x)) - 1) / 2)
         never, zero = jnp.zeros_like(x, bool), jnp.zeros_like(x)
-        reading = Reading(lax.stop_gradient(x), zero, zero, zero, zero, zero, zero, never, never)
-        ends = tuple(weights * term for term in terms(reading, x, log_density, root))
+        reading = Reading(
+            lax.stop_gradient(x), zero, zero, zero, zero, zero, zero, never, never, zero
+        )
+        nodes = (weights * term for term in terms(reading, x, log_density, root))
+        ends = tuple(each[:2] + each[2:] for each in nodes)
     return tuple(jnp.concatenate([end[:1], x, end[1:]]) for end, x in zip(ends, sums, strict=True))
 
 

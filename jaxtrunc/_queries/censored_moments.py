@@ -14,11 +14,10 @@ from jaxtrunc._numerics import blend
 from jaxtrunc._numerics.blend import Spread
 from jaxtrunc._queries.censoring import are_limits, endless, log_share, own_bounds
 from jaxtrunc._queries.compilation import differentiable, is_elementwise
-from jaxtrunc._queries.queries import both_forms
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import lost_share
 from jaxtrunc._special.elementwise import elementwise_jvp
-from jaxtrunc._univariate import moments, tails
+from jaxtrunc._univariate import edges, moments, tails
 from jaxtrunc._univariate.anchoring import anchored, checked, densest_point
 
 
@@ -36,7 +35,8 @@ class _Parts(NamedTuple):
         start = self.centre
         if origin is not None:
             start = counts.add(start, -origin) if counts.is_count(start) else start - origin
-        return counts.or_nan(self.valid, start.astype(offset.dtype) + offset)
+        mean = counts.or_nan(self.valid, start.astype(offset.dtype) + offset)
+        return edges.underived(mean, self.between.family)
 
 
 @elementwise_jvp
@@ -99,15 +99,19 @@ def mean(base: Hooks, limits: Interval, origin: Array | None = None) -> Array:
     return parts.placed(blend.mean(*parts.weights, [parts.gaps[0], middle, parts.gaps[1]]), origin)
 
 
-@differentiable("moments")
-def two_moments(base: Hooks, limits: Interval, origin: Array | None = None) -> Spread:
+def _two_moments(base: Hooks, limits: Interval, origin: Array | None = None) -> Spread:
     parts = _parts(base, limits)
     first, last = (Spread(jnp.zeros_like(x), jnp.zeros_like(x), x) for x in parts.gaps)
     middle = stage(moments.spread(parts.between, parts.centre))
     scale, variance, offset = blend.spread(*parts.weights, [first, middle, last])
+    variance = edges.underived(variance, parts.between.family)
     return Spread(scale, counts.or_nan(parts.valid, variance), parts.placed(offset, origin))
 
 
+two_moments = differentiable("moments")(_two_moments)
+
+
+@differentiable("moments")
 def spread(base: Hooks, limits: Interval) -> tuple[Array, Array]:
     """The variance and the standard deviation."""
-    return both_forms(two_moments(base, limits))
+    return _two_moments(base, limits).both_forms()

@@ -1,6 +1,7 @@
 """The compiled queries of censored data. `limits` are those of a censored law."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,15 +14,22 @@ from jaxtrunc._core.contract import Hooks, Typed
 from jaxtrunc._core.cut import Restriction
 from jaxtrunc._core.fusion import in_one_kernel
 from jaxtrunc._core.interval import UNBOUNDED, Interval
+from jaxtrunc._core.rows import band, is_near
 from jaxtrunc._core.trees import filled, select, with_rank
 from jaxtrunc._queries import queries
 from jaxtrunc._queries.compilation import compiled, differentiable, is_elementwise
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import next_up
+from jaxtrunc._special.elementary import next_up, with_value
 from jaxtrunc._special.elementwise import elementwise_jvp
-from jaxtrunc._univariate import mass, tails
+from jaxtrunc._univariate import edges, mass, tails
 from jaxtrunc._univariate.dispatch import Method, has_own_mass, methods
 from jaxtrunc._univariate.mass import Measure
+
+# Within the limits, a value is on one only if the band there holds under this much of its mass.
+_LOG_SLIGHT = math.log(1e-3)
+
+# The log-likelihood of rows, and the log-density at a finite end of each, or None if not asked for.
+Between = Callable[[Interval, Array | None], tuple[Array, Array | None]]
 
 
 def endless(like: Array) -> Any:
@@ -53,8 +61,8 @@ def _is_exact(rows: Interval, low: Array, high: Array) -> Array:
     return (low == high) & (not any(rows.strict))
 
 
-def _by_tails(base: Hooks, rows: Interval, any_left: bool) -> Array:
-    """Rows that are exact or one-sided, from the family's closed tails.
+def _by_tails(base: Hooks, rows: Interval, any_left: bool) -> tuple[Array, Array]:
+    """Rows that are exact or one-sided, from the family's closed tails; and the density there.
 
     Survival data have no lower tails, which often cost the most. `any_left` is then false.
     """
@@ -66,11 +74,19 @@ def _by_tails(base: Hooks, rows: Interval, any_left: bool) -> Array:
     before = jnp.where(leftward, x, counts.add(x, -1)) if base.discrete else x
     tail = jnp.where(leftward, *tails.whole_tails(family, before))
     at_point = mass.whole_log_prob(family, x, guarded=False)
-    return jnp.where(_is_exact(rows, low, high), at_point, tail)
+    value = jnp.where(_is_exact(rows, low, high), at_point, tail)
+    return edges.log_share(value, Restriction(family), low, high), at_point
 
 
 def log_share(base: Hooks, rows: Interval, exact: Any = False) -> Array:
     """log of the law's probability of each row, or where `exact` its log-density."""
+    return _share_and_density(base, rows, exact, None)[0]
+
+
+def _share_and_density(
+    base: Hooks, rows: Interval, exact: Any, y: Array | None
+) -> tuple[Array, Array | None]:
+    """`log_share`, and the log-density at y, which must be the point of an exact row."""
     dtype, x = base.joint_type(rows), own_bounds(base, rows)[0]
     given, first = rows.prepare(base, dtype), (rows.inner or UNBOUNDED).prepare(base, dtype)
     family, first = given.family, first.with_rank(x.ndim)
@@ -83,22 +99,27 @@ def log_share(base: Hooks, rows: Interval, exact: Any = False) -> Array:
         # Reverse mode would carry an idle row's NaN into the gradient of shared parameters.
         (low, high), used = select(used, (low, high), (start, end)), True
     part = Restriction(family, low, high, used)
+    density = None
     if rows.inner is not None or not (family.normalized or has_own_mass(family)):
         whole = Measure.of(first)
         value, valid = mass.log_share(whole, part, exact, x)[0], whole.law.valid
+        density = None if y is None else whole.log_prob(y)
     else:
         value, valid = Measure.of(part, as_part=True).log_mass(), family.is_valid()
-        if exact is not False and family.normalized:
-            value = jnp.where(exact, mass.whole_log_prob(family, x), value)
-        elif exact is not False:
-            value = jnp.where(exact, Measure.of(first).log_prob(x), value)
-    return counts.or_nan(valid, jnp.where(met | exact, value, -jnp.inf))
+        if exact is not False:
+            at = functools.partial(mass.whole_log_prob, family)
+            density = (at if family.normalized else Measure.of(first).log_prob)(
+                x if y is None else y
+            )
+            value = jnp.where(exact, density, value)
+    value = counts.or_nan(valid, jnp.where(met | exact, value, -jnp.inf))
+    return edges.log_share(value, first, *given[1:3]), density
 
 
-def _by_masses(base: Hooks, rows: Interval) -> Array:
+def _by_masses(base: Hooks, rows: Interval, y: Array | None = None) -> tuple[Array, Array | None]:
     if rows.inner is None and methods(base).piece is Method.RECURRENCE:
-        return log_share(base, rows)  # a sum of one term is the pmf
-    return log_share(base, rows, _is_exact(rows, *own_bounds(base, rows)))
+        return log_share(base, rows), None  # a sum of one term is the pmf
+    return _share_and_density(base, rows, _is_exact(rows, *own_bounds(base, rows)), y)
 
 
 def _finished(value: Array, valid: Array) -> Array:
@@ -117,11 +138,11 @@ def _in_order(base: Hooks, rows: Interval, ordered: Array | None) -> Array:
 
 @differentiable("mass")
 def _any_rows(base: Hooks, rows: Interval, ordered: Array | None) -> Array:
-    return _finished(_by_masses(base, rows), _in_order(base, rows, ordered))
+    return _finished(_by_masses(base, rows)[0], _in_order(base, rows, ordered))
 
 
 def _open_rows(any_left: bool, base: Hooks, rows: Interval, ordered: Array | None) -> Array:
-    return _finished(_by_tails(base, rows, any_left), _in_order(base, rows, ordered))
+    return _finished(_by_tails(base, rows, any_left)[0], _in_order(base, rows, ordered))
 
 
 _OPEN_ROWS = {
@@ -173,29 +194,86 @@ def _at(base: Typed, limits: Interval, y: Array, fractional: Array | None) -> tu
     return low, high, y, with_rank(fractional, y.ndim), are_limits(low, high) & ~counts.is_nan(y)
 
 
+def _read(between: Between, base: Typed, limits: Interval, y: Array) -> tuple[Array, ...]:
+    """The log-likelihood of a continuous y; y or the limit that it is on; and where that is slight.
+
+    A y just within a limit is read as if the limit lay there. That gives its density and the
+    tail beyond it at once, and so whether the band holds too much of the law to count.
+    """
+    low, high, x = own_bounds(base, limits, y)
+    near = [
+        False if given is None else is_near(y, given, x, limit)
+        for given, limit in zip((limits.low, limits.high), (low, high), strict=True)
+    ]
+    lower = near[0] & ~(near[1] & (jnp.abs(x - high) < jnp.abs(x - low)))
+    upper, limit = near[1] & ~lower, jnp.where(lower, low, high)
+    within = (lower | upper) & (x > low) & (x < high)
+    seen = jnp.where((lower | upper) & ~within, limit, x)
+    moved = jnp.where(within & lower, x, low), jnp.where(within & upper, x, high)
+    first, last, possible = _hidden(*moved, seen)
+    value, density = between(Interval(first, last, (False, False), limits.inner), seen)
+    assert density is not None
+    hazard = jnp.where(lower | upper, density - value, 0)
+    slight = hazard + jnp.log(band(limit, x.dtype)) < _LOG_SLIGHT
+    slight |= jnp.finfo(y.dtype).bits < 32 if jnp.issubdtype(y.dtype, jnp.floating) else False
+    on = within & slight & (value > -jnp.inf)
+    gap = jnp.where(on, jnp.abs(x - jnp.where(on, limit, x)), 0)
+    value = jnp.where(within & ~on, density, value - jnp.exp(jnp.where(on, hazard, 0)) * gap)
+    value = jnp.where(~possible & ~jnp.isnan(value), -jnp.inf, value)
+    return value, jnp.where(on, limit, seen), slight
+
+
 def log_prob_by(
-    between: Callable[[Interval], Array],
-    base: Typed,
-    limits: Interval,
-    y: Array,
-    fractional: Array | None,
+    between: Between, base: Typed, limits: Interval, y: Array, fractional: Array | None
 ) -> Array:
     """A censored law's `log_prob`, from its base's log-likelihood of values `between` bounds."""
-    low, high, y, fractional, valid = _at(base, limits, y, fractional)
-    first, last, possible = _hidden(low, high, y)
-    value = between(Interval(first, last, (False, False), limits.inner))
+    low, high, k, fractional, valid = _at(base, limits, y, fractional)
+    if not base.discrete:
+        return _finished(_read(between, base, limits, y)[0], valid)
+    first, last, possible = _hidden(low, high, k)
+    value = between(Interval(first, last, (False, False), limits.inner), None)[0]
     impossible = (~possible | fractional) & ~jnp.isnan(value)
     return _finished(jnp.where(impossible, -jnp.inf, value), valid)
 
 
-@differentiable("mass")
-def log_prob(base: Hooks, limits: Interval, y: Array, fractional: Array | None) -> Array:
-    def between(rows: Interval) -> Array:
+def _between(base: Hooks, limits: Interval) -> Between:
+    def between(rows: Interval, y: Array | None) -> tuple[Array, Array | None]:
         if _has_closed_tails(base, rows):
             return _by_tails(base, rows, limits.low is not None)
-        return _by_masses(base, rows)
+        return _by_masses(base, rows, y)
 
-    return log_prob_by(between, base, limits, y, fractional)
+    return between
+
+
+@differentiable("mass")
+def log_prob(base: Hooks, limits: Interval, y: Array, fractional: Array | None) -> Array:
+    return log_prob_by(_between(base, limits), base, limits, y, fractional)
+
+
+def on_limits_by(
+    between: Callable[..., Between], base: Typed, limits: Interval, y: Array, outside: bool
+) -> Array:
+    """y, or the limit that it differs from by rounding alone.
+
+    One `outside` the limits could not have been seen, so may be moved whatever the band holds.
+    """
+    low, high, x = own_bounds(base, limits, y)
+    rounded = jnp.zeros((), bool)
+    for given, limit in zip((limits.low, limits.high), (low, high), strict=True):
+        rounded |= False if given is None else (is_near(y, given, x, limit) & (x != limit)).any()
+    x = filled(x, x.dtype, jnp.zeros(jnp.broadcast_shapes(x.shape, limits.batch_shape(base)), bool))
+    fixed = lax.stop_gradient((base, limits, y))
+
+    def moved() -> Array:
+        _, seen, slight = _read(between(*fixed[:2]), *fixed)
+        return filled(
+            jnp.where(slight | outside, seen, lax.stop_gradient(x)), x.dtype, lax.stop_gradient(x)
+        )
+
+    return with_value(x, lax.cond(rounded, moved, lambda: lax.stop_gradient(x)))
+
+
+on_limits = jax.jit(functools.partial(on_limits_by, _between), static_argnums=3)
 
 
 @jax.jit

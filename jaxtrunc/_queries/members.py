@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Literal, get_args
 
+import jax
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -16,6 +17,7 @@ from jaxtrunc._sampling.batching import Plan
 from jaxtrunc._sampling.draws import SampleInfo
 from jaxtrunc._sampling.randomness import MAX_ROUNDS
 from jaxtrunc._sampling.rejection import DEFAULT_MAX_PROPOSALS
+from jaxtrunc._special import counts
 from jaxtrunc._univariate import dispatch
 
 Method = Literal["auto", "tangent", "devroye", "inverse"]
@@ -138,6 +140,16 @@ def sample(
     if breach is not None:
         _complain(family, breach)
     return x, info
+
+
+def held(draws: Array) -> Array:
+    """The draws, unless they are concrete counts of which one has overflowed."""
+    if draws.dtype.kind == "i" and (known := inputs.concrete(draws)) is not None and known.size:
+        top = counts.infinity()
+        if known.max() == top or (known.min() <= -top and (known == -top).any()):
+            wider = "" if jax.config.jax_enable_x64 else ", or set jax_enable_x64"
+            raise ValueError(f"a draw overflows {draws.dtype}; cut the law with high={wider}")
+    return draws
 
 
 def _complain(family: Hooks, fault: Fault) -> None:

@@ -60,6 +60,8 @@ def padded_call(
     (interval, *arguments), dtype = others, base.joint_type(others)
 
     def pad(x: Any) -> np.ndarray:
+        if base.discrete and getattr(x, "dtype", dtype).kind == "i":
+            x = counts.recast(np.asarray(x))
         weak = getattr(x, "weak_type", isinstance(x, float)) and np.asarray(x).dtype.kind == "f"
         with np.errstate(over="ignore"):
             flat = np.broadcast_to(np.asarray(x, dtype if weak else None), shape).ravel()

@@ -12,7 +12,7 @@ from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.cut import Restriction
 from jaxtrunc._core.faults import Fault
 from jaxtrunc._core.interval import UNBOUNDED, Interval
-from jaxtrunc._core.trees import filled, with_rank
+from jaxtrunc._core.trees import filled, select, with_rank
 from jaxtrunc._numerics.blend import Spread
 from jaxtrunc._piecewise.partition import partition
 from jaxtrunc._queries import padding
@@ -22,7 +22,7 @@ from jaxtrunc._sampling.draws import draw
 from jaxtrunc._sampling.randomness import Randomness, key_words
 from jaxtrunc._sampling.rejection import Envelope
 from jaxtrunc._special import counts
-from jaxtrunc._univariate import mass, moments, quantiles, tails
+from jaxtrunc._univariate import edges, mass, moments, quantiles, tails
 from jaxtrunc._univariate.anchoring import anchored, make_cut
 from jaxtrunc._univariate.dispatch import is_piecewise
 from jaxtrunc._univariate.inspection import inspect
@@ -43,7 +43,13 @@ def _at(base: Hooks, interval: Interval, x: Array, fractional: Array | None) -> 
     """The law, x and `fractional`, in one type and rank."""
     rank = _rank(base, interval, x)
     law = restriction(base, interval, None if base.discrete else x).with_rank(rank)
-    return law, *with_rank(inputs.cast_point(x, fractional, base.discrete, law.family.dtype), rank)
+    x, fractional = with_rank(
+        inputs.cast_point(x, fractional, base.discrete, law.family.dtype), rank
+    )
+    if (lost := law.family._overflows(x)) is not None:
+        start, end = law.ends()
+        x = jnp.where(lost & (x >= start) & (x <= end), jnp.nan, x)
+    return law, x, fractional
 
 
 @jax.jit
@@ -116,7 +122,7 @@ def _has_many_rows(base: Hooks, interval: Interval, x: Array, _: Array | None) -
 @differentiable("mass", is_shared=_has_many_rows)
 def log_prob(base: Hooks, interval: Interval, x: Array, fractional: Array | None) -> Array:
     law, *point = _at(base, interval, x, fractional)
-    return Measure.of(law).log_prob(*point)
+    return edges.log_share(Measure.of(law).log_prob(*point), law, point[0], point[0])
 
 
 @differentiable("mass")
@@ -126,22 +132,25 @@ def log_tails(
     """With no interval, those of the untruncated law."""
     law, x, _ = _at(base, interval or UNBOUNDED, x, fractional)
     if interval is None and base.trusted and base.normalized:
-        return tails.whole_tails(law.family, x)
-    return tails.log_tails(law, x)
+        return edges.log_tails(tails.whole_tails(law.family, x), law, x)
+    return edges.log_tails(tails.log_tails(law, x), law, x)
 
 
 @jax.jit
 def whole_log_prob(base: Hooks, x: Array, fractional: Array | None) -> Array:
     """`log_prob` with no bounds, for a family whose density is known to integrate to 1."""
     law, *point = _at(base, UNBOUNDED, x, fractional)
-    return mass.whole_log_prob(law.family, *point)
+    return edges.log_share(mass.whole_log_prob(law.family, *point), law, point[0], point[0])
 
 
 @jax.jit
 def probability(log_tail: Array, log_other: Array) -> Array:
     """A tail's probability. Near 1, the other tail gives it correctly rounded."""
-    smaller = jnp.exp(jnp.where(log_tail < log_other, log_tail, log_other))
-    return jnp.where(log_tail < log_other, smaller, 1 - smaller)
+    is_less = log_tail < log_other
+    less, more = select(is_less, (log_tail, log_other), (log_other, log_tail))
+    # An empty tail may still grow, as that of `Poisson(0)` does. Only the other one shows that.
+    smaller = jnp.where(less == -jnp.inf, 0 - more * (1 + more / 2), jnp.exp(less))
+    return jnp.where(is_less, smaller, 1 - smaller)
 
 
 @compiled("quantile")
@@ -155,10 +164,12 @@ def icdf(base: Hooks, interval: Interval, p: Array) -> Array:
 def log_mass(base: Hooks, interval: Interval) -> Array:
     law = restriction(base, interval)
     if interval.inner is None:
-        return Measure.of(law).log_mass()
-    whole = interval.inner.prepare(base, law.family.dtype)
-    value, valid = mass.log_share(Measure.of(whole.with_rank(len(interval.batch_shape(base)))), law)
-    return counts.or_nan(valid, value)
+        return edges.log_share(Measure.of(law).log_mass(), Restriction(law.family), *law[1:3])
+    whole = interval.inner.prepare(base, law.family.dtype).with_rank(
+        len(interval.batch_shape(base))
+    )
+    value, valid = mass.log_share(Measure.of(whole), law)
+    return edges.log_share(counts.or_nan(valid, value), whole, *law[1:3])
 
 
 @differentiable("mean")
@@ -166,20 +177,23 @@ def mean(base: Hooks, interval: Interval, origin: Array) -> Array:
     law = restriction(base, interval, origin)
     if not (base.discrete and counts.is_count(origin)):
         origin = origin.astype(law.family.dtype)
-    return moments.mean(law, with_rank(origin, _rank(base, interval, origin)))
+    value = moments.mean(law, with_rank(origin, _rank(base, interval, origin)))
+    return edges.moment(value, law, 1)
+
+
+def _two_moments(base: Hooks, interval: Interval, origin: Array | None = None) -> Spread:
+    law = restriction(base, interval)
+    scale, variance, mean = moments.spread(make_cut(law), origin)
+    return Spread(scale, edges.moment(variance, law, 2), edges.moment(mean, law, 1))
+
+
+two_moments = differentiable("moments")(_two_moments)
 
 
 @differentiable("moments")
-def two_moments(base: Hooks, interval: Interval, origin: Array | None = None) -> Spread:
-    return moments.spread(make_cut(restriction(base, interval)), origin)
-
-
-both_forms = jax.jit(Spread.both_forms)
-
-
 def spread(base: Hooks, interval: Interval) -> tuple[Array, Array]:
-    """The variance and the standard deviation."""
-    return both_forms(two_moments(base, interval))
+    """The variance and the standard deviation. Reverse mode would underflow in their unit."""
+    return _two_moments(base, interval).both_forms()
 
 
 @jax.jit
@@ -190,4 +204,5 @@ def mode(base: Hooks, interval: Interval) -> Array:
 
 @differentiable("moments")
 def entropy(base: Hooks, interval: Interval) -> Array:
-    return moments.entropy(make_cut(restriction(base, interval)))
+    law = restriction(base, interval)
+    return edges.underived(moments.entropy(make_cut(law)), law.family)

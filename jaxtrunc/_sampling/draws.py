@@ -93,6 +93,9 @@ def draw(
 
     if discrete:
         x = x if ceiling is None else jnp.minimum(x, counts.add(ceiling, -shift))
+        vast = _peaks_beyond(law.with_rank(rank), wide, ceiling) & ~counts.is_nan(shift)
+        x = jnp.where(vast, counts.infinity(), x)
+        overflowed = counts.is_infinite(x) & ((sound & found) | vast) & (not impute)
         found &= ~counts.is_infinite(x)
     if impute:
         mode = wide.family.mode_within(wide.low, wide.high)
@@ -106,8 +109,17 @@ def draw(
                 strict if origin is None else (False, False),
             ),
         )
-    x = counts.or_nan(sound & (found | impute), x)
+    kept = sound & (found | impute)
+    x = counts.or_nan(kept | overflowed if discrete else kept, x)
     return x, SampleInfo(sound & found, proposals), breach
+
+
+def _peaks_beyond(law: Restriction, cut: Any, ceiling: Array | None) -> Array:
+    """Where a built-in count law is valid, but has no cut, as its very mode overflows."""
+    if not law.family.trusted:
+        return jnp.zeros((), bool)
+    unclipped = True if ceiling is None else counts.is_infinite(ceiling)
+    return counts.is_infinite(cut.anchor) & law.resolved().valid & unclipped
 
 
 def _place(cut: Cut, t: Array, origin: Array) -> Array:

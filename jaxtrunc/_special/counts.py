@@ -2,7 +2,9 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
@@ -38,6 +40,36 @@ def is_infinite(k: Array) -> Array:
 def is_count(x: Array) -> bool:
     """Whether x has an integer type."""
     return bool(jnp.issubdtype(x.dtype, jnp.integer))
+
+
+def recast(k: Any, beyond: int | None = None) -> Any:
+    """Integers of any type as counts, in JAX or NumPy. The other precision's stand-ins carry over.
+
+    One that does not fit becomes NaN, or else plus or minus `beyond`.
+    """
+    kind, top = count_type(), infinity()
+    if k.dtype == kind or k.dtype.itemsize < 4:
+        return k.astype(kind)
+    where: Any = jnp.where if isinstance(k, Array) else np.where
+    own = np.iinfo(k.dtype)
+    with jax.enable_x64(True):  # an array may have been made there
+        sign, result = where(k > 0, kind.type(1), kind.type(-1)), k.astype(kind)
+        if own.max > top:
+            fits = (k <= k.dtype.type(top)) & (k >= k.dtype.type(max(-top, own.min)))
+            result = where(fits, result, -top - 1 if beyond is None else sign * beyond)
+        if own.min < 0:
+            result = where(k == own.min, -top - 1, where(abs(k) == own.max, sign * top, result))
+        return result.astype(kind)
+
+
+def as_float(x: Array, dtype: DTypeLike) -> Array:
+    """Any numbers as floats. The stand-ins of a signed type of counts are decoded."""
+    if x.dtype.kind != "i" or x.dtype.itemsize < 4:
+        return x.astype(dtype)
+    with jax.enable_x64(True):
+        return jnp.where(
+            abs(x) == np.iinfo(x.dtype).max, x.astype(dtype) * jnp.inf, x.astype(dtype)
+        )
 
 
 def nan_like(x: Array) -> float:

@@ -23,7 +23,7 @@ def moving(tangents: Sequence[Any]) -> list[int]:
     return [
         i
         for i, tangent in enumerate(tangents)
-        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+        if not isinstance(tangent, SymbolicZero) and jax.typeof(tangent).dtype != jax.dtypes.float0
     ]
 
 

@@ -44,6 +44,8 @@ class Evaluator:
     resolved: Array | None  # on which sides the function is right however x rounds near the end
     # Whether it keeps its digits by itself. If not, a Taylor series goes from x to the offset.
     exact: bool = dataclasses.field(metadata={"static": True})
+    flat: Array | None = None  # on which sides it is smooth at the end itself
+    pole: Array | None = None  # on which it is infinite there
 
     @classmethod
     def of(
@@ -63,10 +65,16 @@ class Evaluator:
         zero = jnp.zeros_like(ends)
         place = Place(direction * cut.length(direction), zero, ends, zero)
         value, slope, _ = evaluator.expansion(place)
+        if not cut.family.has_smooth_moments:
+            # A user's map may reach its limit in floats while its base goes on.
+            flat = jnp.isfinite(ends) & jnp.isfinite(
+                evaluator.expansion(place._replace(residual=zero + 1))[1] + value
+            )
+            evaluator = dataclasses.replace(evaluator, flat=flat & (not evaluator.exact))
         shut = jnp.isfinite(value + slope) & ~cut.family.coordinate().at_infinity(ends)
         ends = jnp.where(shut | cut.is_point, ends, -direction * next_up(-direction * ends))
         ends = stage(lax.stop_gradient(jnp.clip(ends, -huge(ends), huge(ends))))
-        return dataclasses.replace(evaluator, first=ends[:1], last=ends[1:])
+        return dataclasses.replace(evaluator, first=ends[:1], last=ends[1:], pole=jnp.isinf(value))
 
     def place(self, t: Array, rest: Array | None = None) -> Place:
         """The point at the offset t. If it is nearer, it is measured `rest` from the bound."""
@@ -97,7 +105,24 @@ class Evaluator:
         if self.resolved is not None:
             distance = cut.family.coordinate().displace(cut.anchor, place.t, limit)
             apart |= self.resolved & (jnp.abs(distance) >= tiny(x) * HEADROOM)
-        return held & apart
+        return held & (apart if self.flat is None else apart | self.flat)
+
+    def diverges(self) -> Array | bool:
+        """Where it grows as 1 / distance at a bound, however little density is left there."""
+        if self.pole is None:
+            return False
+        fixed = lax.stop_gradient(self)
+        length = fixed.cut.length(self.direction)
+        length = jnp.where(self.pole & (length < jnp.inf), length, 0)
+
+        def read(share: Array) -> tuple[Array, Array]:
+            place = fixed.place(self.direction * length * (1 - share), length * share)
+            return jnp.abs(fixed.function(place)), place.log_ratio
+
+        (near, further, _), (*_, at_bound) = jax.vmap(read)(
+            jnp.array([2**-16, 2**-8, 0], length.dtype)
+        )
+        return ((length > 0) & (at_bound > -jnp.inf) & (near > 0.9 * 2**8 * further)).any(0)
 
     def expansion(self, place: Place) -> tuple[Array, Array, Array]:
         """The function at the float, and the next two terms of its series. No derivatives."""

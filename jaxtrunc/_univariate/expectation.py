@@ -262,7 +262,7 @@ def expectation(
     sums, rise = _totals(sides, span, centre, spare, panels)
     value, size, error, _, rising, falling = (x.sum(0) for x in sums)
     trusted = jnp.isinf(value) | (error <= _MOST_ERROR[bits(value)] * (size + scale[0]))
-    value = jnp.where(trusted, centre[0] + value, jnp.nan)
+    value = jnp.where(trusted & ~jnp.asarray(evaluator.diverges()), centre[0] + value, jnp.nan)
     rises, falls = rising > eps(value), falling > eps(value)
     value = jnp.where(rises & ~falls, jnp.inf, jnp.where(falls & ~rises, -jnp.inf, value))
     at_point = with_value(rise, filled(point[0], cut.dtype, rise))

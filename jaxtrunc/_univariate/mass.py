@@ -161,7 +161,9 @@ def log_shape(cut: Cut, x: Array, inside: Array) -> Array:
         return family.guarded_log_density(jnp.where(used, x, safe)) - family.log_height(cut.anchor)
 
     def by_ratio(t: Array) -> Array:
-        return family.log_ratio(cut.anchor)(t) - coordinate.log_jacobian(cut.anchor, t)
+        return family.log_ratio(cut.anchor)(t) - coordinate.log_jacobian_at(
+            cut.anchor, t, jnp.where(inside, x, harmless)
+        )
 
     if not family.has_log_ratio:
         return direct(inside)

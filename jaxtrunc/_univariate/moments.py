@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxtrunc._core.contract import Hooks
-from jaxtrunc._core.coordinates import Anchor
+from jaxtrunc._core.coordinates import Anchor, Linear
 from jaxtrunc._core.cut import Cut, Place, Restriction
 from jaxtrunc._core.maps import is_endless
 from jaxtrunc._core.trees import filled, with_rank
@@ -33,13 +33,16 @@ def _averages(cut: Cut, integrand: Integrand) -> tuple[Array, ...]:
     return mass, *(divide(total, jnp.where(mass > 0, mass, 1)) for total in totals)
 
 
-def _deviation(discrete: bool, origin: Array, squared: Array | bool, place: Place) -> Array:
-    """X - origin, or its square. Counts are measured from the anchor."""
+def _deviation(discrete: bool, origin: Array, unit: Array | None, place: Place) -> Array:
+    """X - origin, or its square in a positive `unit`. Counts are measured from the anchor."""
     gap = (place.t if discrete else place.x) - origin
-    return gap * jnp.where(squared, gap, 1)
+    if unit is None:
+        return gap
+    gap = divide(gap, jnp.where(unit > 0, unit, 1))
+    return gap * jnp.where(unit > 0, gap, 1)
 
 
-def _about(cut: Cut, origin: Array, squared: Array | bool = False) -> Array:
+def _about(cut: Cut, origin: Array, unit: Array | None = None) -> Array:
     """The mean `_deviation`, by the general method, which needs the batch's shape in the cut."""
     cut = cut._replace(valid=filled(cut.valid, bool, origin)).with_rank(
         max(origin.ndim, cut.valid.ndim)
@@ -49,22 +52,29 @@ def _about(cut: Cut, origin: Array, squared: Array | bool = False) -> Array:
         right=filled(cut.right, cut.right.dtype, origin),
     )
     deviation = functools.partial(_deviation, cut.family.discrete)
-    function = Partial(deviation, with_rank(origin, cut.valid.ndim + 1), squared)
+    function = Partial(deviation, *with_rank((origin, unit), cut.valid.ndim + 1))
     return expectation(cut, function, needs_x=not cut.family.discrete)
 
 
-def _two_passes(cut: Cut, start: Array) -> tuple[Array, Array]:
-    """The mean less `start`, and then the variance. They share one compiled integral."""
+def _two_passes(cut: Cut, start: Array) -> Spread:
+    """The variance and the mean less `start`. They share one compiled integral."""
 
-    def one_pass(centre: Array, squared: Array) -> tuple[Array, Array]:
-        value = _about(cut, centre, squared)
-        return centre + lax.stop_gradient(jnp.nan_to_num(value, posinf=0, neginf=0)), value
+    def unit_of(offset: Array) -> Array:
+        """Under a heavy tail, the squares that matter lie far beyond the mean's."""
+        size = lax.stop_gradient(jnp.clip(jnp.abs(jnp.nan_to_num(offset)), 1, huge(offset) ** 0.25))
+        return size * jnp.minimum(size * size, 2.0**24)
+
+    def one_pass(state: tuple[Array, Array], _: None) -> tuple[Any, Array]:
+        value = _about(cut, *state)
+        step = lax.stop_gradient(jnp.nan_to_num(value, posinf=0, neginf=0))
+        return (state[0] + step, unit_of(value)), value
 
     start = filled(start, cut.dtype, cut.valid)
-    offset, second = lax.scan(one_pass, start, jnp.array([False, True]))[1]
+    offset, second = lax.scan(one_pass, (start, jnp.zeros_like(start)), length=2)[1]
     # The second centre is a fixed float: it misses the mean by a rounding error, and by its motion.
-    lost = offset - ((start + lax.stop_gradient(offset)) - start)
-    return offset, jnp.where(jnp.isinf(offset), jnp.inf, not_below_zero(second - lost**2))
+    lost = (offset - ((start + lax.stop_gradient(offset)) - start)) / (unit := unit_of(offset))
+    variance = jnp.where(jnp.isinf(offset), jnp.inf, not_below_zero(second - lost**2))
+    return Spread(unit, variance, offset)
 
 
 def _count_offset(cut: Cut) -> Array:
@@ -101,10 +111,11 @@ def mean(law: Restriction, origin: Array) -> Array:
     """E[X] - origin. For counts `origin` may be a count or a float."""
     if law.family.discrete:
         cut = make_cut(law)
-        return cut.or_nan(_anchor_less(cut, origin) + _count_offset(cut))
+        value: Any = _anchor_less(cut, origin) + _count_offset(cut)
+        return cut.or_nan(jnp.where(cut.family._is_too_faint(cut.high), jnp.nan, value))
     if methods(law.family).mean is Method.CLOSED_FORM:
         family, low, high, valid, _ = law.resolved()
-        value: Any = family.mean_route(low, high, origin)
+        value = family.mean_route(low, high, origin)
         value = clamp(jnp.where(low == high, low - origin, value), low - origin, high - origin)
     else:
         cut = make_cut(law).staged()
@@ -148,15 +159,15 @@ def spread(cut: Cut, origin: Array | None = None) -> Spread:
     if cut.family.discrete:
         scale, start = jnp.ones_like(cut.valid, cut.dtype), _anchor_less(cut, origin)
         if methods(cut.family).moments is Method.EXPECTATION:
-            offset, variance = _two_passes(cut, jnp.zeros((), cut.dtype))
+            scale, variance, offset = _two_passes(cut, jnp.zeros((), cut.dtype))
             return Spread(scale, variance, start + offset)
 
         def deviation(t: Array, log_weight: Array) -> Array:
             return t.astype(cut.dtype) * jnp.exp(log_weight)
     elif methods(cut.family).moments is Method.EXPECTATION:
         centre = densest_point(cut)
-        offset, variance = _two_passes(cut, centre)
-        return Spread(jnp.ones_like(offset), variance, (centre - origin) + offset)
+        scale, variance, offset = _two_passes(cut, centre)
+        return Spread(scale, variance, (centre - origin) + offset)
     else:
         scale, coordinate = _scale(cut), cut.family.coordinate()
         centre = coordinate.position(fixed.anchor)
@@ -165,10 +176,14 @@ def spread(cut: Cut, origin: Array | None = None) -> Spread:
             # A heavy tail can put the mean, and with it the spread, far beyond the bulk.
             pull = jnp.abs(fixed.family.coordinate().displace(fixed.anchor, 0 * scale, centre))
             scale = jnp.where(jnp.isfinite(pull), jnp.maximum(scale, pull), scale)
-        start, centre = centre - origin, jnp.where(jnp.isfinite(centre), centre, 0)
+        anchor, shift = cut.anchor, centre
+        if isinstance(coordinate, Linear):
+            # Measured from the anchor as it moves, the slope in a far bound does not cancel.
+            shift, anchor, centre = anchor, jnp.zeros_like(centre), jnp.zeros_like(centre)
+        start, centre = shift - origin, jnp.where(jnp.isfinite(centre), centre, 0)
 
         def deviation(t: Array, log_weight: Array) -> Array:
-            return divide(coordinate.weighted(cut.anchor, t, centre, log_weight), scale)
+            return divide(coordinate.weighted(anchor, t, centre, log_weight), scale)
 
     def terms(t: Array, log_density: Array) -> tuple[Array, ...]:
         root, part = jnp.exp(log_density / 2), deviation(t, log_density / 2)
@@ -208,6 +223,8 @@ def entropy(cut: Cut) -> Array:
 
     mass, average = _averages(cut, Integrand(terms, 2, 0))
     value = jnp.log(jnp.where(mass > 0, mass, 1)) + average
+    if discrete:
+        value = jnp.where(cut.family._is_too_faint(cut.high), jnp.nan, value)
     if methods(cut.family).moments is Method.GAUSS_PANELS:
         value = jnp.where(mass > _LEAST_MASS * tiny(mass), value, jnp.nan)
     if (sliver := is_sliver(cut.family, cut.low, cut.high)) is not False:

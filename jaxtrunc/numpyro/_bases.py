@@ -1,5 +1,6 @@
 """NumPyro's distributions as jaxtrunc's families."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -7,13 +8,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
-from numpyro.distributions import transforms
+from numpyro.distributions import constraints, transforms
 
 import jaxtrunc as jt
 from jaxtrunc._core import inputs
+from jaxtrunc._core.interval import without_gaps
 from jaxtrunc._distributions.truncated import unwrapped
-from jaxtrunc.numpyro._densities import as_density, refusal
+from jaxtrunc._families.transformed import batch_of_maps
+from jaxtrunc.numpyro._densities import GATED, as_density, laws_in, refusal
 
 
 def _same(family: Callable[..., jt.Family], *names: str) -> Callable[[Any], jt.Family]:
@@ -78,7 +82,7 @@ def convert(base: Any) -> jt.Family | jt.Truncated:
     if kind.__module__ == dist.truncated.__name__ and hasattr(base, "base_dist"):
         ends = (getattr(base, name, None) for name in ("low", "high"))
         return jt.Truncated(_within(base.base_dist), *ends)
-    if kind.log_prob is dist.TransformedDistribution.log_prob and _are_maps(base):
+    if _is_mapped(base):
         return functools.reduce(_mapped, _steps(base.transforms), _within(base.base_dist))
     return as_density(base)
 
@@ -97,18 +101,69 @@ def _steps(parts: list[Any]) -> list[Any]:
     return [step for steps in nested for step in steps]
 
 
-def _are_maps(base: Any) -> bool:
-    """Whether each transform is affine, or one function for the whole batch."""
-    others = [x for x in _steps(base.transforms) if type(x) is not transforms.AffineTransform]
-    return not base.base_dist.event_shape and not any(map(jnp.ndim, jax.tree.leaves(others)))
+def _is_mapped(base: Any) -> bool:
+    """Whether it is a univariate law under transforms of single numbers."""
+    if type(base).log_prob is not dist.TransformedDistribution.log_prob:
+        return False
+    return not base.base_dist.event_shape and not any(x.domain.event_dim for x in base.transforms)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Step:
+    """One element of a batch of transforms, or its inverse, given its leaves."""
+
+    structure: Any
+    inverse: bool
+
+    def __call__(self, x: Any, *leaves: Any) -> Any:
+        step = self.structure.unflatten(leaves)
+        return step.inv(x) if self.inverse else step(x)
 
 
 def _mapped(law: Any, step: Any) -> jt.Family:
     if type(step) is transforms.AffineTransform:
         return jt.Affine(law, step.loc, step.scale)
+    if jax.eval_shape(lambda x: step(x), 1.0).shape:
+        leaves, structure = jax.tree.flatten(step)
+        return batch_of_maps(law, _Step(structure, False), _Step(structure, True), leaves)
     # NumPyro's own sigmoid is clipped, which would flatten the tails.
     forward = jax.nn.sigmoid if type(step) is transforms.SigmoidTransform else step
     return jt.Transformed(law, forward, step.inv)
+
+
+def _parts(base: Any, component: Callable[[Any], Any]) -> tuple[list[Any], dict[str, Any]] | None:
+    """The components of a base that is a mixture, and its weights or logits by name; or None."""
+    while isinstance(base, dist.ExpandedDistribution | dist.Independent) and not base.event_shape:
+        base = base.base_dist
+    if isinstance(base, GATED) and base.is_discrete:
+        return _gated_parts(base, component)
+    if isinstance(base, dist.TransformedDistribution) and _is_mapped(base):
+        if (found := _parts(base.base_dist, component)) is None:
+            return None
+        return [functools.reduce(_mapped, _steps(base.transforms), x) for x in found[0]], found[1]
+    if type(base) is dist.MixtureGeneral:
+        laws = list(map(component, base.component_distributions))
+    elif type(base) is dist.MixtureSameFamily:
+        laws = _unstacked(component(base.component_distribution), base.mixture_size)
+    else:
+        return None
+    mixing = base.mixing_distribution
+    if isinstance(mixing, dist.CategoricalLogits):
+        return laws, {"logits": mixing.logits}
+    return laws, {"weights": mixing.probs}
+
+
+def _gated_parts(base: Any, component: Callable[[Any], Any]) -> Any:
+    """A point at 0, and the base. That of a hurdle law starts at 1."""
+    law = component(base.base_dist)
+    if isinstance(law, jt.TruncatedMixture):
+        return None
+    if not isinstance(base, dist.discrete.ZeroInflatedProbs):
+        law = jt.Truncated(law, 1)
+    laws = [jt.Binomial(0, logits=0.0), law]
+    if (logits := vars(base).get("gate_logits")) is not None:
+        return laws, {"logits": jnp.stack([logits, jnp.zeros_like(logits)], -1)}
+    return laws, {"weights": jnp.stack([base.gate, 1 - base.gate], -1)}
 
 
 def as_mixture(
@@ -121,32 +176,46 @@ def as_mixture(
         if base._is_union or jax.tree.leaves(base._intervals):
             raise ValueError("the mixture has bounds already; give them in one place")
         return jt.TruncatedMixture(base.components, base._weights, logits=base._logits, **bounds)
-    if type(base) is dist.MixtureGeneral:
-        laws = list(map(component, base.component_distributions))
-    elif type(base) is dist.MixtureSameFamily:
-        laws = _unstacked(component(base.component_distribution), base.mixture_size)
-    else:
-        return None
-    mixing = base.mixing_distribution
-    if isinstance(mixing, dist.CategoricalLogits):
-        return jt.TruncatedMixture(laws, logits=mixing.logits, **bounds)
-    return jt.TruncatedMixture(laws, mixing.probs, **bounds)
+    found = _parts(base, component)
+    return None if found is None else jt.TruncatedMixture(found[0], **found[1], **bounds)
 
 
 def _unstacked(law: Any, count: int) -> list[Any]:
     """The laws along the last axis of a batch."""
-    family = unwrapped(law, "the component")[0]
-    if family.shared_fields and family is not law:
+    if isinstance(law, jt.TruncatedMixture):
+        raise TypeError("the components are mixtures themselves; give all their parts in one")
+    is_family = isinstance(law, jt.Family)
+    if unwrapped(law, "the component")[0].shared_fields and not is_family:
         raise TypeError("give truncated components with a density of your own one by one")
 
-    def at(index: int) -> Any:
+    def at(index: int, law: Any) -> Any:
         def each(tree: Any) -> Any:
             return jax.tree.map(lambda x: x[..., index % x.shape[-1]] if x.ndim else x, tree)
 
-        with jax.ensure_compile_time_eval():
-            return law.replace(**each(law.parameters())) if family.shared_fields else each(law)
+        if isinstance(law, jt.Family):
+            return law.replace(**each(law.parameters()))
+        return law._from_parts(None, (at(index, law.base), each(law._interval)))
 
-    return list(map(at, range(count)))
+    with jax.ensure_compile_time_eval():
+        return [at(index, law) for index in range(count)]
+
+
+def within_period(bases: list[Any], bounds: dict[str, Any]) -> dict[str, Any]:
+    """The bounds of laws of which one may be on the circle. It is a base on [-π, π] alone."""
+    supports = (getattr(x, "support", None) for base in bases for x in laws_in(base))
+    if not any(type(support) is type(constraints.circular) for support in supports):
+        return bounds
+
+    def checked(name: str, value: Any) -> Any:
+        value = inputs.as_real(name, without_gaps(name, value))
+        size = abs(value if (known := inputs.concrete(value)) is None else known)
+        holds = (size <= np.pi * (1 + 1e-6)) | (size == np.inf)
+        if known is None:
+            return jnp.where(holds, value, jnp.nan)
+        inputs.require(name, known, holds, "within [-π, π] for a circular law, so wrap the angles")
+        return value
+
+    return {name: x if x is None else checked(name, x) for name, x in bounds.items()}
 
 
 def fold(low: Any, above: Any) -> tuple[Any, Any]:

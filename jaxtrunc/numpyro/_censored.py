@@ -14,6 +14,7 @@ import jaxtrunc as jt
 from jaxtrunc._core import inputs
 from jaxtrunc._queries import censoring
 from jaxtrunc.numpyro._adapter import Adapter, ScalarAdapter
+from jaxtrunc.numpyro._bases import within_period
 from jaxtrunc.numpyro._support import CensoredRange, CountRange, OrderedPair
 from jaxtrunc.numpyro._truncated import plain
 
@@ -50,7 +51,9 @@ class Censored(ScalarAdapter):
         *,
         validate_args: bool | None = None,
     ) -> None:
-        self.censored = jt.Censored(plain(base), low, high)
+        self.censored = jt.Censored(
+            plain(base), **within_period([base], {"low": low, "high": high})
+        )
         super().__init__(self.censored.batch_shape, validate_args=validate_args)
 
     @constraints.dependent_property(event_dim=0)
@@ -106,6 +109,7 @@ class IntervalCensored(Adapter):
         return jnp.stack([x, x], -1)
 
     def log_prob(self, value: ArrayLike) -> Array:
+        inputs.require_plain("value", value)
         known = inputs.concrete(value)
         pairs = jnp.asarray(value) if known is None else known
         if pairs.shape[-1:] != (2,):

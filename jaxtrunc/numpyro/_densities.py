@@ -2,8 +2,10 @@
 
 import copy
 import dataclasses
-import itertools
 import math
+import os
+import pickle
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -33,12 +35,23 @@ REFUSED: dict[type, str] = {
 }
 
 
+def laws_in(law: Any) -> Iterator[Any]:
+    """A distribution and those that it is made from. Not every one can be flattened."""
+    if isinstance(law, dist.Distribution):
+        yield law
+        for value in vars(law).values():
+            for part in value if isinstance(value, list | tuple) else (value,):
+                yield from laws_in(part)
+
+
 def refusal(base: Any) -> str | None:
     """Why a base has no density that could be cut, if so."""
     if not isinstance(base, dist.Distribution):
         return "it is neither a jaxtrunc family nor a NumPyro distribution"
     if base.event_shape:
         return "it is not univariate; apply to_event last"
+    if isinstance(getattr(base, "censored", None), jt.Censored):
+        return "it has point masses at its limits; cut its base first, and censor last"
     if isinstance(base, GATED):
         atom = not base.base_dist.is_discrete
         return "it has a point mass beside a density; cut its base instead" if atom else None
@@ -64,22 +77,62 @@ def _unbatched(law: Any) -> Any:
 
 
 @dataclasses.dataclass(frozen=True)
+class _Slot:
+    """Stands for the parameter of this number, or with None for a leaf that must not be needed."""
+
+    number: int | None
+
+
+@dataclasses.dataclass(frozen=True)
 class _LogProb:
-    """That of a law, or of one element of a batch of this structure, given its leaves."""
+    """That of a law, or of one element of a batch, given the leaves for its `_Slot`s.
+
+    The law is kept as an object. The order of its leaves differs from one process to the next.
+    """
 
     law: Any
     discrete: bool
-    used: tuple[bool, ...] = ()  # which leaves are given. The others must not be needed.
 
     def __call__(self, x: Array, *leaves: Array) -> Array:
-        law, given = self.law, iter(leaves)
-        if self.used:
-            law = _unbatched(law.unflatten([next(given) if used else None for used in self.used]))
-        return law.log_prob(x.astype(int) if self.discrete else x).reshape(())
+        return self.at(x, *leaves).reshape(())
+
+    def at(self, x: Array, *leaves: Array) -> Array:
+        def filled(slot: _Slot) -> Any:
+            return None if slot.number is None else leaves[slot.number]
+
+        law = _unbatched(jax.tree.map(filled, self.law)) if leaves else self.law
+        return law.log_prob(x.astype(int) if self.discrete else x)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Release 0.3.0 kept a batch's tree structure, and which of its leaves are given.
+        if used := state.pop("used", ()):
+            if len(used) > 1 and os.environ.get("PYTHONHASHSEED", "random") == "random":
+                raise pickle.UnpicklingError(
+                    "release 0.3.0 stored this NumPyro base's parameters in an order that only its "
+                    "own PYTHONHASHSEED can tell; set that, or make the law again"
+                )
+            state["law"] = state["law"].unflatten(_slots(used))
+        vars(self).update(state)
+
+
+def _slots(used: Any) -> list[_Slot]:
+    return [_Slot(sum(used[:i]) if given else None) for i, given in enumerate(used)]
 
 
 def _category(k: Array, row: Array, table: Array) -> Array:
     return table[row.astype(int), k.astype(int)]
+
+
+def _landmarks(base: Any) -> tuple[Any, ...]:
+    """Where its mass is known to lie."""
+    if (loc := getattr(base, "loc", None)) is not None:
+        return (loc,)
+    try:
+        with jax.ensure_compile_time_eval():
+            mean = jax.lax.stop_gradient(jnp.asarray(base.mean))
+            return (jnp.where(jnp.abs(mean) < 1e9, mean, 0),)
+    except (NotImplementedError, ValueError):
+        return ()
 
 
 def as_density(base: Any) -> jt.Density:
@@ -87,30 +140,53 @@ def as_density(base: Any) -> jt.Density:
     name, shape, ends = type(base).__name__, base.batch_shape, ends_of(base.support)
     if ends is None:
         raise TypeError(f"{name} cannot be a base: its support {base.support} is not an interval")
-    loc = getattr(base, "loc", None)
+    for part in laws_in(base):
+        if not part.event_shape and (reason := refusal(part)) is not None:
+            raise TypeError(f"{name} cannot be a base, as it holds {type(part).__name__}: {reason}")
     options = {"support": ends, "discrete": base.is_discrete}
     if isinstance(base, dist.CategoricalLogits | dist.CategoricalProbs):
         logs = base.logits if isinstance(base, dist.CategoricalLogits) else jnp.log(base.probs)
         table = jnp.broadcast_to(logs, (*shape, logs.shape[-1])).reshape(-1, logs.shape[-1])
         rows = np.arange(math.prod(shape)).reshape(shape)
         return jt.Density(_category, rows, args=(table,), **options)
-    options["breakpoints"] = () if loc is None else (loc,)
-    leaves, structure = jax.tree.flatten(base)
-    if not shape or not leaves:
-        return jt.Density(
-            _LogProb(_unbatched(base) if shape else base, base.is_discrete), **options
-        )
-    used = tuple(_is_elementwise(np.shape(x), shape) for x in leaves)
-    function = _LogProb(structure, base.is_discrete, used)
+    function, given = _LogProb(base, base.is_discrete), []
+    if shape:
+        leaves, structure = jax.tree.flatten(base)
+        used = [_is_elementwise(np.shape(x), shape) for x in leaves]
+        given = [x for x, is_used in zip(leaves, used, strict=True) if is_used]
+        law = jax.tree.unflatten(structure, _slots(used)) if given else _unbatched(base)
+        function = _LogProb(law, base.is_discrete)
+        if not _takes_batches(function, given):
+            raise TypeError(
+                f"{name} cannot be a base: its batch has parameters that are not one number for "
+                "each element; give its log-density to jt.Density"
+            )
     try:
-        return jt.Density(function, *itertools.compress(leaves, used), **options)
-    except (AttributeError, IndexError, TypeError) as error:
-        raise TypeError(
-            f"{name} cannot be a base: its batch has parameters that are not one number for each "
-            "element; give its log-density to jt.Density"
-        ) from error
+        return jt.Density(
+            function, *given, breakpoints=_landmarks(base), normalized=True, **options
+        )
+    except ValueError as error:
+        raise ValueError(f"{name} as a jt.Density: {error}") from error
 
 
 def _is_elementwise(own: tuple[int, ...], batch: tuple[int, ...]) -> bool:
     sizes = zip(own[::-1], batch[::-1], strict=False)
     return len(own) <= len(batch) and all(n in (1, m) for n, m in sizes)
+
+
+def _takes_batches(function: _LogProb, leaves: list[Any]) -> bool:
+    """Whether each axis of a leaf is one of the batch. A vector's may just have the same length."""
+
+    def shape_with(wide: int | None) -> tuple[int, ...]:
+        each = (
+            jax.ShapeDtypeStruct((7,) * (i == wide), jnp.result_type(x))
+            for i, x in enumerate(leaves)
+        )
+        return jax.eval_shape(function.at, 1.0, *each).shape
+
+    try:
+        vectors = [i for i, x in enumerate(leaves) if np.size(x) > 1]
+        single = not leaves or math.prod(shape_with(None)) == 1
+        return single and all(shape_with(i) == (7,) for i in vectors)
+    except (AttributeError, IndexError, TypeError, ValueError):
+        return False

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 import jaxtrunc as jt
+from jaxtrunc.numpyro._bases import within_period
 from jaxtrunc.numpyro._truncated import Truncated, plain
 
 
@@ -41,8 +42,10 @@ class TruncatedMixture(Truncated):
         below: ArrayLike | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        laws = list(map(plain, components))
-        law = jt.TruncatedMixture(laws, weights, low, high, logits=logits, above=above, below=below)
+        components = list(components)
+        bounds = {"low": low, "high": high, "above": above, "below": below}
+        bounds = within_period(components, bounds)
+        law = jt.TruncatedMixture(list(map(plain, components)), weights, logits=logits, **bounds)
         super().__init__(law, validate_args=validate_args)
 
     @classmethod
@@ -52,6 +55,8 @@ class TruncatedMixture(Truncated):
         """`jt.TruncatedMixture.union`. Use it as a likelihood: NUTS rarely crosses a gap."""
         law = object.__new__(cls)
         union = jt.TruncatedMixture.union(plain(base), intervals)
+        for interval in union._intervals:
+            within_period([base], interval.given())
         Truncated.__init__(law, union, validate_args=validate_args)
         return law
 

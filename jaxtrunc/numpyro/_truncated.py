@@ -19,7 +19,7 @@ from jaxtrunc._core import inputs
 from jaxtrunc._families.builtin import LocationScale
 from jaxtrunc._special import counts
 from jaxtrunc.numpyro._adapter import ScalarAdapter
-from jaxtrunc.numpyro._bases import HALVES, as_mixture, convert, fold
+from jaxtrunc.numpyro._bases import HALVES, as_mixture, convert, fold, within_period
 from jaxtrunc.numpyro._support import CountRange, Range, RangeAbove, RangeBelow, with_zero
 
 
@@ -66,7 +66,7 @@ class Truncated(ScalarAdapter):
         if type(base) in HALVES:
             low, above = fold(low, above)
         law = base.truncated if isinstance(base, Truncated) else base
-        bounds = {"low": low, "high": high, "above": above, "below": below}
+        bounds = within_period([base], {"low": low, "high": high, "above": above, "below": below})
         law = as_mixture(law, plain, bounds) or jt.Truncated(convert(law), **bounds)
         shape = inputs.joint_shape({"the base": shape, "the bounds": law.batch_shape})
         self.truncated = law if shape == law.batch_shape else law._broadcast(shape)

@@ -8,13 +8,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from jaxtrunc.numpyro._adapter import Adapter
-from jaxtrunc.numpyro._densities import GATED, ends_of
+from jaxtrunc.numpyro._densities import GATED, ends_of, laws_in
 from jaxtrunc.numpyro._support import (
     IndependentRange,
     Range,
@@ -65,8 +64,7 @@ def _hull(supports: list[Any]) -> Any:
 
 def _holds_ours(law: Any) -> bool:
     """Whether a distribution is one of ours, or wraps one."""
-    parts = jax.tree.leaves(law, is_leaf=lambda x: isinstance(x, Adapter))
-    return any(isinstance(x, Adapter) for x in parts)
+    return any(isinstance(part, Adapter) for part in laws_in(law))
 
 
 def _amend_mixture() -> None:

@@ -1,0 +1,26 @@
+"""NaN in place of a derivative that a rule would get wrong."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrunc._special.elementary import huge
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def refusal(order: int, x: Array, where: Any = True) -> Array:
+    """A term of 0, whose derivatives in x beyond this order are NaN `where` that holds."""
+    return jnp.zeros(jnp.broadcast_shapes(x.shape, jnp.shape(where)), x.dtype)
+
+
+@refusal.defjvp
+def _refusal_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (x, where), step = primals, tangents[0]
+    if order:
+        return refusal(order, x, where), step * refusal(order - 1, x, where)
+    # A factor of NaN would also spoil a step of 0, as in the derivative in another argument.
+    vast = jnp.where(where, huge(x), jnp.zeros_like(x))
+    return refusal(order, x, where), (step * vast) * vast + (step * -vast) * vast
