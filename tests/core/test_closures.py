@@ -133,3 +133,16 @@ def test_a_density_is_computed_in_the_precision_of_its_use(dtype):
     assert wide.dtype == np.float32
     text = str(jax.make_jaxpr(lambda: wide.base.cast(wide.dtype).log_density(np.float32(3)))())
     assert "f64[] = mul" not in text and "f32[] = mul" in text
+
+
+def test_an_optimiser_moves_parameters_alone():
+    law = jt.LogConcave(lambda x, centre: -0.5 * (x - centre) ** 2, 1.0)
+    moved = jax.tree.map(lambda leaf: 0.9 * leaf, law).cast()
+    assert moved.log_density(jnp.array(2.9)) == pytest.approx(-2)
+    mapped = jt.Transformed(jt.Normal(), lambda x: 2.0 * x, lambda y: 0.5 * y)
+    assert jax.tree.map(lambda leaf: 0.9 * leaf, mapped).icdf(0.8413447) == pytest.approx(1.8, 1e-5)
+
+
+def test_laws_with_other_numbers_have_other_structures():
+    one, same, other = (jt.LogConcave(lambda x, c=c: bell(x, c)) for c in (1.0, 1.0, 2.0))
+    assert jax.tree.structure(one) == jax.tree.structure(same) != jax.tree.structure(other)

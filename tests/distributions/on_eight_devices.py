@@ -177,3 +177,18 @@ def test_mixtures_and_expectations_on_a_mesh(member):
     np.testing.assert_allclose(jax.jit(run)(sharded), jax.jit(run)(values), rtol=1e-5)
     mapped = jax.jit(jax.shard_map(run, mesh=mesh, in_specs=ROWS, out_specs=ROWS))(sharded)
     np.testing.assert_allclose(np.asarray(mapped)[:10], jax.jit(run)(values[:10]), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_density_on_a_mesh():
+    mesh = jax.make_mesh((8,), ("rows",))
+    loc = jax.device_put(np.linspace(1, 2, 8, dtype=np.float32), NamedSharding(mesh, ROWS))
+
+    @jax.jit
+    def run(loc):
+        law = jt.Truncated(jt.Density(lambda x, m: -((x - m) ** 2) / 2, loc))
+        return law.median(), law.mean(), law.mode(), law.cdf(loc) + loc - 0.5, law.sample(KEY)
+
+    *centres, x = jax.device_get(run(loc))
+    np.testing.assert_allclose(centres, [np.linspace(1, 2, 8)] * 4, rtol=1e-3)
+    assert (np.abs(x - centres[0]) < 5).all()

@@ -114,3 +114,22 @@ def test_each_own_density_of_a_stack_keeps_its_data(dtype):
     # The inner stack has been lined up, by a bound, when it is stacked again.
     law = jax.vmap(row)(OUTER)
     np.testing.assert_allclose(law.mode(), INNER + 2 * COLUMN + COLUMN[..., None], atol=1e-6)
+
+
+def test_mapping_over_leaves_of_two_ranks_is_refused():
+    law = jt.Truncated(jt.Normal(COLUMN, np.ones((3, 1))), INNER)
+    for mapped in (jax.vmap(jt.Truncated.mean), lambda law: jax.lax.map(jt.Truncated.mean, law)):
+        with pytest.raises(ValueError, match="paired the wrong axes"):
+            mapped(law)
+    with pytest.raises(ValueError, match="paired the wrong axes"):
+        jax.vmap(lambda one: one.log_prob(0.0))(jt.Normal(COLUMN, OUTER + 1))
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+def test_a_stack_on_another_axis_is_refused_until_it_is_mapped_again(wrap):
+    lows = np.arange(4.0) if wrap is jax.jit else OUTER
+    law = wrap(jax.vmap(lambda low: jt.Truncated(jt.Normal(INNER), low), out_axes=-1))(lows)
+    with pytest.raises(ValueError, match="out_axes=0"):
+        law.log_prob(5.0)
+    got = jax.vmap(lambda one: one.log_prob(5.0), in_axes=-1)(law)
+    np.testing.assert_allclose(got, half_normal(INNER, 1, lows[:, None]).logpdf(5), rtol=1e-5)

@@ -1,6 +1,8 @@
 """The multivariate normal under bad input, JAX's transformations and NumPyro."""
 
 import pickle
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -219,3 +221,17 @@ def test_derivatives_keep_matrix_products_exact(size, member, order):
     text = jax.jit(slope).trace(jnp.eye(size + 1) + 1).lower(lowering_platforms=("cuda",)).as_text()
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
+
+
+@slow
+@pytest.mark.cpu_layout
+@pytest.mark.skipif(sys.platform != "linux", reason="it caps the address space")
+def test_a_sample_too_large_for_memory_fails_at_once():
+    code = """
+import resource, numpy, jax, jaxtrunc as jt
+law = jt.TruncatedMultivariateNormal(0.0, numpy.eye(10) + 1, low=0.0)
+resource.setrlimit(resource.RLIMIT_AS, (2**34, 2**34))
+law.sample(jax.random.key(0), 2**30)
+"""
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=200)
+    assert "Out of memory" in run.stderr
