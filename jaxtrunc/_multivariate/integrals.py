@@ -175,9 +175,7 @@ def standard_error(box: Box, proposal: Proposal, rule: Rule, value: Array) -> Ar
     tails = marginals.outside(lax.stop_gradient(box))
     limits = jnp.log1p(-jnp.stack([tails.max(), tails.sum()]))
     unseen = tails.sum() * rule.points < _LEAST_SEEN
-    return jnp.where(
-        unseen, jnp.maximum(error, jnp.abs(limits - lax.stop_gradient(value)).max()), error
-    )
+    return jnp.where(unseen, jnp.abs(limits - lax.stop_gradient(value)).max(), error)
 
 
 def _rows_of_mass(proposal: Proposal) -> int:

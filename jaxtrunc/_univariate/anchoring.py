@@ -60,6 +60,8 @@ def anchored(law: Restriction, fixed_anchor: bool = False) -> Cut:
         anchor = lax.stop_gradient(anchor) if fixed_anchor else anchor
         sound = coordinate.holds(anchor)
         left, right = -coordinate.offset(anchor, low), coordinate.offset(anchor, high)
+        if not family.has_smooth_moments:  # a user's map may lose a bound
+            sound &= ~jnp.isnan(left + right)
     return Cut(family, low, high, anchor, left, right, valid).masked(sound)
 
 

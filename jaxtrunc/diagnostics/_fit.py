@@ -37,7 +37,11 @@ def z_statistic(draws: ArrayLike, mean: ArrayLike) -> np.ndarray:
         True
     """
     values = _draws(draws)
-    failed = values == counts.missing() if values.dtype.kind == "i" else False
+    failed = (
+        (values == counts.missing()) | (abs(values) == counts.infinity())
+        if values.dtype.kind == "i"
+        else False
+    )
     errors = np.where(failed, np.nan, values.astype(float)) - np.asarray(mean, float)
     with np.errstate(divide="ignore", invalid="ignore"):
         return errors.mean(0) / errors.std(0, ddof=1) * np.sqrt(len(errors))

@@ -48,7 +48,7 @@ def _sampler(sampler: str | Sampler) -> Sampler:
         return sampler
     if sampler == "textbook":
         return textbook_inversion
-    return lambda key, dist, shape: dist.sample(key, shape, method=sampler)  # type: ignore[arg-type]
+    return lambda key, dist, shape: dist.sample_with_info(key, shape, method=sampler)[0]  # type: ignore[arg-type]
 
 
 def _extent(base: Family) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -177,16 +177,17 @@ def _is_elementwise(own: tuple[int, ...], batch: tuple[int, ...]) -> bool:
 def _takes_batches(function: _LogProb, leaves: list[Any]) -> bool:
     """Whether each axis of a leaf is one of the batch. A vector's may just have the same length."""
 
-    def shape_with(wide: int | None) -> tuple[int, ...]:
+    def fits(wide: int | None) -> bool:
         each = (
             jax.ShapeDtypeStruct((7,) * (i == wide), jnp.result_type(x))
             for i, x in enumerate(leaves)
         )
-        return jax.eval_shape(function.at, 1.0, *each).shape
+        traced = jax.make_jaxpr(function.at)(1.0, *each)
+        leaf = None if wide is None else traced.jaxpr.invars[1 + wide]
+        is_read = any(x is leaf for step in traced.jaxpr.eqns for x in step.invars)
+        return traced.out_avals[0].size == (7 if is_read else 1)
 
     try:
-        vectors = [i for i, x in enumerate(leaves) if np.size(x) > 1]
-        single = not leaves or math.prod(shape_with(None)) == 1
-        return single and all(shape_with(i) == (7,) for i in vectors)
+        return all(map(fits, [i for i, x in enumerate(leaves) if np.size(x) > 1] or [None]))
     except (AttributeError, IndexError, TypeError, ValueError):
         return False

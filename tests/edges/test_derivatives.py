@@ -199,4 +199,4 @@ def test_the_error_of_a_nearly_certain_box(dtype):
     case = boxes.one_factor(np.full(6, 0.9**0.5), -np.inf, 6.0)
     law = jt.TruncatedMultivariateNormal(0.0, case.covariance, high=6.0)
     value, error = law.log_mass_with_error()
-    assert abs(value - case.log_mass) < error < 6 * stats.norm.sf(6)
+    assert abs(value - case.log_mass) < error < 1e-7

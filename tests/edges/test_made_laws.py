@@ -153,6 +153,11 @@ def test_so_are_zero_inflated_counts():
     assert_allclose(np.exp(law.log_prob(0)), [0.3 + 0.7 * np.exp(-4), 0.3], rtol=1e-5)
 
 
+def spiked():
+    normals = dist.Normal(jnp.array([0.0, 37.25]), jnp.array([9.0, 1e-3]))
+    return dist.MixtureSameFamily(dist.Categorical(jnp.array([0.995, 0.005])), normals)
+
+
 class Phases(dist.Distribution):
     """It names no constraints, so only its shapes tell that `rates` is a vector."""
 
@@ -179,7 +184,7 @@ class Phases(dist.Distribution):
         (lambda: nt.Truncated(dist.VonMises(0.0, 1.0), 0.0, 2 * np.pi), "circular"),
         (lambda: nt.TruncatedMixture([dist.VonMises(0.0, 1.0)], low=-4.0), "circular"),
         pytest.param(
-            lambda: nt.Truncated(dist.FoldedDistribution(dist.Normal(37.25, 1e-3))),
+            lambda: nt.Truncated(dist.FoldedDistribution(spiked())),
             "Folded",
             marks=slow,
         ),

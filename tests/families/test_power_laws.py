@@ -91,7 +91,8 @@ def test_zipfs_draws_that_overflow_fail(method):
     edges = 2 ** np.arange(32.0) - 1
     cdf = 1 - special.zeta(1.125, edges + 1) / special.zeta(1.125)
     assert chi_square(np.where(info.accepted, draws, 2.0**40), edges, cdf) > FALSE_ALARM
-    assert stats.chisquare(np.bincount(draws[draws > 2**24] % 64)).pvalue > FALSE_ALARM
+    large = draws[info.accepted & (draws > 2**24)]
+    assert stats.chisquare(np.bincount(large % 64)).pvalue > FALSE_ALARM
 
 
 def test_a_censored_count_does_not_overflow():

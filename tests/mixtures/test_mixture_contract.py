@@ -36,7 +36,7 @@ def normals():
         (lambda: Mixture([jt.Gamma(2.0), jt.Uniform()], high=-1), "outside the support of every"),
         (lambda: Mixture([jt.Gamma(2.0), jt.Normal()], [1, 0], high=-1), "that has weight"),
         (lambda: union(jt.Normal(), [(0, 2), (5, 6), (1, 3)]), r"overlap.*\[0\].*\[2\]"),
-        (lambda: union(jt.Normal(), jnp.array([[0, 1], [1, 2]])), "must not overlap"),
+        (lambda: union(jt.Normal(), jnp.array([[0, 1], [0.999, 2]])), "must not overlap"),
         (lambda: union(jt.Poisson(1.0), [(None, 3), (2.5, None)]), "must not overlap"),
         (lambda: union(jt.Normal(), [(0, 1), (3, 2)]), "low=3, high=2 is empty"),
         (lambda: union(jt.Gamma(2.0), [(-4, -3), (-2, -1)]), "all the intervals lie outside"),
@@ -76,7 +76,7 @@ def test_traced_faults_stay_in_their_element():
     )
     assert_only_the_first_is_valid(
         lambda low, high: union(jt.Uniform(0, 9), [(0, 1), (low, high)]),
-        [2, 0.5, 1, 3, np.nan],
+        [2, 0.5, 0.999, 3, np.nan],
         [3, 3, 3, 2, 3],
     )
 

@@ -69,6 +69,14 @@ KINDS = {"two": (two, exact_two, TWO), "union": (union, exact_union, UNION)}
 LEVELS = np.array([2.0**-10, 0.3125, 0.875])
 
 
+def crosses_a_gap(kind, case):
+    """Which numbers of a case move mass across a gap or a deep valley."""
+    if kind == "union":
+        return np.isfinite(case)
+    uncut, apart = np.isinf(case[6:]).all(), case[3] - case[2] > 50
+    return apart & (np.arange(8) < (2 if uncut else 8))
+
+
 def tolerance(dtype, law):
     """A weight is as exact as the difference of two log-masses, unless they are a union's."""
     depth = 0 if law.parts[0][1:3] == law.parts[1][1:3] else float(abs(mp.log(law.total)))
@@ -155,6 +163,7 @@ def test_gradients_of_a_draw_and_of_its_density(kind, dtype, strict):
         law, at = exact(case), mp.mpf(float(start)) + float(y)
         slack = 30 * tolerance(dtype, law)
         want = gradient(lambda v, at=at: exact(v).between(-inf, at), case) / -float(law.pdf(at))
+        want = np.where(crosses_a_gap(kind, case), np.nan, want)
         np.testing.assert_allclose(moves, want, rtol=slack, atol=slack, err_msg=str(case))
         if float(x) not in case:
             want = gradient(lambda v, x=x: mp.log(exact(v).pdf(float(x))), case)

@@ -129,7 +129,7 @@ def test_last_digits_of_large_counts(base, method, dtype):
 @pytest.mark.parametrize("dtype", ["float32"], indirect=True)
 def test_a_count_that_overflows_fails(dtype):
     draws, info = jt.Truncated(jt.Geometric(1e-9)).sample_with_info(KEY, (DRAWS,))
-    np.testing.assert_array_equal(draws == np.iinfo(np.int32).min, ~info.accepted)
+    np.testing.assert_array_equal(draws == np.iinfo(np.int32).max, ~info.accepted)
     assert (
         stats.binomtest(int((~info.accepted).sum()), DRAWS, np.exp(-(2**31) * 1e-9)).pvalue
         > FALSE_ALARM
