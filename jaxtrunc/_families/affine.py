@@ -9,10 +9,8 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._core.coordinates import Coordinate
 from jaxtrunc._core.inputs import REAL, Constraint
-from jaxtrunc._core.interval import UNBOUNDED
 from jaxtrunc._core.maps import Scaled, is_endless
 from jaxtrunc._families.wrapper import Wrapper
-from jaxtrunc._queries import members, queries
 from jaxtrunc._special.elementary import clamp, divide, magnitude
 
 
@@ -73,9 +71,6 @@ class Affine(Wrapper):
 
     def tails_route(self, x: Array) -> tuple[Array, Array] | None:
         return super().tails_route(x) if self.supplies("tails_route") else None
-
-    def mode(self) -> Array:
-        return members.ask(queries.mode, self._opened(), UNBOUNDED)
 
     def mode_within(self, low: Array, high: Array) -> Array:
         first, last = self._base_interval(low, high)

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxtrunc._core import inputs
 from jaxtrunc._core.closure import Closure
 from jaxtrunc._core.coordinates import Coordinate
-from jaxtrunc._core.cut import Restriction
+from jaxtrunc._core.cut import Cut, Restriction
 from jaxtrunc._core.scattered import at_each, scattered
 from jaxtrunc._core.trees import filled
 from jaxtrunc._core.user_map import UserMap, last_floats
@@ -140,33 +140,29 @@ class Transformed(Wrapper):
     def mode_within(self, low: Array, high: Array) -> Array:
         if is_piecewise(self):
             return defaults.mode(self, low, high)
-        # The map may have made several humps, so the search starts beside the highest of many.
         fixed, first, last = lax.stop_gradient((self, low, high))
         cut = anchored(Restriction(fixed, first, last))
-        wide = cut.with_rank(cut.valid.ndim + 1)
-        t = jnp.asarray(_GRID, self.dtype).reshape(-1, *(1,) * cut.valid.ndim)
-        reach = wide.family.reach(wide.anchor, jnp.where(t < 0, -1, jnp.ones_like(t)))
-        t *= 1 if reach is None else jnp.where(jnp.isfinite(reach), reach, 1)
-        zero = jnp.zeros((), self.dtype)
-        y = wide.family.coordinate().displace(
-            wide.anchor, jnp.clip(t, -wide.left, wide.right), zero
-        )
-        y = jnp.clip(
-            jnp.where(jnp.isnan(y), jnp.where(t < 0, wide.low, wide.high), y), wide.low, wide.high
-        )
-        inner = (y > wide.low) & (y < wide.high)
-        log = wide.family.log_density(jnp.where(inner, y, wide.anchor.y))
-        best = jnp.take_along_axis(
-            y, jnp.argmax(jnp.where(inner & (log == log), log, -jnp.inf), 0)[None], 0
-        )
-        first = jnp.where(inner & (y < best), y, wide.low).max(0)
-        last = jnp.where(inner & (y > best), y, wide.high).min(0)
-        x = defaults.search(fixed, first, last, in_x=True)
+        x = defaults.search(fixed, *_around_highest(cut), in_x=True)
         for end in (cut.low, cut.high):
-            x = jnp.where(
-                jnp.isfinite(end) & (fixed.log_density(end) > fixed.log_density(x)), end, x
-            )
+            higher = jnp.isfinite(end) & (fixed.log_density(end) > fixed.log_density(x))
+            x = jnp.where(higher, end, x)
         return implicit_mode(x, self, low, high)
+
+
+def _around_highest(cut: Cut) -> tuple[Array, Array]:
+    """The neighbours of the densest of many points. The map may have made several humps."""
+    family, low, high, anchor, left, right, valid = cut.with_rank(cut.valid.ndim + 1)
+    t = jnp.asarray(_GRID, cut.dtype).reshape(-1, *(1,) * cut.valid.ndim)
+    if (reach := family.reach(anchor, jnp.where(t < 0, -1, jnp.ones_like(t)))) is not None:
+        t *= jnp.where(jnp.isfinite(reach), reach, 1)
+    y = family.coordinate().displace(anchor, jnp.clip(t, -left, right), jnp.zeros((), cut.dtype))
+    inner = (y > low) & (y < high)
+    log = family.log_density(jnp.where(inner, y, anchor.y))
+    place = jnp.argmax(jnp.where(inner & (log < jnp.inf), log, -jnp.inf), 0)
+    best = jnp.take_along_axis(y, place[None], 0)
+    return jnp.where(inner & (y < best), y, low).max(0), jnp.where(inner & (y > best), y, high).min(
+        0
+    )
 
 
 @jax.jit

@@ -8,9 +8,11 @@ from jax import Array
 
 from jaxtrunc._core import inputs
 from jaxtrunc._core.closure import opened
+from jaxtrunc._core.fusion import member
+from jaxtrunc._core.interval import UNBOUNDED
 from jaxtrunc._families.base import Family
 from jaxtrunc._families.mapped import Mapped
-from jaxtrunc._queries import queries
+from jaxtrunc._queries import members, queries
 
 
 class Wrapper(Mapped):
@@ -112,6 +114,13 @@ class Wrapper(Mapped):
         if self.bounds is not None:
             valid &= inputs.NUMBER.holds(self.bounds[0]) & (self.bounds[0] <= self.bounds[1])
         return valid
+
+    @member
+    def mode(self) -> Array:
+        return members.ask(queries.mode, self._opened(), UNBOUNDED)
+
+    def mode_guess(self) -> None:
+        return None
 
     def _stacked(self, lead: int) -> Self:
         return Family._stacked(self.replace(**self._holding(self.base._stacked(lead))), lead)
