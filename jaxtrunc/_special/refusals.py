@@ -21,7 +21,7 @@ def _refusal_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]
     (x, where), step = primals, tangents[0]
     if order:
         return refusal(order, x, where), step * refusal(order - 1, x, where)
-    # A factor of NaN would also spoil a step of 0, as in the derivative in another argument. So
-    # a step overflows first and then meets a 0, in one term going forward and in the other in reverse.
+    # A factor of NaN would also spoil a step of 0, as in the derivative in another argument. So a
+    # step overflows and then meets a 0: in the first term going forward, and the second in reverse.
     vast = jnp.where(where, huge(x), jnp.zeros_like(x))
     return refusal(order, x, where), step * vast * vast * 0 + step * 0 * vast * vast

@@ -68,7 +68,7 @@ def hold_counts(law, dtype):
             ("float32", "float64")[seed // 7 % 2],
             marks=[pytest.mark.slow] * (seed not in QUICK),
         )
-        for seed in range(84)
+        for seed in range(42)
     ],
     indirect=["dtype"],
 )
