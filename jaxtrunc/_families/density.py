@@ -1,5 +1,6 @@
 """A user's own law of any shape, from its log-density alone."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -61,20 +62,26 @@ class Density(OwnDensity):
         vars(self)["normalized"] = bool(normalized)
         super().__init__(log_density, params, args, support, discrete)
         if normalized:
-            total = _total(self._opened())
-            if (known := inputs.concrete(total)) is not None:
-                rule = "1, so name its narrow peaks as `breakpoints`"
-                inputs.require("the integral of a normalized density", known, known == 1, rule)
-            # NaN marks a faulty element.
-            self.soundness = jnp.where(total == 1, jnp.zeros((), "float32"), jnp.nan)
+            self._require_total()
+
+    def _require_total(self, slack: float = 0.0) -> None:
+        """While it is made: refuses a density whose integral is further than this from 1."""
+        total = _total(self._opened(), slack)
+        if (known := inputs.concrete(total)) is not None:
+            rule = "1, so name its narrow peaks as `breakpoints`"
+            inputs.require("the integral of a normalized density", known, known == 1, rule)
+        # NaN marks a faulty element.
+        self.soundness = jnp.where(total == 1, jnp.zeros((), "float32"), jnp.nan)
 
     def breakpoints(self) -> Sequence[Array]:
         return self.places
 
 
-@jax.jit
-def _total(family: Density) -> Array:
+@functools.partial(jax.jit, static_argnums=1)
+def _total(family: Density, slack: float) -> Array:
     """The density's integral, or 1 if that is within its error or cannot be found."""
     found = partition(Restriction(lax.stop_gradient(family).cast()).resolved())
     log = log_unit(found)
-    return jnp.where(found.is_sound() & (jnp.abs(log) > 3 * MOST_ERROR[bits(log)]), jnp.exp(log), 1)
+    return jnp.where(
+        found.is_sound() & (jnp.abs(log) > max(3 * MOST_ERROR[bits(log)], slack)), jnp.exp(log), 1
+    )

@@ -23,6 +23,8 @@ from jaxtrunc._special.refusals import refusal
 
 # The error of an integral at which it is refused.
 MOST_ERROR = {32: 3e-4, 64: 1e-8}
+# The same for the rounding in its derivative in the place of a pole.
+_MOST_NOISE = {32: 3e-3, 64: 3e-5}
 ORDER = 32
 NODES, WEIGHTS = clenshaw_curtis(ORDER)
 # From the values at the nodes to their Chebyshev series in 2 v - 1.
@@ -218,7 +220,7 @@ class Line(NamedTuple):
         # for the rounding of terms that grow as the mass here over its distance.
         unit = lax.stop_gradient(entry(self.unit[:, None], panel.chart))
         log_terms = (reading.log_height - log_unit) + jnp.log(jnp.abs(unit / reading.outward))
-        noisy = log_terms + math.log(eps(v)) > math.log(10 * MOST_ERROR[bits(v)])
+        noisy = log_terms + math.log(eps(v)) > math.log(_MOST_NOISE[bits(v)])
         origin += refusal(0, origin, noisy & live & ~entry(self.smooth[:, None], panel.chart))
         free = live & ~reading.continued
         step = self._lifted().step(select(free, panel, Panel(panel.chart, 0 * v, 0 * v)), v)

@@ -23,6 +23,8 @@ GATED = tuple(
     for name in ("ZeroInflatedProbs", "HurdleProbs")
     if hasattr(discrete, name)
 )
+# Some of NumPyro's densities are approximations, which integrate to 1 only this closely.
+_ROUNDING = 1e-5
 _CENSORED = "it is censored already; give its base to jaxtrunc.numpyro.Censored"
 REFUSED: dict[type, str] = {
     dist.Delta: "it is a point mass",
@@ -161,12 +163,12 @@ def as_density(base: Any) -> jt.Density:
                 f"{name} cannot be a base: its batch has parameters that are not one number for "
                 "each element; give its log-density to jt.Density"
             )
+    law = jt.Density(function, *given, breakpoints=_landmarks(base), **options)
     try:
-        return jt.Density(
-            function, *given, breakpoints=_landmarks(base), normalized=True, **options
-        )
+        law._require_total(_ROUNDING)
     except ValueError as error:
         raise ValueError(f"{name} as a jt.Density: {error}") from error
+    return law
 
 
 def _is_elementwise(own: tuple[int, ...], batch: tuple[int, ...]) -> bool:
@@ -177,17 +179,23 @@ def _is_elementwise(own: tuple[int, ...], batch: tuple[int, ...]) -> bool:
 def _takes_batches(function: _LogProb, leaves: list[Any]) -> bool:
     """Whether each axis of a leaf is one of the batch. A vector's may just have the same length."""
 
-    def fits(wide: int | None) -> bool:
+    def traced(wide: int | None) -> Any:
         each = (
             jax.ShapeDtypeStruct((7,) * (i == wide), jnp.result_type(x))
             for i, x in enumerate(leaves)
         )
-        traced = jax.make_jaxpr(function.at)(1.0, *each)
-        leaf = None if wide is None else traced.jaxpr.invars[1 + wide]
-        is_read = any(x is leaf for step in traced.jaxpr.eqns for x in step.invars)
-        return traced.out_avals[0].size == (7 if is_read else 1)
+        try:
+            return jax.make_jaxpr(function.at)(1.0, *each)
+        except (AttributeError, IndexError, TypeError, ValueError):
+            return None
 
-    try:
-        return all(map(fits, [i for i, x in enumerate(leaves) if np.size(x) > 1] or [None]))
-    except (AttributeError, IndexError, TypeError, ValueError):
-        return False
+    def is_reduced(wide: int) -> bool:
+        """Whether a vector in this leaf is read, and gives one number."""
+        if (program := traced(wide)) is None:  # it may rely on its own batch_shape
+            return False
+        leaf = program.jaxpr.invars[1 + wide]
+        is_read = any(x is leaf for step in program.jaxpr.eqns for x in step.invars)
+        return is_read and program.out_avals[0].size == 1
+
+    vectors = [i for i, x in enumerate(leaves) if np.size(x) > 1]
+    return traced(None) is not None and not any(map(is_reduced, vectors))
