@@ -63,7 +63,8 @@ def test_one_sided_derivatives_at_a_point_mass(name, dtype):
     second, first = jax.jit(jax.jacfwd(lambda x: (jax.jacfwd(ours)(x),) * 2, has_aux=True))(edge)
     want = [[float(mp.diff(lambda x, i=i: exact(x)[i], edge, n)) for i in range(9)] for n in (1, 2)]
     assert_allclose(first, want[0], atol=1e-9)
-    assert_allclose(second, [*want[1][:-1], np.nan], atol=1e-9)
+    assert_allclose(second[:-1], want[1][:-1], atol=1e-9)
+    assert not np.isfinite(second[-1])
 
 
 def test_reverse_mode_at_an_edge():

@@ -71,10 +71,8 @@ LEVELS = np.array([2.0**-10, 0.3125, 0.875])
 
 def crosses_a_gap(kind, case):
     """Which numbers of a case move mass across a gap or a deep valley."""
-    if kind == "union":
-        return np.isfinite(case)
-    uncut, apart = np.isinf(case[6:]).all(), case[3] - case[2] > 50
-    return apart & (np.arange(8) < (2 if uncut else 8))
+    split = np.isinf(case[6:]).all() and case[3] - case[2] > 50 if kind == "two" else True
+    return split & (np.arange(len(case)) < (2 if kind == "two" else 6))
 
 
 def tolerance(dtype, law):
