@@ -1,5 +1,6 @@
 """Turning what users pass into arrays, and checking it in NumPy where it is concrete."""
 
+import contextlib
 import functools
 import math
 import operator
@@ -28,7 +29,7 @@ class Constraint(NamedTuple):
 def _is_positive(x: Any) -> Any:
     """A subnormal number counts as 0, on every device."""
     size = x.dtype.itemsize if hasattr(x, "dtype") else 8
-    return x > 0 if size < 4 else x >= float(np.finfo(f"f{size}").tiny)
+    return x > 0 if size < 4 else x >= (2.0**-126 if size == 4 else 2.0**-1022)
 
 
 NUMBER = Constraint("a number", lambda x: x == x)
@@ -109,9 +110,13 @@ def on_device(value: Any, name: str = "the input") -> Array:
         return jnp.asarray(array) if array.ndim else _scalar(value if type(value) is int else array)
 
 
+_UNGUARDED = contextlib.nullcontext()
+
+
 def own_transfers() -> Any:
     """A context for the library's constants and checked input, which JAX's guard would refuse."""
-    return jax.transfer_guard_host_to_device("allow")
+    guarded = jax.config.jax_transfer_guard_host_to_device not in (None, "allow")
+    return jax.transfer_guard_host_to_device("allow") if guarded else _UNGUARDED
 
 
 @jax.jit

@@ -42,7 +42,7 @@ def wide(value: Any) -> np.ndarray | None:
 
 def collapsed(value: Any) -> tuple[np.ndarray, np.ndarray] | None:
     """Where a number collapses in float32, and the nearest floats that do not; or None."""
-    if type(value) in (int, float) and (not value or value == 1 or _is_ordinary(abs(value))):
+    if is_ordinary(value):
         return None
     if getattr(value, "dtype", None) == np.float32 or (raw := wide(value)) is None:
         return None
@@ -59,8 +59,11 @@ def collapsed(value: Any) -> tuple[np.ndarray, np.ndarray] | None:
     return lost, np.where(lost, held, single).astype(np.float32)
 
 
-def _is_ordinary(size: float) -> bool:
-    return 1e-30 < size < 1e30 and abs(size - 1) > 1e-6
+def is_ordinary(value: Any) -> bool:
+    """Whether it is a Python number that plainly does not collapse."""
+    if type(value) not in (int, float):
+        return False
+    return value in (0, 1) or (1e-30 < abs(value) < 1e30 and abs(value - 1) > 1e-6)
 
 
 def refusal(name: str, value: Any, told: Any, dtype: Any = "float32") -> ValueError:
@@ -102,12 +105,10 @@ def faithfully(
     The numbers are points at which a law is read: `counts`, or floats.
     """
     result = call(given)
-    if not counts and result.dtype.itemsize > 4 and result.dtype.kind == "f":
+    if not counts and result.dtype.itemsize > 4:
         return result
     found = {name: (_beyond_counts if counts else collapsed)(x) for name, x in given.items()}
     if not (lost := {name: pair for name, pair in found.items() if pair is not None}):
-        return result
-    if not counts and result.dtype.itemsize > 4:  # a quantile of counts, which is in float64
         return result
     other = call(given | {name: pair[1] for name, pair in lost.items()})
     numpy: Any = jax.numpy if isinstance(result, jax.core.Tracer) else np

@@ -75,7 +75,6 @@ class Node(Stackable):
 
     def _opened(self) -> Self:
         """The form that the library's compiled code takes. See `Closure.opened`."""
-        self._require_paired()
         return self
 
     def parameters(self) -> dict[str, Any]:

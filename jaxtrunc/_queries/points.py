@@ -88,7 +88,12 @@ def held_bounds(law: Any, given: Given, dtype: Any = None) -> Given | None:
     """
     changed = {}
     for name, value in given.items():
-        if value is None or isinstance(value, Array) or law.discrete:
+        if (
+            value is None
+            or narrowing.is_ordinary(value)
+            or isinstance(value, Array)
+            or law.discrete
+        ):
             continue
         found = narrowing.collapsed(value := without_gaps(name, value))
         if found is None or (law.dtype if dtype is None else dtype) != np.float32:
