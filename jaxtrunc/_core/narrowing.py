@@ -60,9 +60,10 @@ def collapsed(value: Any) -> tuple[np.ndarray, np.ndarray] | None:
 
 
 def is_ordinary(value: Any) -> bool:
-    """Whether it is a Python number that plainly does not collapse."""
-    if type(value) not in (int, float):
+    """Whether it is a single number that plainly does not collapse."""
+    if type(value) not in (int, float, np.float32, np.float64):
         return False
+    value = float(value)
     return value in (0, 1) or (1e-30 < abs(value) < 1e30 and abs(value - 1) > 1e-6)
 
 
