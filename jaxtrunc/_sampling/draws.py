@@ -119,7 +119,8 @@ def _peaks_beyond(law: Restriction, cut: Any, ceiling: Array | None) -> Array:
     if not law.family.trusted:
         return jnp.zeros((), bool)
     unclipped = True if ceiling is None else counts.is_infinite(ceiling)
-    return counts.is_infinite(cut.anchor) & law.resolved().valid & unclipped
+    bounded = ~counts.is_infinite(cut.low) & ~counts.is_nan(cut.low)
+    return counts.is_infinite(cut.anchor) & law.family.is_valid() & bounded & unclipped
 
 
 def _place(cut: Cut, t: Array, origin: Array) -> Array:
