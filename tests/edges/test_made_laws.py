@@ -202,6 +202,9 @@ def test_a_model_without_our_laws_is_left_alone():
         def log_abs_det_jacobian(self, x, y, intermediates=None):
             return jnp.log(jnp.cosh(x))
 
+        def tree_flatten(self):
+            return (), ((), {})
+
     parts = [dist.TransformedDistribution(dist.Normal(), Sinh()), dist.Normal()]
     law = dist.MixtureGeneral(dist.Categorical(jnp.ones(2) / 2), parts)
     want = (norm.pdf(np.arcsinh(1)) / np.sqrt(2) + norm.pdf(1)) / 2
