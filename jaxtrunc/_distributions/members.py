@@ -18,6 +18,7 @@ from jaxtrunc._queries.members import Method, OnFailure
 from jaxtrunc._queries.points import faithful
 from jaxtrunc._queries.queries import probability
 from jaxtrunc._sampling.draws import SampleInfo
+from jaxtrunc._univariate import edges
 
 
 class Queries(NamedTuple):
@@ -107,7 +108,12 @@ class Law:
     @faithful
     def prob(self, x: ArrayLike) -> Array:
         """The exponential of `log_prob(x)`."""
-        return jnp.exp(self._at(self._queries.log_prob, x))
+        log = self._at(self._queries.log_prob, x)
+        value = jnp.exp(log)
+        if not (self.discrete and inputs.is_traced(log)):
+            return value
+        # A probability of 0 may still grow, which its logarithm cannot show.
+        return jnp.where(log == -jnp.inf, edges.underived(value, self), value)
 
     @member
     @faithful

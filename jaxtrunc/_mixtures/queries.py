@@ -16,6 +16,7 @@ from jaxtrunc._queries import censoring, queries
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import both_tails, with_value
 from jaxtrunc._special.elementwise import elementwise_jvp
+from jaxtrunc._univariate import edges
 
 
 def in_batch(mixture: Mixture, value: Array) -> Array:
@@ -70,7 +71,8 @@ def tails_of(shares: Shares, x: Array, fractional: Array | None = None) -> tuple
         lambda piece: queries.log_tails(piece.family, piece.bounds, x, fractional), like="mass"
     )
     lower, upper = (shares.log_mean(list(tails)) for tails in zip(*each, strict=True))
-    return elementwise_jvp(both_tails)(lower < upper, jnp.where(lower < upper, lower, upper))
+    smaller = edges.underived(jnp.where(lower < upper, lower, upper), shares.pieces.each)
+    return elementwise_jvp(both_tails)(lower < upper, smaller)
 
 
 @jax.jit
@@ -92,6 +94,7 @@ def log_prob_between(mixture: Mixture, rows: Interval, ordered: Array | None) ->
         return censoring.log_prob_between(piece.family, within(inner=piece.bounds), ordered)
 
     value = shares.log_mean(shares.pieces.map(of_piece, like="mass"))
+    value = edges.underived(value, shares.pieces.each)
     if mixture.discrete or len(bounds) < 2 or any(rows.strict):
         return _at_most_zero(value)
     low, high = with_rank(jax.tree.leaves(rows), value.ndim)

@@ -6,11 +6,13 @@ that order it is a law on three counts. Third derivatives are NaN.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrunc._core.contract import Edge
+from jaxtrunc._core.contract import Edge, Hooks
 from jaxtrunc._core.cut import Restriction
+from jaxtrunc._core.trees import with_rank
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import with_value
 from jaxtrunc._special.refusals import refusal
@@ -83,9 +85,10 @@ def moment(value: Array, law: Restriction, order: int) -> Array:
     )
 
 
-def underived(value: Array, *families: Any) -> Array:
-    """`value`, with NaN for its derivatives in a parameter that is on its edge."""
-    for edge in (family._edge() for family in families):
-        if edge is not None:
-            value += refusal(0, edge.first, edge.where).astype(value.dtype)
+def underived(value: Array, *laws: Any) -> Array:
+    """`value`, with NaN for its derivatives in a parameter of these laws that is on its edge."""
+    for family in jax.tree.leaves(laws, is_leaf=lambda x: isinstance(x, Hooks)):
+        if isinstance(family, Hooks) and (edge := family._edge()) is not None:
+            zero = refusal(0, edge.first, edge.where).astype(value.dtype)
+            value += with_rank(zero, value.ndim)
     return value

@@ -74,6 +74,20 @@ def test_reverse_mode_at_an_edge():
     assert saturated(30.0) == 0
 
 
+@pytest.mark.parametrize("derivative", [jax.jacfwd, pytest.param(jax.jacrev, marks=slow)])
+def test_a_probability_that_grows_from_zero_has_no_false_slope(derivative):
+    def ours(rate):
+        law = T(jt.Poisson(rate), high=30)
+        mixed = jt.TruncatedMixture([jt.Poisson(rate), jt.Geometric(0.75)])
+        return jnp.stack([law.prob(0), law.prob(1), mixed.sf(0), mixed.log_prob_between(1, 1)])
+
+    slopes = jax.jit(derivative(ours))
+    assert_allclose(slopes(0.0), [-1, np.nan, np.nan, np.nan], rtol=1e-6)
+    none = np.exp(-0.5)
+    want = [-none, none / 2, none / 2, (none / 2) / (none / 2 + 0.75 * 0.25)]
+    assert_allclose(slopes(0.5), want, rtol=1e-5)
+
+
 @pytest.mark.parametrize("kind", [jt.LogConcave, pytest.param(jt.Density, marks=slow)])
 def test_third_derivatives_in_a_bound(kind, dtype):
     def log_mass(low):
