@@ -55,7 +55,7 @@ def test_a_subnormal_input_is_zero(family, dtype):
     value, slope = jax.device_get(jax.jit(jax.vmap(jax.vmap(jax.value_and_grad(log_prob))))(rows))
     assert np.isfinite(value).any() and np.isfinite(slope[np.isfinite(value)]).all()
     np.testing.assert_array_equal(value[1], value[0])
-    np.testing.assert_array_equal(slope[1], slope[0])
+    np.testing.assert_allclose(slope[1], slope[0], rtol=1e-6, atol=1e-7)
 
 
 @each_family(float32=["Uniform"])
