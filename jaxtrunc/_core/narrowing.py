@@ -11,6 +11,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxtrunc._special import counts
+
 ADVICE = "set jax_enable_x64 and pass 64-bit numbers"
 _SINGLE = np.finfo(np.float32)
 # A law's own arithmetic still has room at this x.
@@ -91,24 +93,24 @@ def require_apart(given: Mapping[str, Any], dtype: Any) -> None:
 
 def _beyond_counts(value: Any) -> tuple[np.ndarray, np.ndarray] | None:
     """As `collapsed`, for an x that the type of counts cannot hold."""
-    top = np.iinfo(jax.dtypes.canonicalize_dtype(int)).max
+    top = counts.infinity()
     if (type(value) is int and abs(value) < top) or (raw := wide(value)) is None:
         return None
     lost = (np.abs(raw) > top) & np.isfinite(raw)
-    return (lost, np.where(lost, np.sign(raw) * (top - top // 2**20), raw)) if lost.any() else None
+    return (lost, np.where(lost, np.sign(raw) * counts.last(), raw)) if lost.any() else None
 
 
 def faithfully(
-    call: Callable[[dict[str, Any]], Array], given: dict[str, Any], counts: bool, is_log: bool
+    call: Callable[[dict[str, Any]], Array], given: dict[str, Any], discrete: bool, is_log: bool
 ) -> Array:
     """`call(given)`. If a number collapses, the nearest one that does not must give the same.
 
-    The numbers are points at which a law is read: `counts`, or floats.
+    The numbers are points at which a law is read: counts if `discrete`, or else floats.
     """
     result = call(given)
-    if not counts and result.dtype.itemsize > 4:
+    if not discrete and result.dtype.itemsize > 4:
         return result
-    found = {name: (_beyond_counts if counts else collapsed)(x) for name, x in given.items()}
+    found = {name: (_beyond_counts if discrete else collapsed)(x) for name, x in given.items()}
     if not (lost := {name: pair for name, pair in found.items() if pair is not None}):
         return result
     other = call(given | {name: pair[1] for name, pair in lost.items()})
@@ -120,5 +122,5 @@ def faithfully(
         return numpy.where(agree, result, failed)
     for name, (where, _) in lost.items():
         if (told := where & ~agree).any():
-            raise refusal(name, wide(given[name]), told, "a count" if counts else "float32")
+            raise refusal(name, wide(given[name]), told, "a count" if discrete else "float32")
     return result

@@ -174,8 +174,8 @@ def _images(family: Transformed) -> tuple[Array, Array]:
 
 @jax.jit
 def _heavy(family: Transformed) -> tuple[Array, Array]:
-    base = lax.stop_gradient(Wrapper.cast(family).base)
-    ends, flags = Wrapper.cast(family).base_ends(), []
+    family = Wrapper.cast(family)
+    base, ends, flags = lax.stop_gradient(family.base), family.base_ends(), []
     for end, x in zip(ends, last_floats(lax.stop_gradient(ends)), strict=True):
         gap = jnp.where(jnp.isfinite(end), jnp.abs(x - end), jnp.abs(x))
         heavy = base.log_density(x) + jnp.log(gap) > math.log(8 * eps(x))

@@ -57,7 +57,7 @@ def at(ask: Callable[[Array, Array | None], Any], x: Any, discrete: bool) -> Any
 @jax.jit
 def _last_count(x: Array) -> Array:
     """x, or about the last count if it is finite and lies beyond."""
-    top = counts.infinity() - counts.infinity() // 2**20
+    top = counts.last()
     if counts.is_count(x):
         return counts.recast(x, beyond=top)
     x = x.astype(inputs.float_type([x]))

@@ -42,6 +42,11 @@ def is_count(x: Array) -> bool:
     return bool(jnp.issubdtype(x.dtype, jnp.integer))
 
 
+def last() -> int:
+    """A count just short of `infinity`, which is still one after a trip through float32."""
+    return infinity() - infinity() // 2**20
+
+
 def recast(k: Any, beyond: int | None = None) -> Any:
     """Integers of any type as counts, in JAX or NumPy. The other precision's stand-ins carry over.
 
