@@ -108,7 +108,7 @@ class Hooks(Node):
     log_concave: ClassVar[bool] = True  # if false, it needs an `envelope`
     power_tail: ClassVar[bool] = False  # whether a pmf falls only as a power
     kinked: ClassVar[bool] = False  # whether the density is not analytic at its peak
-    has_smooth_moments: ClassVar[bool] = True  # if false, x is not a known function of u
+    _has_user_map: ClassVar[bool] = False  # if true, x is not a known function of u
 
     @property
     def support(self) -> tuple[Any, Any]:

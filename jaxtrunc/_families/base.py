@@ -143,12 +143,12 @@ class Family(Hooks):
     @member
     def cdf(self, x: ArrayLike) -> Array:
         """P(X <= x), in the joint shape of x and the batch."""
-        return jnp.exp(self.log_cdf(x))
+        return queries.probability(self.log_cdf(x), self.log_sf(x))
 
     @member
     def sf(self, x: ArrayLike) -> Array:
         """P(X > x), in the joint shape of x and the batch."""
-        return jnp.exp(self.log_sf(x))
+        return queries.probability(self.log_sf(x), self.log_cdf(x))
 
     @member
     @faithful
@@ -219,8 +219,7 @@ class Family(Hooks):
     @summary
     def variance(self) -> Array:
         """The variance, of shape `batch_shape`. It is inf or NaN if there is none."""
-        scale, variance, _ = moments.spread(make_cut(Restriction(self)))
-        return scale * (scale * variance)
+        return moments.spread(make_cut(Restriction(self))).both_forms()[0]
 
 
 def _log_prob(family: Family, x: Array, fractional: Array | None) -> Array:

@@ -20,7 +20,7 @@ from jaxtrunc._core.inputs import (
     joint_shape,
     parameter,
 )
-from jaxtrunc._families.base import summary
+from jaxtrunc._families.base import Family, summary
 from jaxtrunc._families.negative_binomial_envelope import PowerEnvelope
 from jaxtrunc._families.trials import Trials, share_of
 from jaxtrunc._special import counts
@@ -50,6 +50,7 @@ class NegativeBinomial(Trials):
         "total_count": POSITIVE,
         "probs": Constraint("at least 0 and below 1", lambda x: (x >= 0) & (x < 1)),
         "logits": Constraint("below inf", lambda x: x < np.inf),
+        "odds": NON_NEGATIVE,
     }
     log_concave = False
 
@@ -67,7 +68,10 @@ class NegativeBinomial(Trials):
         mean = parameter("mean", mean, NON_NEGATIVE)
         n = parameter("concentration", concentration, POSITIVE)
         joint_shape({"mean": mean.shape, "concentration": n.shape})
-        return cls(n, logits=_logits(mean, n))
+        # Unlike the logits, the odds still have a derivative at a mean of 0.
+        law = object.__new__(cls)
+        Family.__init__(law, total_count=n, odds=_odds(mean, n))
+        return law
 
     @property
     def support(self) -> tuple[ArrayLike, ArrayLike]:
@@ -156,12 +160,12 @@ class NegativeBinomial(Trials):
         return (far_pmf < 1e5 * tiny(far_pmf)) & counts.is_infinite(high)
 
     def _edge(self) -> Edge | None:
-        if "probs" not in vars(self):
+        if "logits" in vars(self):
             return None
-        zero, first = jnp.zeros((), int), self.total_count * self.probs
-        return Edge(
-            self.never, zero, zero + 1, first, first * ((self.total_count + 1) / 2 * self.probs)
-        )
+        n, zero = self.total_count, jnp.zeros((), int)
+        p = self.probs if "probs" in vars(self) else self.odds * (1 - self.odds)  # to second order
+        p = jnp.where(self.never, p, 0)
+        return Edge(self.never, zero, zero + 1, n * p, n * p * ((n + 1) / 2 * p))
 
     @summary
     def mode(self) -> Array:
@@ -178,12 +182,10 @@ class NegativeBinomial(Trials):
 
 
 @jax.jit
-def _logits(mean: Array, concentration: Array) -> Array:
+def _odds(mean: Array, concentration: Array) -> Array:
     dtype = float_type([mean, concentration])
     # A cast that is not needed would fix the precision of Python numbers.
     mean, concentration = (
         x if x.dtype == dtype else x.astype(dtype) for x in (mean, concentration)
     )
-    mean, concentration = jnp.broadcast_arrays(mean, concentration)
-    value = jnp.log(divide(jnp.where(mean == 0, 1, mean), concentration))
-    return jnp.where(mean == 0, -jnp.inf, value)
+    return divide(*jnp.broadcast_arrays(mean, concentration))

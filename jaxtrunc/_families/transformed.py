@@ -15,6 +15,7 @@ from jaxtrunc._core import inputs
 from jaxtrunc._core.closure import Closure
 from jaxtrunc._core.coordinates import Coordinate
 from jaxtrunc._core.cut import Cut, Restriction
+from jaxtrunc._core.fusion import stage
 from jaxtrunc._core.scattered import at_each, scattered
 from jaxtrunc._core.trees import filled
 from jaxtrunc._core.user_map import UserMap, last_floats
@@ -56,7 +57,7 @@ class Transformed(Wrapper):
         -4995.6
     """
 
-    has_smooth_moments = False
+    _has_user_map = True
     pair: Any
     params: Any = ()  # of a batch of maps
 
@@ -96,7 +97,7 @@ class Transformed(Wrapper):
     def cast(self, dtype: Any = None) -> Self:
         # Every use of the coordinate reads the images of the ends, so they are traced here, once.
         family = super().cast(dtype)
-        return family.replace(images=_images(family), heavy=_heavy(family))
+        return family.replace(images=stage(_images(family)), heavy=stage(_heavy(family)))
 
     def _known_images(self) -> tuple[Array, Array]:
         return vars(self).get("images") or _images(self)

@@ -35,8 +35,13 @@ class Trials(BuiltIn):
     def __getattr__(self, name: str) -> Array:
         if name == "probs" and "logits" in vars(self):
             return jax.nn.sigmoid(self.logits * 1.0)
+        if name == "probs" and "odds" in vars(self):
+            return self.exact_chance()[0]
         if name == "logits" and "probs" in vars(self):
             return jnp.log(self.probs) - jnp.log1p(-self.probs)
+        if name == "logits" and "odds" in vars(self):
+            never = self.odds == 0
+            return jnp.where(never, -np.inf, jnp.log(jnp.where(never, 1, self.odds)))
         raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
 
     @property
@@ -75,6 +80,8 @@ class Trials(BuiltIn):
         """p and q, with 0 and 1 as they are."""
         if "probs" in vars(self):
             return self.probs, 1 - self.probs
+        if "odds" in vars(self):
+            return self.odds / (1 + self.odds), 1 / (1 + self.odds)
         return jax.nn.sigmoid(self.logits), jax.nn.sigmoid(-self.logits)
 
 

@@ -71,8 +71,8 @@ class Wrapper(Mapped):
         return self.base.kinked
 
     @property
-    def has_smooth_moments(self) -> bool:  # type: ignore[override]
-        return self.base.has_smooth_moments
+    def _has_user_map(self) -> bool:  # type: ignore[override]
+        return self.base._has_user_map
 
     @property
     def has_log_ratio(self) -> bool:

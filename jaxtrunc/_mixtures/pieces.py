@@ -23,6 +23,7 @@ from jaxtrunc._queries import queries
 from jaxtrunc._queries.censoring import endless
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import eps, next_up, with_value
+from jaxtrunc._univariate import edges
 from jaxtrunc._univariate.anchoring import anchored, densest_point, make_cut
 from jaxtrunc._univariate.dispatch import is_closed
 
@@ -226,6 +227,12 @@ class Pieces(NamedTuple):
         error = -2 * eps(top) * top
         rivals = sum(jnp.where(log > top - error + math.log(eps(top)), 1, 0) for log in logs)
         return (error > _MOST_BLUR) & (rivals > 1)
+
+    def guard_edges(self, value: Array) -> Array:
+        """`value`, with NaN for its derivatives in a point mass that is cut off but may spread."""
+        for piece in () if counts.is_count(value) else self.each:
+            value = edges.underived(value, piece.family, where=~piece.touched)
+        return value
 
     def has_mass(self) -> Array:
         """Where the mixture is cut to more than single points of its density."""

@@ -62,7 +62,8 @@ def log_mass(mixture: Mixture) -> Array:
     else:
         value = shares.log_total + queries.log_mass(pieces.each[0].family, pieces.hull)
     valid = pieces.valid & ~jnp.isnan(shares.log_total)  # it needs no weights
-    return counts.or_nan(valid, jnp.where(pieces.has_mass(), _at_most_zero(value), -jnp.inf))
+    value = jnp.where(pieces.has_mass(), _at_most_zero(value), -jnp.inf)
+    return counts.or_nan(valid, pieces.guard_edges(value))
 
 
 def tails_of(shares: Shares, x: Array, fractional: Array | None = None) -> tuple[Array, Array]:

@@ -57,7 +57,7 @@ class Shares(NamedTuple):
 
     def or_nan(self, value: Array) -> Array:
         """`value` with NaN, or the count that stands for it, in the invalid elements."""
-        return counts.or_nan(self.valid, value)
+        return counts.or_nan(self.valid, self.pieces.guard_edges(value))
 
     def weights(self) -> list[Array]:
         """The weights themselves, which may underflow."""

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrunc._core.fusion import stage
-from jaxtrunc._special.elementary import capped, divide, huge, log_vast, tiny
+from jaxtrunc._special.elementary import capped, divide, eps, huge, log_vast, tiny
 from jaxtrunc._special.elementwise import elementwise_jvp
+from jaxtrunc._special.refusals import reverse_refusal
 
 
 class Spread(NamedTuple):
@@ -29,6 +30,8 @@ class Spread(NamedTuple):
         scale, variance = lax.stop_gradient(self.scale), self.scaled_variance
         root = jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
         whole = scale * (scale * variance)
+        # Reverse mode starts from scale², and multiplies that by the weights of a rule.
+        whole += reverse_refusal(variance, (variance > 0) & (whole < tiny(whole) / eps(whole)))
         # An overflow has no derivatives: in reverse mode even those that are 0 would be NaN.
         return jnp.where(whole == jnp.inf, jnp.inf, whole), scale * root
 

@@ -25,3 +25,16 @@ def _refusal_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]
     # step overflows and then meets a 0: in the first term going forward, and the second in reverse.
     vast = jnp.where(where, huge(x), jnp.zeros_like(x))
     return refusal(order, x, where), step * vast * vast * 0 + step * 0 * vast * vast
+
+
+@jax.custom_jvp
+def reverse_refusal(x: Array, where: Array) -> Array:
+    """A term of 0, whose derivative in x is NaN in reverse mode alone, `where` that holds."""
+    return jnp.zeros(jnp.broadcast_shapes(x.shape, where.shape), x.dtype)
+
+
+@reverse_refusal.defjvp
+def _reverse_refusal_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    x, where = primals
+    vast = jnp.where(where, huge(x), jnp.zeros_like(x))
+    return reverse_refusal(x, where), tangents[0] * 0 * vast * vast

@@ -6,7 +6,7 @@ from jax import Array, lax
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.coordinates import Anchor
 from jaxtrunc._core.cut import Cut, Restriction
-from jaxtrunc._core.fusion import stored
+from jaxtrunc._core.fusion import stage, stored
 from jaxtrunc._core.trees import filled, select
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import next_up
@@ -58,9 +58,12 @@ def anchored(law: Restriction, fixed_anchor: bool = False) -> Cut:
             peak = _fixed_if_narrow(family, peak, low, high)
         anchor = select(above, coordinate.anchor(high), select(below, coordinate.anchor(low), peak))
         anchor = lax.stop_gradient(anchor) if fixed_anchor else anchor
+        if family._has_user_map:  # or each reader compiles its own copy of a long formula
+            anchor = stage(anchor)
         sound = coordinate.holds(anchor)
         left, right = -coordinate.offset(anchor, low), coordinate.offset(anchor, high)
-        if not family.has_smooth_moments:  # a user's map may lose a bound
+        if family._has_user_map:  # it may lose a bound
+            left, right = stage((left, right))
             sound &= ~jnp.isnan(left + right)
     return Cut(family, low, high, anchor, left, right, valid).masked(sound)
 

@@ -52,7 +52,7 @@ def methods(family: Hooks) -> Methods:
     if mass is Method.CLOSED_FORM and piece is Method.GAUSS_PANELS:
         mass = Method.HYBRID
     # Under a power tail, a moment's sum runs past the floats.
-    checked = family.power_tail or not family.has_smooth_moments
+    checked = family.power_tail or family._has_user_map
     moments = Method.EXPECTATION if checked else integrator
     return Methods(
         mass,

@@ -85,10 +85,10 @@ def moment(value: Array, law: Restriction, order: int) -> Array:
     )
 
 
-def underived(value: Array, *laws: Any) -> Array:
+def underived(value: Array, *laws: Any, where: Any = True) -> Array:
     """`value`, with NaN for its derivatives in a parameter of these laws that is on its edge."""
     for family in jax.tree.leaves(laws, is_leaf=lambda x: isinstance(x, Hooks)):
         if isinstance(family, Hooks) and (edge := family._edge()) is not None:
-            zero = refusal(0, edge.first, edge.where).astype(value.dtype)
+            zero = refusal(0, edge.first, edge.where & where).astype(value.dtype)
             value += with_rank(zero, value.ndim)
     return value

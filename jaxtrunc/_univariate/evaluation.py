@@ -65,7 +65,7 @@ class Evaluator:
         zero = jnp.zeros_like(ends)
         place = Place(direction * cut.length(direction), zero, ends, zero)
         value, slope, _ = evaluator.expansion(place)
-        if not cut.family.has_smooth_moments:
+        if cut.family._has_user_map:
             # A user's map may reach its limit in floats while its base goes on.
             flat = jnp.isfinite(ends) & jnp.isfinite(
                 evaluator.expansion(place._replace(residual=zero + 1))[1] + value

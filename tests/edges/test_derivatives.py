@@ -24,6 +24,12 @@ EDGES = {
     "Binomial at 0": (lambda p: jt.Binomial(10, p), binomial, 0.0, 0),
     "Binomial at 1": (lambda p: jt.Binomial(10, p), binomial, 1.0, 10),
     "Poisson": (jt.Poisson, lambda k, rate: rate**k * mp.exp(-rate) / mp.factorial(k), 0.0, 0),
+    "NegativeBinomial from its mean": (
+        lambda mean: jt.NegativeBinomial.from_mean(mean, 2.5),
+        lambda k, mean: mp.binomial(k + 1.5, k) * mean**k * 2.5**2.5 / (mean + 2.5) ** (k + 2.5),
+        0.0,
+        0,
+    ),
     "Geometric": (jt.Geometric, lambda k, p: p * (1 - p) ** k, 1.0, 0),
     "NegativeBinomial": (
         lambda p: jt.NegativeBinomial(2.5, p),
@@ -86,6 +92,20 @@ def test_a_probability_that_grows_from_zero_has_no_false_slope(derivative):
     none = np.exp(-0.5)
     want = [-none, none / 2, none / 2, (none / 2) / (none / 2 + 0.75 * 0.25)]
     assert_allclose(slopes(0.5), want, rtol=1e-5)
+
+
+def test_a_familys_tail_grows_from_zero():
+    assert_allclose(jax.grad(lambda rate: jt.Poisson(rate).sf(0))(0.0), 1)
+
+
+def test_a_point_mass_that_a_mixture_cuts_off_has_no_false_slope():
+    def ours(rate, p):
+        law = jt.TruncatedMixture([jt.Poisson(rate), jt.Geometric(p)], low=1)
+        return jnp.stack([law.log_mass(), law.weights[0], law.mean()])
+
+    in_rate, in_p = jax.jit(jax.jacrev(ours, (0, 1)))(0.0, 0.5)
+    assert np.isnan(in_rate).all()
+    assert_allclose(in_p, [-2, 0, -4], atol=1e-5)
 
 
 @pytest.mark.parametrize("kind", [jt.LogConcave, pytest.param(jt.Density, marks=slow)])
@@ -154,6 +174,19 @@ def test_slopes_of_a_very_small_variance():
     slopes = jax.vmap(jax.grad(lambda s, low: T(jt.Normal(0.0, s), low).variance(), (0, 1)))
     assert_allclose(slopes(scales, 0 * lows)[0], 2 * (1 - 2 / np.pi) * scales, rtol=1e-5)
     assert_allclose(slopes(scales**0, lows)[1], -2 / np.asarray(lows, float) ** 3, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("make", "variance"),
+    [
+        (lambda s: jt.TruncatedMixture([jt.Normal(0.0, s), jt.Normal(s, s)]), 1.25),
+        (lambda s: T(jt.LogConcave(lambda x, s: -((x / s) ** 2) / 2, s), 0.0), 1 - 2 / np.pi),
+    ],
+)
+def test_reverse_mode_refuses_the_slope_of_a_variance_that_would_underflow(make, variance):
+    scales = np.float32([1e-14, 1e-18, 1e-21])
+    slopes = jax.jit(jax.grad(lambda s: make(s).variance().sum()))(scales)
+    assert_allclose(slopes / scales, [2 * variance, np.nan, np.nan], rtol=1e-4)
 
 
 def orthant(rho):
