@@ -15,23 +15,14 @@ Z_LIMIT = stats.norm.isf(FALSE_ALARM / 2)
 both_precisions = pytest.mark.parametrize("dtype", ["float32", "float64"], indirect=True)
 
 
-def precisions(*quick):
-    """Both precisions. Only the listed ones run without `-m slow`."""
-    kinds = [
-        pytest.param(x, marks=[] if x in quick else pytest.mark.slow)
-        for x in ("float32", "float64")
-    ]
-    return pytest.mark.parametrize("dtype", kinds, indirect=True)
+# One family for each way to a mass and to a draw, for tests in which the others would repeat them.
+EACH_METHOD = ("Normal", "Weibull", "Gamma", "InverseGamma", "Geometric", "Poisson", "Zipf")
 
 
-def each_family(float32=(), float64=(), among=CASES):
-    """Every family in both precisions. Only the listed ones run without `-m slow`."""
-    quick = {"float32": float32, "float64": float64}
-    cases = [
-        pytest.param(family, dtype, marks=[] if family in quick[dtype] else pytest.mark.slow)
-        for family in among
-        for dtype in quick
-    ]
+def each_family(among=CASES, float32=CASES, float64=CASES):
+    """These families, in each precision that also lists them. By default that is both."""
+    left_out = {"float32": CASES.keys() - float32, "float64": CASES.keys() - float64}
+    cases = [(name, dtype) for name in among for dtype in left_out if name not in left_out[dtype]]
     return pytest.mark.parametrize(("family", "dtype"), cases, indirect=["dtype"])
 
 

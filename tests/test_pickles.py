@@ -83,7 +83,6 @@ THIRD = {
     "numpyro.TruncatedMultivariateNormal": DENSITIES["box"],
     "numpyro.TruncatedMultivariateStudentT": ORTHANT_T,
 }
-COSTLY = ("Density", "category", "StudentT", "Transformed LogConcave", "rebuilt")
 
 
 def test_every_class_has_a_pickle_of_the_third_release():
@@ -95,10 +94,7 @@ def test_every_class_has_a_pickle_of_the_third_release():
 @pytest.mark.filterwarnings("ignore:.*takes other steps")
 @pytest.mark.parametrize(
     "name",
-    [
-        pytest.param(x, marks=[pytest.mark.slow] * (x in THIRD and any(y in x for y in COSTLY)))
-        for x in [*CASES, *THIRD]
-    ],
+    [*CASES, *THIRD],
 )
 def test_pickles_of_the_third_release_open(name):
     if name in CASES:

@@ -41,7 +41,6 @@ def test_a_report(capsys, tmp_path):
     assert len(rows[0]["times"]) == 4 and all(x["median"] > 0 for x in rows[0]["times"].values())
 
 
-@pytest.mark.slow
 def test_every_timed_row_is_right():
     assert report.main(["--draws", "16384", "--only", "draws", "likelihood", "Gibbs"]) == 0
 

@@ -58,7 +58,6 @@ def test_safety_ratio_of_inversion(dtype):
     assert (safety.ratio > 14).all() and (safety.ratio < 32).all()
 
 
-@pytest.mark.slow
 def test_safety_ratio_stops_at_the_end_of_the_support(dtype):
     safety = diagnostics.safety_ratio(jt.Binomial(100, 0.5), draws=200)
     assert safety.stop == "support"

@@ -22,14 +22,7 @@ FAMILIES = {
     "Poisson": jt.Poisson,
     "LogConcave": lambda a: jt.LogConcave(lambda x, a: -((x - a) ** 2), a),
 }
-each_family = pytest.mark.parametrize(
-    "family",
-    [
-        "Normal",
-        "Gamma",
-        *(pytest.param(name, marks=pytest.mark.slow) for name in ("Poisson", "LogConcave")),
-    ],
-)
+each_family = pytest.mark.parametrize("family", FAMILIES)
 
 
 def draw(family, key, value):
@@ -129,7 +122,6 @@ def test_an_own_density_made_before_a_mesh_keeps_its_numbers():
         np.testing.assert_allclose(jax.jit(run)(values), -2 * np.logaddexp(VALUES, 2), rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_boxes_on_a_mesh():
     def run(loc):
         law = jt.TruncatedMultivariateNormal(loc, (np.eye(3) + 1) / 2, low=0.0)
@@ -145,7 +137,6 @@ def test_boxes_on_a_mesh():
         assert (np.asarray(x) >= 0).all()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("used_before", [False, True])
 def test_a_fixed_box_draws_on_each_device_and_then_on_one(used_before):
     law = jt.TruncatedMultivariateNormal(0.0, (np.eye(3) + 1) / 2, low=1.0)
@@ -159,7 +150,6 @@ def test_a_fixed_box_draws_on_each_device_and_then_on_one(used_before):
     np.testing.assert_allclose(x[-1:], last, rtol=1e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("member", ["sample", "log_prob", "icdf", "expect", "counts"])
 def test_mixtures_and_expectations_on_a_mesh(member):
     def run(value):
@@ -179,7 +169,6 @@ def test_mixtures_and_expectations_on_a_mesh(member):
     np.testing.assert_allclose(np.asarray(mapped)[:10], jax.jit(run)(values[:10]), rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_a_density_on_a_mesh():
     mesh = jax.make_mesh((8,), ("rows",))
     loc = jax.device_put(np.linspace(1, 2, 8, dtype=np.float32), NamedSharding(mesh, ROWS))

@@ -116,6 +116,17 @@ def test_edges_of_a_pmf():
     assert dist.icdf([0, 0.5, 0.75, 0.76, 1, np.nan]).tolist() == [1, 1, 2, 3, INF_COUNT, NAN_COUNT]
 
 
+@pytest.mark.parametrize("run", [lambda f: f, jax.jit], ids=["concrete", "traced"])
+def test_bounds_of_counts_round_inward(run):
+    def ends(start, stop):
+        closed = jt.Truncated(jt.Geometric(0.5), start, stop)
+        strict = jt.Truncated(jt.Geometric(0.5), above=start, below=stop)
+        return closed.low, closed.high, strict.low, strict.high
+
+    got = run(ends)(np.float32([2, 2.25, 2.75]), np.float32([7, 7.25, 7.75]))
+    np.testing.assert_array_equal(got, [[2, 3, 3], [7, 7, 7], [3, 3, 3], [6, 7, 7]])
+
+
 def test_bounds_of_counts_keep_their_digits():
     dist = jt.Truncated(jt.Poisson(1.0), above=[10**9, 2.5, None], below=[np.inf, 7.5, 2**24 + 2])
     assert dist.low.tolist() == [10**9 + 1, 3, 0]

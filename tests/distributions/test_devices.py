@@ -17,9 +17,8 @@ ROOT = Path(__file__).parents[2]
 EIGHT = Path(__file__).with_name("on_eight_devices.py")
 
 
-@pytest.mark.parametrize("part", ["not slow", pytest.param("slow", marks=pytest.mark.slow)])
-def test_on_eight_devices(part):
-    command = [sys.executable, "-m", "pytest", "-q", "-m", part, EIGHT]
+def test_on_eight_devices():
+    command = [sys.executable, "-m", "pytest", "-q", EIGHT]
     run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=900)
     assert run.returncode == 0, run.stdout + run.stderr
 
@@ -46,7 +45,6 @@ def simulate(*commands):
     return np.loadtxt(io.StringIO(outputs[0][outputs[0].index("shape") :]), skiprows=1)
 
 
-@pytest.mark.slow
 def test_two_processes_give_the_result_of_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

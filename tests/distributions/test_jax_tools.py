@@ -7,14 +7,14 @@ import pytest
 
 import jaxtrunc as jt
 from tests.references.cases import Batch
-from tests.support import KEY, each_family
+from tests.support import EACH_METHOD, KEY, each_family
 
 
 def bell(x, centre):
     return -((x - centre) ** 2) / 2
 
 
-@each_family(float32=["Normal", "Weibull", "Geometric"])
+@each_family(float64=[])
 def test_debug_nans_is_quiet(family, dtype):
     """Eagerly, where JAX also sees what a gradient keeps between its two passes."""
     batch = Batch(family, dtype)
@@ -54,7 +54,7 @@ def test_a_reused_key_is_seen(draw):
             draw(key)
 
 
-@each_family(float32=["Normal", "Poisson"])
+@each_family(EACH_METHOD, float64=[])
 def test_export_with_a_symbolic_batch(family, dtype):
     batch = Batch(family, dtype)
 
@@ -104,10 +104,7 @@ SYMBOLIC = {
 }
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=[pytest.mark.slow] * (i > 0)) for i, name in enumerate(SYMBOLIC)],
-)
+@pytest.mark.parametrize("name", SYMBOLIC)
 def test_a_symbolic_size_gives_what_a_fixed_one_does(name):
     function, x = jax.jit(SYMBOLIC[name]), jnp.arange(1.0, 6)
     exported = jax.export.export(function)(

@@ -13,7 +13,6 @@ from jaxtrunc._core.versions import NEW_CPU_BACKEND
 from jaxtrunc._sampling.table import LEAST_DRAWS, Table
 from tests.support import KEY, assert_has_pmf, both_precisions
 
-slow = pytest.mark.slow
 new_backend = pytest.mark.skipif(not NEW_CPU_BACKEND, reason="older XLA splits kernels its own way")
 ROWS, COLUMNS = 500, 7
 
@@ -36,20 +35,13 @@ def positive(loc):
         lambda loc: jax.vmap(lambda x: positive(x).sample(KEY))(loc),
         lambda loc: positive(loc).mean(),
         lambda loc: jt.Censored(jt.Normal(loc), 0.0).latent(jnp.maximum(loc, 0)).sample(KEY),
-        *(
-            pytest.param(member, marks=slow)
-            for member in (
-                lambda loc: jt.truncated_normal(KEY, loc, jnp.inf),
-                lambda loc: positive(loc).cdf(1.0),
-                lambda loc: jt.Weibull(loc + 2, 1.5).icdf(0.3),
-                lambda loc: jt.Censored(jt.Normal(loc), 0.0).log_prob(0.0),
-                lambda loc: jt.Truncated(jt.Gamma(loc + 2), 1.0).sample(KEY),
-                lambda loc: jt.TruncatedMixture([jt.Normal(loc), jt.Laplace()], low=0.0).log_prob(
-                    1.0
-                ),
-                lambda loc: jax.grad(lambda x: positive(x).log_prob(1.0).sum())(loc),
-            )
-        ),
+        lambda loc: jt.truncated_normal(KEY, loc, jnp.inf),
+        lambda loc: positive(loc).cdf(1.0),
+        lambda loc: jt.Weibull(loc + 2, 1.5).icdf(0.3),
+        lambda loc: jt.Censored(jt.Normal(loc), 0.0).log_prob(0.0),
+        lambda loc: jt.Truncated(jt.Gamma(loc + 2), 1.0).sample(KEY),
+        lambda loc: jt.TruncatedMixture([jt.Normal(loc), jt.Laplace()], low=0.0).log_prob(1.0),
+        lambda loc: jax.grad(lambda x: positive(x).log_prob(1.0).sum())(loc),
     ],
 )
 def test_a_result_is_not_computed_again_for_each_column(member):
@@ -57,9 +49,11 @@ def test_a_result_is_not_computed_again_for_each_column(member):
         result = member(loc)
         return (design * result[:, None]).sum(0), jnp.sin(design.T) @ result
 
-    for kernel in kernels(program, jnp.ones((ROWS, COLUMNS)), jnp.ones(ROWS)):
-        if re.search(rf"\[({ROWS},{COLUMNS}|{COLUMNS},{ROWS})\]", kernel):
-            assert kernel.count(f"[{ROWS}]") < 12, kernel
+    every = kernels(program, jnp.ones((ROWS, COLUMNS)), jnp.ones(ROWS))
+    wide = [x for x in every if re.search(rf"\[({ROWS},{COLUMNS}|{COLUMNS},{ROWS})\]", x)]
+    assert wide
+    for kernel in wide:
+        assert kernel.count(f"[{ROWS}]") < 12, kernel
 
 
 @pytest.mark.cpu_layout
@@ -76,11 +70,11 @@ def test_draws_and_their_derivatives_come_from_one_kernel():
     ("base", "low", "tabled", "dtype"),
     [
         (lambda: jt.Poisson(20.0), 25, True, "float32"),
-        pytest.param(lambda: jt.Poisson(3e3), 0, True, "float64", marks=slow),
-        pytest.param(lambda: jt.Poisson(1e6), 0, False, "float32", marks=slow),
-        pytest.param(lambda: jt.Binomial(50, 0.9), 40, True, "float64", marks=slow),
-        pytest.param(lambda: jt.NegativeBinomial(3.0, 0.8), 1, True, "float32", marks=slow),
-        pytest.param(lambda: jt.NegativeBinomial(0.3, 0.8), 1, False, "float32", marks=slow),
+        (lambda: jt.Poisson(3e3), 0, True, "float64"),
+        (lambda: jt.Poisson(1e6), 0, False, "float32"),
+        (lambda: jt.Binomial(50, 0.9), 40, True, "float64"),
+        (lambda: jt.NegativeBinomial(3.0, 0.8), 1, True, "float32"),
+        (lambda: jt.NegativeBinomial(0.3, 0.8), 1, False, "float32"),
     ],
     indirect=["dtype"],
 )
@@ -104,7 +98,6 @@ def test_a_table_gives_the_draws_of_a_short_call(base, low, tabled, dtype, monke
     assert ((many[:few] != short) | (info.proposals[:few] != short_info.proposals)).mean() < 2e-4
 
 
-@slow
 @both_precisions
 def test_tabled_draws_have_the_pmf(dtype):
     def draw(key):

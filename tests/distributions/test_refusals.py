@@ -9,8 +9,6 @@ from scipy import special
 import jaxtrunc as jt
 from tests.support import KEY
 
-slow = pytest.mark.slow
-
 
 def bell(x, centre):
     return -((x - centre) ** 2) / 2
@@ -45,7 +43,6 @@ def test_every_eager_member_raises(call):
         call(convex())
 
 
-@slow
 @pytest.mark.parametrize(
     "call",
     [
@@ -58,7 +55,6 @@ def test_a_piece_of_a_mixture_that_rounding_hides_raises(call):
         call(jt.LogConcave(bell, 0.0))
 
 
-@slow
 def test_the_check_has_the_precision_of_the_call(dtype):
     law = jt.Truncated(jt.LogConcave(bell, 0.0), 1e4)
     assert law.log_prob(1e4) == pytest.approx(np.log(1e4), abs=1e-6)
@@ -70,9 +66,9 @@ def test_the_check_has_the_precision_of_the_call(dtype):
     "row",
     [
         lambda law, a: law.log_prob_between(a, 2 * a),
-        pytest.param(lambda law, a: law.log_prob_between(above=a), marks=slow),
-        pytest.param(lambda law, a: jt.Censored(law, high=a).log_prob(a), marks=slow),
-        pytest.param(lambda law, a: jt.Truncated(law, -9.0).log_prob_between(a), marks=slow),
+        lambda law, a: law.log_prob_between(above=a),
+        lambda law, a: jt.Censored(law, high=a).log_prob(a),
+        lambda law, a: jt.Truncated(law, -9.0).log_prob_between(a),
     ],
 )
 def test_a_censored_row_far_out(row):
@@ -84,7 +80,6 @@ def test_a_censored_row_far_out(row):
     np.testing.assert_allclose(slope, a + 1 / a, rtol=1e-4)
 
 
-@slow
 def test_moments_with_limits_far_out():
     law = jt.Censored(jt.LogConcave(bell, 0.0), low=1e3)
     assert (law.mean(), law.variance()) == (1e3, 0)

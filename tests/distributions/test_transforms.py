@@ -10,8 +10,7 @@ from scipy import stats
 
 import jaxtrunc as jt
 from tests.references.cases import Batch
-from tests.references.table import CASES
-from tests.support import KEY, assert_follows, assert_lowers, each_family
+from tests.support import EACH_METHOD, KEY, assert_follows, assert_lowers, each_family
 
 # Separately compiled programs may fuse a product and a sum differently.
 assert_same = functools.partial(np.testing.assert_allclose, rtol=1e-5, atol=1e-6)
@@ -77,8 +76,7 @@ def test_a_second_eager_call_compiles_nothing(caplog):
     assert "Compiling" not in caplog.text
 
 
-# `make cuda` compiles the later families too.
-@each_family(float32=list(CASES)[:22])
+@each_family(float64=EACH_METHOD)
 def test_lowers_for_accelerators(family, dtype):
     batch = Batch(family, dtype)
     inputs = batch.inputs()

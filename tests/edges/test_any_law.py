@@ -13,7 +13,6 @@ from tests.support import FALSE_ALARM, KEY, chi_square
 TAILS = np.array([1e-5, 1e-4, 1e-3, 0.01, 0.04])
 LEVELS = np.r_[TAILS, np.linspace(0.1, 0.9, 9), 1 - TAILS[::-1]]
 STEPS, DRAWS = 1024, 40_000  # so many draws find a cdf that is off by 0.02
-QUICK = {3, 18, 26}
 
 
 def column(values, law):
@@ -62,14 +61,7 @@ def hold_counts(law, dtype):
 
 @pytest.mark.parametrize(
     ("seed", "dtype"),
-    [
-        pytest.param(
-            seed,
-            ("float32", "float64")[seed // 7 % 2],
-            marks=[pytest.mark.slow] * (seed not in QUICK),
-        )
-        for seed in range(42)
-    ],
+    [(seed, ("float32", "float64")[seed // 7 % 2]) for seed in range(42)],
     indirect=["dtype"],
 )
 def test_a_composed_law_agrees_with_itself(seed, dtype):

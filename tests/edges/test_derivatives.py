@@ -12,7 +12,7 @@ import jaxtrunc as jt
 from tests.references import boxes
 from tests.support import KEY
 
-T, slow, union = jt.Truncated, pytest.mark.slow, jt.TruncatedMixture.union
+T, union = jt.Truncated, jt.TruncatedMixture.union
 
 
 def binomial(k, p):
@@ -40,9 +40,7 @@ EDGES = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[slow] * (x != "Geometric")) for x in EDGES]
-)
+@pytest.mark.parametrize("name", EDGES)
 def test_one_sided_derivatives_at_a_point_mass(name, dtype):
     family, pmf, edge, point = EDGES[name]
     near = [point, abs(point - 1)]
@@ -80,7 +78,7 @@ def test_reverse_mode_at_an_edge():
     assert saturated(30.0) == 0
 
 
-@pytest.mark.parametrize("derivative", [jax.jacfwd, pytest.param(jax.jacrev, marks=slow)])
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
 def test_a_probability_that_grows_from_zero_has_no_false_slope(derivative):
     def ours(rate):
         law = T(jt.Poisson(rate), high=30)
@@ -108,7 +106,7 @@ def test_a_point_mass_that_a_mixture_cuts_off_has_no_false_slope():
     assert_allclose(in_p, [-2, 0, -4], atol=1e-5)
 
 
-@pytest.mark.parametrize("kind", [jt.LogConcave, pytest.param(jt.Density, marks=slow)])
+@pytest.mark.parametrize("kind", [jt.LogConcave, jt.Density])
 def test_third_derivatives_in_a_bound(kind, dtype):
     def log_mass(low):
         return T(kind(lambda x: -x * x / 2), low).log_mass()
@@ -117,7 +115,6 @@ def test_third_derivatives_in_a_bound(kind, dtype):
     assert_allclose(got, float(mp.diff(lambda a: mp.log(mp.ncdf(-a)), 0.7, 3)), rtol=1e-8)
 
 
-@slow
 @pytest.mark.parametrize(
     ("make", "is_known"),
     [
@@ -144,7 +141,6 @@ def test_no_gradient_of_draws_crosses_a_valley(dtype):
         assert_allclose(slopes(0.0, gap), [np.nan, 0.5], rtol=0.02)
 
 
-@slow
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_nor_a_gap(mode, dtype):
     def mean(loc, start):
@@ -155,7 +151,6 @@ def test_nor_a_gap(mode, dtype):
     assert_allclose(slope(0.0, -1.0), 1, rtol=1e-9)  # intervals that touch leave no gap
 
 
-@slow
 def test_a_pole_that_moves(dtype):
     def log_mass(start, high):
         law = jt.Density(lambda x, m: -jnp.log(x - m) / 2 - (x - m), start, support=(start, None))
@@ -194,7 +189,7 @@ def orthant(rho):
     return mp.log(mp.mpf(1) / 8 + sum(map(mp.asin, rho)) / (4 * mp.pi))
 
 
-@pytest.mark.parametrize("df", [None, pytest.param(4.0, marks=slow)])
+@pytest.mark.parametrize("df", [None, 4.0])
 def test_slopes_near_a_correlation_of_one_in_three_dimensions(df):
     rho = np.array([0.9999, 0.3, 0.3], np.float32)
 
@@ -210,7 +205,6 @@ def test_slopes_near_a_correlation_of_one_in_three_dimensions(df):
     assert_allclose(jax.jit(jax.grad(lambda rho: law(rho).log_mass()))(rho), want, rtol=3e-3)
 
 
-@slow
 @pytest.mark.parametrize("df", [None, 3.0])
 def test_corner_slopes_agree_with_differences_of_a_fine_rule(df, dtype):
     def measures(point, points=None):
@@ -231,7 +225,6 @@ def test_corner_slopes_agree_with_differences_of_a_fine_rule(df, dtype):
     assert_allclose(jax.jit(jax.jacrev(measures))(np.zeros(2)).T, want, atol=2e-3)
 
 
-@slow
 def test_the_slope_of_a_t_pair_near_a_correlation_of_one():
     rho = 1 - 2.0**-20
 

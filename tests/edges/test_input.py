@@ -12,7 +12,7 @@ from scipy import special, stats
 import jaxtrunc as jt
 from tests.support import KEY
 
-T, norm, slow = jt.Truncated, stats.norm, pytest.mark.slow
+T, norm = jt.Truncated, stats.norm
 MASKED = np.ma.array([1.0, 999.0], mask=[0, 1])
 DAYS = np.array([1, 2], "timedelta64[D]").astype("timedelta64[ns]")
 PLACES = [
@@ -66,12 +66,10 @@ def test_any_byte_order_and_a_mask_that_hides_nothing():
         lambda: jt.Zipf(1.5).log_prob(np.array([3_000_000_000])),
         lambda: jt.LogConcave(lambda x, n: -x * x / n[0], args=(np.array([5_000_000_000]),)),
         lambda: jt.TruncatedMultivariateNormal(0.0, np.eye(2), 1.7e9, [np.inf, 1.7e9 + 30]),
-        pytest.param(lambda: T(jt.Gamma(0.01), low=1e-50), marks=slow),
-        pytest.param(lambda: T(jt.Beta(1.0, 0.01), high=1 - 1e-9), marks=slow),
-        pytest.param(lambda: jt.TruncatedMixture([jt.Pareto(1.0, 0.01)], high=1e45), marks=slow),
-        pytest.param(
-            lambda: jt.TruncatedMixture.union(jt.Pareto(1.0, 0.01), [(2, 1e45)]), marks=slow
-        ),
+        lambda: T(jt.Gamma(0.01), low=1e-50),
+        lambda: T(jt.Beta(1.0, 0.01), high=1 - 1e-9),
+        lambda: jt.TruncatedMixture([jt.Pareto(1.0, 0.01)], high=1e45),
+        lambda: jt.TruncatedMixture.union(jt.Pareto(1.0, 0.01), [(2, 1e45)]),
     ],
 )
 def test_narrowing_that_changes_a_meaning_is_refused(call):
@@ -143,13 +141,13 @@ LIMITS = np.r_[np.arange(2.0, 200.0) / 10, np.linspace(0.99, 1.01, 21)]
     ("base", "exact"),
     [
         (jt.Normal, norm),
-        pytest.param(lambda: jt.StudentT(3.0), stats.t(3), marks=slow),
-        pytest.param(lambda: T(jt.Normal(), -2.0, 4.0), stats.truncnorm(-2, 4), marks=slow),
-        pytest.param(lambda: jt.TruncatedMixture([jt.Normal()] * 2), norm, marks=slow),
-        pytest.param(lambda: jt.LogConcave(lambda x: -x * x / 2), norm, marks=slow),
+        (lambda: jt.StudentT(3.0), stats.t(3)),
+        (lambda: T(jt.Normal(), -2.0, 4.0), stats.truncnorm(-2, 4)),
+        (lambda: jt.TruncatedMixture([jt.Normal()] * 2), norm),
+        (lambda: jt.LogConcave(lambda x: -x * x / 2), norm),
     ],
 )
-@pytest.mark.parametrize("side", ["low", pytest.param("high", marks=slow)])
+@pytest.mark.parametrize("side", ["low", "high"])
 def test_a_value_within_rounding_of_a_limit_is_on_it(base, exact, side):
     limit = np.log(LIMITS).astype(np.float32)
     y = limit + np.array([[-3e-7], [0], [3e-7]], np.float32)

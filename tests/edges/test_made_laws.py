@@ -18,7 +18,7 @@ import jaxtrunc as jt
 import jaxtrunc.numpyro as nt
 from tests.support import KEY
 
-T, norm, slow, union = jt.Truncated, stats.norm, pytest.mark.slow, jt.TruncatedMixture.union
+T, norm, union = jt.Truncated, stats.norm, jt.TruncatedMixture.union
 
 
 def squashed(loc, scale):
@@ -34,7 +34,6 @@ def test_the_density_where_a_map_flattens():
     assert np.isfinite(wide.log_prob(wide.sample(KEY, (10_000,)))).all()
 
 
-@slow
 def test_moments_of_a_map():
     scales = [2.0, 3.0, 7.0]
     means = [norm(1, scale).expect(np.tanh) for scale in scales]
@@ -50,7 +49,6 @@ def test_the_mode_of_a_map_is_its_highest_hump():
     assert_allclose(law.mode(), special.expit([0, top, -top]), atol=2e-4)
 
 
-@slow
 def test_mass_beyond_the_floats_of_a_base_is_refused():
     law = jt.Transformed(jt.Gamma(0.01), jnp.log, jnp.exp)
     assert_allclose(law.icdf([0.25, 0.75]), [np.nan, stats.loggamma.ppf(0.75, 0.01)], rtol=1e-4)
@@ -58,7 +56,6 @@ def test_mass_beyond_the_floats_of_a_base_is_refused():
     assert_allclose(law.mean(), special.digamma(0.01), rtol=1e-3)
 
 
-@slow
 def test_a_mean_that_diverges_slowly():
     half = T(jt.Normal(np.array([0.0, 5.0, 40.0])), 0.0)
     assert np.isnan(half.expect(lambda x: 1 / x)).all()
@@ -84,7 +81,6 @@ def test_a_density_finds_a_narrow_line_in_its_bulk():
     )
 
 
-@slow
 def test_a_density_that_floats_cannot_show_is_refused():
     with pytest.raises(ValueError, match="cannot be resolved near x = 1"):
         jt.Density(lambda x: -0.8 * jnp.log(x) - 0.9 * jnp.log1p(-(x**0.2)), support=(0, 1)).cdf(
@@ -116,7 +112,6 @@ def test_a_union_whose_pieces_are_all_far_out():
     assert_allclose(law.weights[:, 1], [special.expit(0.2), np.nan], rtol=1e-5)
 
 
-@slow
 def test_a_tail_past_the_floats_of_a_standardised_value():
     heavy = jt.StudentT(0.01, 0.0, 1e-10)
     for law in (heavy, jt.Cauchy(0.0, 1e-10), jt.Affine(jt.Pareto(1.0, 0.01), scale=1e-10)):
@@ -183,11 +178,7 @@ class Phases(dist.Distribution):
         (lambda: nt.Truncated(Phases(jnp.array([1.0, 5.0]), jnp.ones(2))), "one number for each"),
         (lambda: nt.Truncated(dist.VonMises(0.0, 1.0), 0.0, 2 * np.pi), "circular"),
         (lambda: nt.TruncatedMixture([dist.VonMises(0.0, 1.0)], low=-4.0), "circular"),
-        pytest.param(
-            lambda: nt.Truncated(dist.FoldedDistribution(spiked())),
-            "Folded",
-            marks=slow,
-        ),
+        (lambda: nt.Truncated(dist.FoldedDistribution(spiked())), "Folded"),
     ],
 )
 def test_a_base_that_cannot_be_cut_is_refused(call, reason):
@@ -211,7 +202,6 @@ def test_a_model_without_our_laws_is_left_alone():
     assert_allclose(np.exp(law.log_prob(1.0)), want, rtol=1e-5)
 
 
-@slow
 def test_a_pickled_batch_keeps_its_parameters_apart():
     """NumPyro orders a law's leaves by the hashes of their names, which differ by process."""
     law = nt.Truncated(dist.Kumaraswamy(jnp.array([2.0, 3.0]), 5.0))

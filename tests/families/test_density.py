@@ -11,9 +11,16 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import jaxtrunc as jt
-from tests.support import KEY, Z_LIMIT, assert_follows, assert_has_pmf, assert_lowers, precisions
+from tests.support import (
+    KEY,
+    Z_LIMIT,
+    assert_follows,
+    assert_has_pmf,
+    assert_lowers,
+    both_precisions,
+)
 
-INF, slow = np.inf, pytest.mark.slow
+INF = np.inf
 TOLERANCE = {"float32": 5e-5, "float64": 1e-10}
 LEVELS = np.array([1e-20, 1e-4, 0.3, 0.6, 0.999])
 
@@ -42,10 +49,8 @@ SHAPES = {
 }
 
 
-@precisions("float32")
-@pytest.mark.parametrize(
-    "shape", [pytest.param(x, marks=slow) for x in list(SHAPES)[1:]] + ["poles"]
-)
+@both_precisions
+@pytest.mark.parametrize("shape", SHAPES)
 def test_every_member(shape, dtype, strict):
     (log_density, support, exact), tolerance = SHAPES[shape], TOLERANCE[dtype.name]
     x, spread = exact.ppf(LEVELS[1:]).astype(dtype), exact.std()
@@ -75,7 +80,7 @@ def test_every_member(shape, dtype, strict):
     )
 
 
-@precisions()
+@both_precisions
 def test_a_second_hump_is_found_wherever_it_lies(dtype):
     rng = np.random.default_rng(0)
     gap = (rng.choice([-1, 1], 200) * 10 ** rng.uniform(0, 3, 200)).astype(dtype)
@@ -85,8 +90,7 @@ def test_a_second_hump_is_found_wherever_it_lies(dtype):
     np.testing.assert_allclose(law.log_mass(), want, atol=4 * TOLERANCE[dtype.name])
 
 
-@slow
-@precisions()
+@both_precisions
 def test_moments_mode_and_divergence(dtype):
     law, exact = jt.Truncated(jt.Density(humps, 6.0, 0.25)), two_normals(6.0, 0.25)
     got = law.variance(), law.entropy(), law.mode(), law.expect(jnp.cos)
@@ -102,7 +106,7 @@ def gamma(x, shape, start):
     return (shape - 1) * jnp.log(x - start) - (x - start)
 
 
-@precisions()
+@both_precisions
 def test_gradients_in_a_pole_a_support_and_a_bound(dtype):
     def likelihood(make, v):
         return jt.Truncated(make(v[0], v[1]), high=v[2]).log_prob(1.75)
@@ -118,7 +122,6 @@ def test_gradients_in_a_pole_a_support_and_a_bound(dtype):
     np.testing.assert_allclose(got, want, rtol={"float32": 1e-3, "float64": 1e-5}[dtype.name])
 
 
-@slow
 def test_a_hessian(dtype):
     def log_mass(v):
         return jt.Truncated(jt.Density(lambda x, loc: -((x - loc) ** 2) / 2, v[0]), v[1]).log_mass()
@@ -128,8 +131,7 @@ def test_a_hessian(dtype):
     np.testing.assert_allclose(jax.jit(jax.hessian(log_mass))(np.array([0.5, 2.0])), want, 1e-9)
 
 
-@slow
-@precisions()
+@both_precisions
 def test_second_derivatives_of_quantiles_and_draws(dtype):
     """A logistic law's, with the median on the landmark 0."""
     levels, point = np.array([1e-20, 0.3, 0.5, 0.999], dtype), np.array([0, 1.25], dtype)
@@ -148,7 +150,6 @@ def test_second_derivatives_of_quantiles_and_draws(dtype):
     np.testing.assert_allclose(got, want, atol={"float32": 1e-2, "float64": 1e-9}[dtype.name])
 
 
-@slow
 @pytest.mark.parametrize("loc", [0.0, 0.7])
 def test_a_jump_moves_with_its_breakpoint(loc, dtype):
     def mean(loc):
@@ -159,8 +160,7 @@ def test_a_jump_moves_with_its_breakpoint(loc, dtype):
     np.testing.assert_allclose(jax.jit(jax.grad(mean))(loc), want, 1e-10)
 
 
-@slow
-@precisions()
+@both_precisions
 def test_pathwise_gradients(dtype):
     """Each draw of a cut exponential moves as its closed quantile does."""
 
@@ -181,7 +181,7 @@ def inflated(k, rate):
     return jnp.where(k == 7, jnp.logaddexp(poisson, 0.0), jnp.where(k == 3, -jnp.inf, poisson))
 
 
-@precisions("float64")
+@both_precisions
 def test_counts_of_any_shape(dtype, strict):
     k, rates = np.arange(1, 700), np.array([2.0, 60.0], dtype)
     pmf = (stats.poisson.pmf(k[:, None], rates.astype(float)) + (k == 7)[:, None]) * (k != 3)[
@@ -203,7 +203,6 @@ def test_counts_of_any_shape(dtype, strict):
         assert_has_pmf(column, k[k != 3], weights[k != 3])
 
 
-@slow
 def test_the_most_counts(dtype):
     level = jt.Density(
         lambda k, rate: -rate * jnp.abs(k), 0.0, support=(-9000, 15_000), discrete=True
@@ -219,11 +218,11 @@ def test_the_most_counts(dtype):
     ("log_density", "complaint"),
     [
         (lambda x: -jnp.log1p(jnp.abs(x)), "improper"),
-        pytest.param(lambda x: -jnp.log(jnp.abs(x)) - x * x, "improper", marks=slow),
-        pytest.param(lambda x: jnp.log(x) - x, "NaN", marks=slow),
-        pytest.param(lambda x: jnp.log1p(-x * x) / 2, "NaN", marks=slow),
-        pytest.param(lambda x: jnp.sin(1e5 * x) - x * x, "cannot be resolved", marks=slow),
-        pytest.param(lambda x: 1e9 - x * x, "rounding", marks=slow),
+        (lambda x: -jnp.log(jnp.abs(x)) - x * x, "improper"),
+        (lambda x: jnp.log(x) - x, "NaN"),
+        (lambda x: jnp.log1p(-x * x) / 2, "NaN"),
+        (lambda x: jnp.sin(1e5 * x) - x * x, "cannot be resolved"),
+        (lambda x: 1e9 - x * x, "rounding"),
     ],
 )
 def test_a_faulty_density_is_refused(log_density, complaint):
@@ -233,7 +232,6 @@ def test_a_faulty_density_is_refused(log_density, complaint):
     assert np.isnan(jax.jit(lambda law: law.log_prob(0.5))(law))
 
 
-@slow
 def test_a_fault_stays_in_its_element():
     @jax.jit
     def run(rate):
@@ -252,7 +250,6 @@ def test_a_fault_stays_in_its_element():
     assert np.isnan(values[:, 1]).all() and np.isfinite(values[:, 0]).all()
 
 
-@slow
 def test_a_spike_needs_its_breakpoint(dtype):
     def spike(x):
         return humps(x, 37.3, 1e-5) - np.log(2)
@@ -270,8 +267,7 @@ def test_it_has_no_envelope():
         jt.Density(norm.logpdf, breakpoints=1.0)
 
 
-@slow
-@precisions()
+@both_precisions
 def test_censored_far_out(dtype):
     law, tolerance = jt.Density(lambda x: -x * x / 2), TOLERANCE[dtype.name]
     got = law.log_prob_between([1000.0, 1.0, 1.0], [INF, 1.0, 2.0])
@@ -280,7 +276,6 @@ def test_censored_far_out(dtype):
     np.testing.assert_allclose(jt.Censored(law, 0.0).mean(), stats.norm.pdf(0), tolerance)
 
 
-@slow
 def test_mixed_and_mapped(dtype):
     def mixture(gap):
         return jt.TruncatedMixture([jt.Density(humps, gap, 1.0), jt.Normal(9.0)], [2, 1], low=-9.0)
@@ -296,7 +291,6 @@ def test_mixed_and_mapped(dtype):
     np.testing.assert_allclose(grown.mean(), (np.exp(0.5) + np.exp(4.5)) / 2, 1e-10)
 
 
-@slow
 def test_a_batch_a_stack_and_a_pickle():
     gaps = np.linspace(0, 9, 20_000, dtype=np.float32)
     x = jt.Density(humps, gaps, 1.0).sample(KEY)
@@ -307,7 +301,6 @@ def test_a_batch_a_stack_and_a_pickle():
     np.testing.assert_allclose(law.mean(), 1.5, 1e-5)
 
 
-@slow
 def test_lowers_for_accelerators():
     def run(gap):
         law = jt.Truncated(jt.Density(humps, gap, gap), gap)
@@ -316,7 +309,6 @@ def test_lowers_for_accelerators():
     assert_lowers(run, np.float32, np.ones(3, np.float32))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("member", ["icdf", "sample"])
 def test_a_single_point_leaves_the_other_gradients_alone(member, dtype):
     def points(loc):
@@ -327,7 +319,6 @@ def test_a_single_point_leaves_the_other_gradients_alone(member, dtype):
     np.testing.assert_allclose(jax.jit(jax.jacrev(points))(0.5), [0, 1], atol=1e-9)
 
 
-@pytest.mark.slow
 def test_so_does_a_point_at_which_the_density_vanishes(dtype):
     def quantiles(shape):
         base = jt.Density(gamma, shape, 0.0, support=(0, None))

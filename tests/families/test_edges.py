@@ -36,7 +36,7 @@ def test_a_rate_that_underflows():
         np.testing.assert_allclose(jax.jit(run)(s), want, rtol=1e-4, atol=2e-38)
 
 
-@each_family(float32=["Gamma"])
+@each_family()
 def test_a_subnormal_input_is_zero(family, dtype):
     """Each parameter, the lower bound and x in turn are 0, and then just above it."""
     *numbers, _, _ = CASES[family][0]
@@ -58,7 +58,7 @@ def test_a_subnormal_input_is_zero(family, dtype):
     np.testing.assert_allclose(slope[1], slope[0], rtol=1e-6, atol=1e-7)
 
 
-@each_family(float32=["Uniform"])
+@each_family()
 def test_probabilities_at_the_ends(family, dtype):
     @jax.jit
     def run(law):
@@ -83,7 +83,7 @@ SYMMETRIC = {
 }
 
 
-@each_family(float32=["Beta"], among=SYMMETRIC)
+@each_family(SYMMETRIC)
 def test_a_quantile_on_the_peak(family, dtype):
     a, tolerance = np.geomspace(1, 1e3, 200, dtype=dtype), 100 * np.finfo(dtype).eps
     levels = 0.5 + np.array([[-1], [0], [1]], dtype) * np.finfo(dtype).eps
@@ -107,7 +107,6 @@ TIES = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("family", TIES)
 def test_a_mode_at_a_whole_number(family):
     (make, exact), low = TIES[family], N - 1
@@ -125,7 +124,6 @@ def test_a_mode_at_a_whole_number(family):
     np.testing.assert_allclose(mean, (k * pmf).sum(0) / pmf.sum(0), rtol=2e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("family", COUNTS)
 def test_a_few_level_counts_are_all_drawn(family):
     """The envelope is flat up to a bound here, so a floor that errs would lose the last count."""
@@ -143,7 +141,6 @@ def test_a_few_level_counts_are_all_drawn(family):
         assert_has_pmf(column, counts, np.exp(log_pmf(counts)))
 
 
-@pytest.mark.slow
 def test_a_mixture_with_one_weight_is_its_component():
     weights = np.stack([np.arange(1.0, 200), np.zeros(199)], -1)
     law = jt.TruncatedMixture([jt.Normal(), jt.Normal(50.0)], weights, low=0.0, high=60.0)
@@ -152,7 +149,6 @@ def test_a_mixture_with_one_weight_is_its_component():
     assert (law.sample(KEY, (1000,)) < 7).all()
 
 
-@pytest.mark.slow
 @both_precisions
 def test_a_bound_that_cuts_nothing_leaves_the_slopes_of_a_quantile(dtype):
     """Somewhere among these, each exponential of the bound all but overflows."""

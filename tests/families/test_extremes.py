@@ -8,7 +8,6 @@ from scipy import stats
 
 import jaxtrunc as jt
 
-slow = pytest.mark.slow
 WIDTHS = np.array([1.3e-38, 3e-38, 1e-37, 1e-36, 1e-34, 1e-31, 1e-29], np.float32)
 
 
@@ -16,13 +15,13 @@ WIDTHS = np.array([1.3e-38, 3e-38, 1e-37, 1e-36, 1e-34, 1e-31, 1e-29], np.float3
     ("base", "density"),
     [
         (lambda: jt.Normal(np.array([[0], [50]]), 100.0), stats.norm.pdf(0, [[0], [50]], 100)),
-        pytest.param(lambda: jt.Exponential(0.015625), 0.015625, marks=slow),
-        pytest.param(jt.Logistic, 0.25, marks=slow),
-        pytest.param(jt.Gumbel, np.exp(-1), marks=slow),
-        pytest.param(lambda: jt.Cauchy(0.0, 64.0), 1 / 64 / np.pi, marks=slow),
-        pytest.param(lambda: jt.StudentT(1e4), stats.t.pdf(0, 1e4), marks=slow),
-        pytest.param(lambda: jt.ExponentialPower(0.0, 1.0, 2.0), np.pi**-0.5, marks=slow),
-        pytest.param(lambda: jt.LogConcave(lambda x: -x * x), np.pi**-0.5, marks=slow),
+        (lambda: jt.Exponential(0.015625), 0.015625),
+        (jt.Logistic, 0.25),
+        (jt.Gumbel, np.exp(-1)),
+        (lambda: jt.Cauchy(0.0, 64.0), 1 / 64 / np.pi),
+        (lambda: jt.StudentT(1e4), stats.t.pdf(0, 1e4)),
+        (lambda: jt.ExponentialPower(0.0, 1.0, 2.0), np.pi**-0.5),
+        (lambda: jt.LogConcave(lambda x: -x * x), np.pi**-0.5),
     ],
 )
 def test_a_sliver_at_zero_is_uniform(base, density, strict):
@@ -57,7 +56,6 @@ def _at_vast_shapes(log_prob):
     return run(jnp.array([30.0, 40, 44, 46, 60, 74]))
 
 
-@slow
 @pytest.mark.parametrize(("mean", "low", "k"), [(1e-3, 1, 2), (100, 1, 2), (1e5, 10**5, 100_100)])
 def test_a_negative_binomial_tends_to_the_poisson(mean, low, k):
     def log_prob(n):
@@ -70,7 +68,6 @@ def test_a_negative_binomial_tends_to_the_poisson(mean, low, k):
     np.testing.assert_allclose(slope, 0, atol=1e-5 * (abs(k - mean) + 10))
 
 
-@slow
 def test_a_student_t_tends_to_the_normal():
     value, slope = _at_vast_shapes(lambda df: jt.Truncated(jt.StudentT(df), 1.0).log_prob(2.0))
     np.testing.assert_allclose(value, stats.truncnorm.logpdf(2, 1, np.inf), rtol=1e-5)

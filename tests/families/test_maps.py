@@ -12,13 +12,20 @@ import jaxtrunc as jt
 from tests.references.cases import Batch
 from tests.references.errors import TOLERANCE
 from tests.references.table import CASES, COUNTS
-from tests.support import KEY, assert_follows, assert_lowers, each_family, precisions
+from tests.support import (
+    EACH_METHOD,
+    KEY,
+    assert_follows,
+    assert_lowers,
+    both_precisions,
+    each_family,
+)
 
-INF, slow = np.inf, pytest.mark.slow
+INF = np.inf
 CONTINUOUS = [name for name in CASES if name not in COUNTS]
 
 
-@each_family(float32=["Weibull"], among=CONTINUOUS)
+@each_family(CONTINUOUS, float64=EACH_METHOD)
 def test_a_mirror_image_has_the_hard_cases_of_its_base(family, dtype, strict):
     """A scale of -4 rounds nothing, so mpmath's values for the base hold."""
     batch = Batch(family, dtype)
@@ -48,7 +55,7 @@ def test_a_mirror_image_has_the_hard_cases_of_its_base(family, dtype, strict):
             ]
 
 
-@precisions()
+@both_precisions
 def test_a_shift_and_scale_that_round(dtype):
     """1e6 scales out, x itself has no digits left for the law."""
     low = np.array(3e6 + 0.25, dtype)
@@ -59,7 +66,6 @@ def test_a_shift_and_scale_that_round(dtype):
         assert_follows(law.sample(KEY, (100_000,), origin=low), stats.expon(0, 1 / rate).cdf)
 
 
-@slow
 def test_the_slope_in_a_shift_on_a_narrow_interval_around_the_peak(dtype):
     def ours(loc):
         return jt.Truncated(jt.Affine(jt.Gamma(2.0), loc), 2.99, 3.02).log_prob(3.0)
@@ -69,7 +75,6 @@ def test_the_slope_in_a_shift_on_a_narrow_interval_around_the_peak(dtype):
     np.testing.assert_allclose(jax.jit(jax.grad(ours))(1.0), want, 1e-8)
 
 
-@slow
 def test_a_tail_where_y_has_more_digits_than_x():
     uniform, beta = (jt.Affine(base, -1.0) for base in (jt.Uniform(), jt.Beta(2.0, 2.0)))
     np.testing.assert_allclose(
@@ -97,10 +102,8 @@ MAPS = {
 }
 
 
-@precisions("float32")
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=slow) for x in list(MAPS)[1:]] + ["steep end"]
-)
+@both_precisions
+@pytest.mark.parametrize("name", MAPS)
 def test_every_member_of_a_map(name, dtype, strict):
     base, forward, inverse, exact = MAPS[name]
     law, tolerance = jt.Transformed(base(), forward, inverse), 2 * TOLERANCE[dtype.name]
@@ -122,8 +125,7 @@ def test_every_member_of_a_map(name, dtype, strict):
     assert_follows(draws, lambda x: exact.cdf(x) / exact.cdf(y[1]))
 
 
-@slow
-@precisions()
+@both_precisions
 def test_the_ends_entropy_and_mode_of_a_map(dtype):
     half = jt.Transformed(jt.Gamma([0.25, 0.5, 1.5], 0.5), jnp.sqrt, jnp.square)
     np.testing.assert_allclose(half.log_prob(0.0), [INF, stats.chi(1).logpdf(0), -INF], 1e-5)
@@ -132,10 +134,8 @@ def test_the_ends_entropy_and_mode_of_a_map(dtype):
     assert jt.Transformed(jt.Exponential(0.5), jnp.exp, jnp.log).mean() == INF
 
 
-@precisions("float64")
-@pytest.mark.parametrize(
-    "member", ["log_prob", pytest.param("mean", marks=slow), pytest.param("icdf", marks=slow)]
-)
+@both_precisions
+@pytest.mark.parametrize("member", ["log_prob", "mean", "icdf"])
 def test_gradients_reach_what_a_map_closes_over(member, dtype):
     """A power of an exponential is a Weibull variable."""
 
@@ -161,9 +161,9 @@ def test_gradients_reach_what_a_map_closes_over(member, dtype):
     ("forward", "inverse", "complaint"),
     [
         (jnp.square, jnp.sqrt, "monotone"),
-        pytest.param(jnp.exp, jnp.log1p, "undo", marks=slow),
-        pytest.param(lambda x: x**3 - 3 * x, jnp.cbrt, "monotone", marks=slow),
-        pytest.param(jnp.log, jnp.exp, "monotone", marks=slow),
+        (jnp.exp, jnp.log1p, "undo"),
+        (lambda x: x**3 - 3 * x, jnp.cbrt, "monotone"),
+        (jnp.log, jnp.exp, "monotone"),
     ],
 )
 def test_a_faulty_pair_is_refused(forward, inverse, complaint):
@@ -196,7 +196,6 @@ def unstretched(y):
     return jnp.arcsinh(y)
 
 
-@slow
 def test_a_stack_and_a_pickle():
     locs = np.array([0.0, 1.0, 2.0], np.float32)
     want = stats.lognorm.logsf(3, 1, scale=np.exp(locs))
@@ -217,7 +216,6 @@ def test_a_stack_and_a_pickle():
     np.testing.assert_allclose(got, stats.norm.logcdf(np.arcsinh(0.5), locs), 1e-5)
 
 
-@slow
 def test_lowers_for_accelerators():
     def run(a):
         laws = jt.Affine(jt.Gamma(a), a, -a), jt.Transformed(jt.Normal(a, a), jnp.exp, jnp.log)

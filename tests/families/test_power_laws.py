@@ -67,7 +67,6 @@ def test_traced_parameters_that_do_not_fit_give_nan():
     assert np.isfinite(got[:, 0]).all() and np.isnan(got[:, 1:]).all()
 
 
-@pytest.mark.slow
 @both_precisions
 def test_zipfs_sums_over_random_intervals(dtype):
     rng, count = np.random.default_rng(0), 100
@@ -83,7 +82,7 @@ def test_zipfs_sums_over_random_intervals(dtype):
     np.testing.assert_allclose(got, want, rtol=100 * np.finfo(dtype).eps)
 
 
-@pytest.mark.parametrize("method", ["auto", pytest.param("devroye", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["auto", "devroye"])
 def test_zipfs_draws_that_overflow_fail(method):
     draws, info = jax.device_get(
         jt.Truncated(jt.Zipf(1.125)).sample_with_info(KEY, DRAWS, method=method)
@@ -102,9 +101,7 @@ def test_a_censored_count_does_not_overflow():
     assert stats.binomtest(int((draws == 100).sum()), DRAWS, share).pvalue > FALSE_ALARM
 
 
-@pytest.mark.parametrize(
-    "dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)], indirect=True
-)
+@both_precisions
 def test_zipf_with_a_maximum(dtype, strict):
     power, maximum = np.array([0, 0.3, 0.75, 1, 2.5], dtype), np.array([9, 3000, 15, 40_000, 7])
     k = np.arange(2, 40_001)

@@ -11,7 +11,6 @@ import jaxtrunc as jt
 from tests.support import FALSE_ALARM, KEY, assert_follows, assert_has_pmf, chi_square
 
 DRAWS = 100_000
-slow = pytest.mark.slow
 
 
 def quad(function, low, high, points=None):
@@ -24,9 +23,7 @@ def assert_has_density(draws, density, low, high):
     assert chi_square(draws, edges[1:], masses / masses[-1]) > FALSE_ALARM
 
 
-@pytest.mark.parametrize(
-    "method", ["auto", pytest.param("devroye", marks=slow), pytest.param("inverse", marks=slow)]
-)
+@pytest.mark.parametrize("method", ["auto", "devroye", "inverse"])
 def test_von_mises(method, dtype):
     dist = jt.Truncated(jt.LogConcave(lambda x, kappa: kappa * jnp.cos(x), 2.0), -1.0, 1.0)
     draws = dist.sample(KEY, (5000 if method == "inverse" else DRAWS,), method=method)
@@ -77,7 +74,6 @@ def test_search_over_twelve_decades(dtype):
         assert_follows(1 - sf(z) / sf(np.array(depth[i])), "uniform")
 
 
-@slow
 def test_hypergeometric(dtype):
     def log_pmf(k, good, bad, drawn):
         return (
@@ -94,7 +90,6 @@ def test_hypergeometric(dtype):
     )
 
 
-@slow
 def test_conway_maxwell_poisson(dtype):
     base = jt.LogConcave(
         lambda k, rate, nu: k * jnp.log(rate) - nu * gammaln(k + 1),
@@ -141,17 +136,9 @@ def test_logistic_regression_conditional_under_vmap():
 @pytest.mark.parametrize(
     ("log_density", "support", "coordinate", "law"),
     [
-        pytest.param(
-            lambda x: -0.9 * jnp.log(x) - x, (0, None), "log", stats.gamma(0.1), marks=slow
-        ),
-        pytest.param(
-            lambda x: -jnp.log((x - 2) * (5 - x)) / 2,
-            (2, 5),
-            "logit",
-            stats.arcsine(2, 3),
-            marks=slow,
-        ),
-        pytest.param(lambda x: -jnp.log1p(x * x), (None, None), "asinh", stats.cauchy, marks=slow),
+        (lambda x: -0.9 * jnp.log(x) - x, (0, None), "log", stats.gamma(0.1)),
+        (lambda x: -jnp.log((x - 2) * (5 - x)) / 2, (2, 5), "logit", stats.arcsine(2, 3)),
+        (lambda x: -jnp.log1p(x * x), (None, None), "asinh", stats.cauchy),
     ],
 )
 def test_coordinates(log_density, support, coordinate, law):
@@ -232,7 +219,6 @@ def test_a_spike_between_the_probes_is_caught_by_a_proposal():
         jt.Truncated(base).sample(KEY, (DRAWS,))
 
 
-@slow
 def test_a_wrong_mode_is_harmless():
     base = jt.LogConcave(lambda x, loc: -((x - loc) ** 2) / 2, 3.0, mode=lambda loc: -100 * loc)
     assert_follows(jt.Truncated(base).sample(KEY, (DRAWS,)), stats.norm(3).cdf)

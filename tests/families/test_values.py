@@ -23,10 +23,7 @@ def test_every_family_is_listed():
     assert exported - {"Family", "LogConcave", "Density", "Affine", "Transformed"} == set(CASES)
 
 
-@each_family(
-    float32=[*NAMES[:7:2], "Weibull", "Beta", "Cauchy", "PowerLaw"],
-    float64=["Exponential", "Poisson", "NegativeBinomial"],
-)
+@each_family()
 def test_values(family, dtype, strict):
     batch = Batch(family, dtype)
     for name, errors in value_errors(batch).items():
@@ -34,7 +31,7 @@ def test_values(family, dtype, strict):
         assert error < TOLERANCE[dtype.name], f"{name} of {case}"
 
 
-@each_family(float64=NAMES)
+@each_family()
 def test_untruncated_formulas(family, dtype, strict):
     """The base law's own members, on the reference cases."""
     batch = Batch(family, dtype)
@@ -62,9 +59,7 @@ def test_untruncated_formulas(family, dtype, strict):
     )
 
 
-@each_family(
-    float32=["Normal", "Gumbel", "Cauchy", "Gamma", "InverseGaussian"], float64=["Weibull"]
-)
+@each_family()
 def test_untruncated_tails_and_their_slopes(family, dtype, strict):
     """On the reference cases: where a tail has no bound, it is the truncated one times the mass."""
     batch = Batch(family, dtype)
@@ -88,6 +83,7 @@ def test_untruncated_tails_and_their_slopes(family, dtype, strict):
         assert used.any() and (np.abs(value - want.astype(dtype))[used] <= allowed[used]).all()
         want = batch.want(name, "first", index) + batch.want("log_mass", "first", index)
         used &= np.abs(want) < np.finfo(dtype).max
+        assert used.any()
         assert (np.abs(np.asarray(slope) - want) <= 3e-3 * (np.abs(want) + 1 / step))[used].all()
 
 

@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln
 import jaxtrunc as jt
 from tests.references.mixtures import gradient
 
-inf, slow = np.inf, pytest.mark.slow
+inf = np.inf
 SHAPE = 2.5
 # Exact rows at and beyond the support's end, and intervals that start there or have no mass.
 ROWS = [(0, 2), (-inf, 2), (0, inf), (0, 0), (1, 1), (-1, -1), (-2, -1), (1, 2), (-inf, 0)]
@@ -66,24 +66,21 @@ def assert_slope(name, logs, rows):
     np.testing.assert_allclose(found, want[0], rtol=1e-7)
 
 
-@pytest.mark.parametrize("name", ["Family", *(pytest.param(x, marks=slow) for x in list(LAWS)[1:])])
+@pytest.mark.parametrize("name", LAWS)
 def test_log_prob(name, dtype):
     assert_slope(name, lambda law: law.log_prob(np.array(POINTS)), [(x, x) for x in POINTS])
 
 
-@slow
 @pytest.mark.parametrize("name", LAWS)
 def test_censored_rows(name, dtype):
     assert_slope(name, lambda law: law.log_prob_between(*np.transpose(ROWS)), ROWS)
 
 
-@slow
 @pytest.mark.parametrize("name", LAWS)
 def test_cdf(name, dtype):
     assert_slope(name, lambda law: law.log_cdf(np.array(POINTS)), [(-inf, x) for x in POINTS])
 
 
-@slow
 @pytest.mark.parametrize("name", ["LogConcave", "Density"])
 def test_a_mixture_has_a_finite_likelihood_where_one_component_vanishes(name, dtype):
     def ours(a):

@@ -36,7 +36,6 @@ def test_more_components_of_one_family_add_little_to_compile(member):
     assert size(6) < 1.5 * size(2)  # a copy for each would make it 3
 
 
-@pytest.mark.slow
 def test_components_of_two_families_in_turn(dtype):
     weights, shapes, low = np.array([0.1, 0.2, 0.3, 0.4]), np.array([1.5, 0.8, 4.0, 2.5]), 0.75
 

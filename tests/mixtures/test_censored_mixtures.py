@@ -15,7 +15,7 @@ import jaxtrunc.numpyro as nt
 from tests.references.mixtures import Normals, gradient
 from tests.support import KEY, Z_LIMIT, assert_has_pmf, both_precisions
 
-inf, slow = np.inf, pytest.mark.slow
+inf = np.inf
 TOLERANCE = {"float32": 2e-4, "float64": 1e-9}
 # A weight, two locations, two scales, the cut and the two limits. Float32 holds each number.
 CASES = np.array(
@@ -53,7 +53,7 @@ def exact_moment(v, order, centre):
     return ends + law.between(low, high) * exact(v, low, high).moment(order, centre)
 
 
-@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=slow)], indirect=True)
+@both_precisions
 def test_a_censored_likelihood_and_its_gradient(dtype, strict):
     def rows(v):
         y = jnp.stack([v[6], (v[6] + v[7]) / 2, v[7]])
@@ -66,7 +66,6 @@ def test_a_censored_likelihood_and_its_gradient(dtype, strict):
         close(slopes, [gradient(lambda v: sum(exact_rows(v)), v) for v in CASES], dtype, 30)
 
 
-@slow
 @both_precisions
 def test_the_other_members(dtype, strict):
     v = CASES.astype(dtype)
@@ -106,7 +105,7 @@ def _exact_uncut(v, x):
     return [(a + 3 * b) / 4 for a, b in zip(weibull, normal, strict=True)]
 
 
-@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=slow)], indirect=True)
+@both_precisions
 def test_a_mixture_without_bounds(dtype):
     """Its components take their own formulas, also far out and outside one's support."""
     x, v = np.array([-60, -1, 0.5, 3, 90], dtype), np.array([2, 1.5, 0.25], dtype)
@@ -127,7 +126,6 @@ def test_a_mixture_without_bounds(dtype):
     assert np.isnan(values[1]).all()
 
 
-@slow
 @both_precisions
 def test_censored_moments_of_a_mixture_without_bounds(dtype, strict):
     v, limits = np.array([2, 1.5, 0.25], dtype), (-1.0, 2.0)
@@ -143,7 +141,6 @@ def test_censored_moments_of_a_mixture_without_bounds(dtype, strict):
         close([got[0], *got[1]], [variance(v.tolist()), *gradient(variance, v.tolist())], dtype, 5)
 
 
-@slow
 def test_counts_in_a_mixture_without_bounds(dtype):
     law, k = jt.TruncatedMixture([jt.Poisson(2.0), jt.Binomial(9, 0.5)]), np.array([-1, 0, 2.5, 12])
     parts = stats.poisson(2), stats.binom(9, 0.5)
@@ -152,7 +149,6 @@ def test_counts_in_a_mixture_without_bounds(dtype):
     close(jt.Censored(law, high=12).prob(12), parts[0].sf(11) / 2, dtype)
 
 
-@slow
 def test_censored_counts_and_unions(dtype):
     k = np.arange(1, 200)
     pmf = 0.3 * stats.poisson.pmf(k, 2) + 0.7 * stats.geom.pmf(k + 1, 0.25)
@@ -184,7 +180,6 @@ def test_a_stack_of_censored_mixtures_is_a_batch():
     assert law.batch_shape == jax.eval_shape(law.sample, KEY).shape == (2, 3)
 
 
-@slow
 def test_numpyro_censors_a_mixture(dtype):
     base = dist.MixtureSameFamily(
         dist.Categorical(np.array([0.3, 0.7])), dist.Normal(np.arange(2.0))
@@ -199,7 +194,6 @@ def exact_divergence(p, q, edges):
     return mp.quad(lambda x: p(x) * mp.log(p(x) / q(x)), edges)
 
 
-@slow
 @both_precisions
 def test_divergence_of_two_mixtures(dtype, strict):
     v = CASES.astype(dtype)
@@ -214,7 +208,6 @@ def test_divergence_of_two_mixtures(dtype, strict):
     close(got, want, dtype)
 
 
-@slow
 def test_divergence_from_a_mixture_whose_density_jumps(dtype):
     """The gradient in the place of the jump is there too."""
 
@@ -236,7 +229,6 @@ def test_divergence_from_a_mixture_whose_density_jumps(dtype):
     assert run(np.array([1.0, 0.5, 5.0]))[0] == inf
 
 
-@slow
 def test_divergences_of_unions_counts_and_atoms(dtype):
     tails = jt.TruncatedMixture.union(jt.Normal(), [(None, -30), (30, None)])
     close(jt.kl_divergence(tails, jt.Normal()), -np.log(2) - special.log_ndtr(-30), dtype)

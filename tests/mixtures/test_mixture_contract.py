@@ -130,7 +130,6 @@ def test_base_and_repr():
     assert union(base, [(None, 0), (1, 2)]).base is base
 
 
-@pytest.mark.slow
 def test_a_second_eager_call_compiles_nothing(caplog):
     def run(value):
         law, other = Mixture([jt.Normal(value), jt.Normal()], [value, 1], value), jt.Gamma(value)

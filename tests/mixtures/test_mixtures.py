@@ -22,9 +22,7 @@ from tests.support import (
 )
 
 inf, DRAWS = np.inf, 100_000
-quick_in_float32 = pytest.mark.parametrize(
-    "dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)], indirect=True
-)
+quick_in_float32 = pytest.mark.parametrize("dtype", ["float32", "float64"], indirect=True)
 # Two weights, two locations, two scales, and the bounds. Float32 holds each number.
 TWO = np.array(
     [
@@ -88,7 +86,7 @@ def many_digits():
 
 
 @quick_in_float32
-@pytest.mark.parametrize("kind", ["two", pytest.param("union", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", ["two", "union"])
 def test_values(kind, dtype, strict):
     make, exact, cases = KINDS[kind]
 
@@ -138,9 +136,9 @@ def test_draws(kind, dtype, strict):
     ("kind", "dtype"),
     [
         ("two", "float32"),
-        pytest.param("two", "float64", marks=pytest.mark.slow),
-        pytest.param("union", "float32", marks=pytest.mark.slow),
-        pytest.param("union", "float64", marks=pytest.mark.slow),
+        ("two", "float64"),
+        ("union", "float32"),
+        ("union", "float64"),
     ],
     indirect=["dtype"],
 )
@@ -169,7 +167,6 @@ def test_gradients_of_a_draw_and_of_its_density(kind, dtype, strict):
             np.testing.assert_allclose(score, want, slack, slack * size, err_msg=str(case))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("member", ["icdf", "log_sf", "log_mass", "mean", "variance", "expect"])
 def test_gradients_of_the_other_members(member, dtype, strict):
     cases = TWO[[0, 1, 2, 5]]
@@ -195,7 +192,6 @@ def test_gradients_of_the_other_members(member, dtype, strict):
         np.testing.assert_allclose(slopes, want, rtol=1e-7, atol=1e-9)
 
 
-@pytest.mark.slow
 def test_second_derivatives(dtype):
     def ours(loc):
         law = two([*TWO[0, :2], loc, *TWO[0, 3:]])
@@ -211,7 +207,6 @@ def test_second_derivatives(dtype):
     np.testing.assert_allclose(jax.jit(jax.hessian(ours))(-1.0), np.array(want, float), rtol=1e-8)
 
 
-@pytest.mark.slow
 @both_precisions
 def test_gradients_of_draws_that_round_to_the_bound(dtype):
     """Above a bound a, the excess of a far normal is scale**2 / a times an exponential number."""
@@ -234,7 +229,6 @@ def of_three_families(v):
     return jt.TruncatedMixture(laws, logits=v[3:], above=0.5)
 
 
-@pytest.mark.slow
 def test_other_families_and_one_that_misses(dtype):
     v = jnp.array([3.0, 2.0, 0.0, 0.0, 1.0, 2.0])
     gamma, t = stats.gamma(3, scale=0.5), stats.t(3, 2)
@@ -266,7 +260,6 @@ def test_other_families_and_one_that_misses(dtype):
     assert (np.abs(paths.mean(0) - slopes[0]) <= Z_LIMIT * paths.std(0) / DRAWS**0.5).all()
 
 
-@pytest.mark.slow
 @both_precisions
 def test_counts(dtype, strict):
     k = np.arange(200, 400)
@@ -284,7 +277,6 @@ def test_counts(dtype, strict):
     assert_has_pmf(law.sample(KEY, (DRAWS,)), k, pmf)
 
 
-@pytest.mark.slow
 def test_a_union_of_counts():
     law = jt.TruncatedMixture.union(jt.Zipf(1.5), [(7, 9), (None, 2), (3.5, 4)])
     k = np.array([1, 2, 4, 7, 8, 9])
@@ -293,7 +285,6 @@ def test_a_union_of_counts():
     np.testing.assert_allclose(law.prob(np.arange(1, 11)), want / want.sum(), rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_points_and_gaps(dtype):
     point = jt.TruncatedMixture([jt.Normal(), jt.Normal(1.0)], low=2.0, high=2.0)
     odds = stats.norm.pdf([2, 1])
@@ -315,7 +306,6 @@ def test_points_and_gaps(dtype):
     assert gap.log_prob(2.0) == -inf and gap.cdf(2.5) == pytest.approx(0.5)
 
 
-@pytest.mark.slow
 def test_a_moment_that_does_not_exist():
     def law(other, weight):
         return jt.TruncatedMixture([jt.Normal(), other], [1.0, weight], low=0.0)
@@ -328,7 +318,6 @@ def test_a_moment_that_does_not_exist():
     np.testing.assert_allclose([without.mean(), without.variance()], stats.halfnorm.stats(), 1e-5)
 
 
-@pytest.mark.slow
 def test_a_users_density(dtype):
     def ours(v):
         laws = [
@@ -348,7 +337,6 @@ def test_a_users_density(dtype):
         jt.TruncatedMixture([jt.Normal(), bumpy]).sample(KEY, (100,))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", [jt.LogConcave, jt.Density])
 def test_gradient_of_a_weight_where_a_users_density_vanishes_at_zero(kind, dtype):
     def ours(shape):
@@ -362,7 +350,7 @@ def test_gradient_of_a_weight_where_a_users_density_vanishes_at_zero(kind, dtype
     np.testing.assert_allclose(jax.jit(jax.grad(ours))(2.5), gradient(by_hand, [2.5])[0], rtol=1e-7)
 
 
-@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_lowers_for_accelerators(dtype):
     def total(v):
         law = two(v)
@@ -372,7 +360,6 @@ def test_lowers_for_accelerators(dtype):
         assert_lowers(jax.grad(total), np.dtype(dtype), jnp.asarray(TWO[0], dtype))
 
 
-@pytest.mark.slow
 @both_precisions
 def test_every_family_as_a_component_that_misses_or_is_far(dtype):
     """It must leave the other component's log-density as it is, with all its derivatives."""
@@ -392,7 +379,6 @@ def test_every_family_as_a_component_that_misses_or_is_far(dtype):
     np.testing.assert_array_equal(jax.tree.leaves(others), 0)
 
 
-@pytest.mark.slow
 def test_the_hessian_where_components_coincide(dtype):
     def exact(v):
         return gradient(lambda v: mp.log(exact_two(v).pdf(0.25)), v)
@@ -403,7 +389,6 @@ def test_the_hessian_where_components_coincide(dtype):
     np.testing.assert_allclose(got, want, atol=1e-8)
 
 
-@pytest.mark.slow
 @both_precisions
 def test_counts_without_their_zeros(dtype):
     k, rates = np.arange(1, 40)[:, None], np.array([2.0**-20, 2.0, 30.0])

@@ -20,7 +20,7 @@ from jaxtrunc.numpyro import TruncatedMultivariateNormal
 from tests.references.boxes import chain, one_factor
 from tests.support import FALSE_ALARM, KEY, assert_lowers
 
-INF, Law, slow = np.inf, jt.TruncatedMultivariateNormal, pytest.mark.slow
+INF, Law = np.inf, jt.TruncatedMultivariateNormal
 EYE = np.eye(3, dtype=np.float32)
 SPREAD = (EYE + 1) / 2
 LAW = Law(0.0, SPREAD, low=0.0)
@@ -60,7 +60,7 @@ def test_concrete_invalid_input_is_named(call, message):
             run()
 
 
-@pytest.mark.parametrize("everything", [False, pytest.param(True, marks=slow)])
+@pytest.mark.parametrize("everything", [False, True])
 def test_traced_invalid_input_spoils_its_own_box(everything):
     spread, matrix = np.tile(SPREAD, (8, 1, 1)), np.tile(EYE[:2], (8, 1, 1))
     loc, low = np.zeros((8, 3), np.float32), np.zeros((8, 2), np.float32)
@@ -94,7 +94,6 @@ def test_draws_refuse_a_gradient():
         jax.grad(lambda loc: Law(loc, SPREAD).sample(KEY).sum())(0.0)
 
 
-@slow
 def test_draws_fail_and_say_so(monkeypatch):
     law = Law(0.0, *chain(30, 0.7, 2, INF)[:3])
     rate = float(law.sample_with_info(KEY, 100_000)[1].acceptance_rate)
@@ -110,7 +109,6 @@ def test_draws_fail_and_say_so(monkeypatch):
     assert info.proposals[first] == 12 and not info.proposals[first + 1 :].any()
 
 
-@slow
 def test_elements_are_independent_and_a_law_is_a_value():
     locs, keys = np.linspace(-2, 2, 15, dtype=np.float32).reshape(5, 3), jax.random.split(KEY, 3)
     lows = np.array([[0.0], [1.0]], np.float32)
@@ -139,7 +137,6 @@ def test_empty_shapes():
         assert x.shape == (count, batch, 3) and value.shape == (batch,)
 
 
-@slow
 @pytest.mark.parametrize(("boxes", "points"), [(100_000, 1024), (1000, 2**20)])
 @pytest.mark.cpu_layout
 def test_memory_is_bounded(boxes, points):
@@ -151,7 +148,7 @@ def test_memory_is_bounded(boxes, points):
     assert usage.temp_size_in_bytes < 50e6  # all the points would take over 4 GB
 
 
-@pytest.mark.parametrize("size", [pytest.param(2, marks=slow), 3])
+@pytest.mark.parametrize("size", [2, 3])
 def test_lowers_for_accelerators(size):
     def run(loc):
         def law(loc):
@@ -163,7 +160,6 @@ def test_lowers_for_accelerators(size):
     assert_lowers(run, np.float32, np.zeros((2, 3), np.float32), kernels=True)
 
 
-@slow
 def test_as_a_prior_under_nuts():
     """With 1,000 effective draws the limit is over 6 standard errors."""
     case = one_factor([0.8, 0.7, -0.6], [1, 0, -INF], [INF, 1, INF])
@@ -199,7 +195,7 @@ def test_as_a_likelihood_under_scan():
     [
         (3, lambda law: law.log_mass()),
         *(
-            pytest.param(size, member, marks=pytest.mark.slow)
+            (size, member)
             for size in (2, 6)
             for member in (
                 lambda law: law.covariance() + law.mean(),
@@ -209,7 +205,7 @@ def test_as_a_likelihood_under_scan():
         ),
     ],
 )
-@pytest.mark.parametrize("order", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("order", [1, 2])
 def test_derivatives_keep_matrix_products_exact(size, member, order):
     """Unasked, a GPU multiplies in TF32 and a TPU in bfloat16."""
 
@@ -223,7 +219,6 @@ def test_derivatives_keep_matrix_products_exact(size, member, order):
     assert products and all("HIGHEST" in line for line in products)
 
 
-@slow
 @pytest.mark.cpu_layout
 @pytest.mark.skipif(sys.platform != "linux", reason="it caps the address space")
 def test_a_sample_too_large_for_memory_fails_at_once():

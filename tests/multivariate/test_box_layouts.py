@@ -42,7 +42,6 @@ def test_a_law_of_known_numbers_keeps_its_tilt():
     np.testing.assert_allclose(np.exp(law.log_mass()), 1 / 5, rtol=1e-3)
 
 
-@pytest.mark.slow
 def test_a_kept_tilt_serves_no_wider_precision():
     """It would leave a float64 density with the digits of float32."""
     case, x = pair(0.5, [1, 2], [3, np.inf]), np.array([1.5, 2.5])
@@ -53,7 +52,6 @@ def test_a_kept_tilt_serves_no_wider_precision():
         np.testing.assert_allclose(law.log_prob(x), want, rtol=1e-11)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("size", "points"), [(3, 2**18), (6, 2**15)])
 @pytest.mark.cpu_layout
 def test_results_do_not_depend_on_the_layout(size, points, dtype, monkeypatch):

@@ -9,15 +9,10 @@ from scipy import special, stats
 import jaxtrunc as jt
 from jaxtrunc._multivariate import integrals
 from tests.references.boxes import Case, chain, one_factor, pair
-from tests.support import FALSE_ALARM, KEY, Z_LIMIT, assert_follows
+from tests.support import FALSE_ALARM, KEY, Z_LIMIT, assert_follows, both_precisions
 
-INF, Law, slow = np.inf, jt.TruncatedMultivariateNormal, pytest.mark.slow
+INF, Law = np.inf, jt.TruncatedMultivariateNormal
 ROUNDING = {"float32": 2e-5, "float64": 1e-12}
-
-
-def precisions(quick):
-    cases = [pytest.param(name, marks=[] if name == quick else slow) for name in ROUNDING]
-    return pytest.mark.parametrize("dtype", cases, indirect=True)
 
 
 def stacked(cases, dtype):
@@ -60,7 +55,7 @@ def test_the_references_agree():
     ("size", "dtype"),
     [
         (10, "float32"),
-        *(pytest.param(n, kind, marks=slow) for n in (3, 4, 5, 6, 50) for kind in ROUNDING),
+        *((n, kind) for n in (3, 4, 5, 6, 50) for kind in ROUNDING),
     ],
     indirect=["dtype"],
 )
@@ -93,7 +88,7 @@ PAIRS = [
 ]
 
 
-@precisions("float64")
+@both_precisions
 def test_two_dimensions_are_exact(dtype, strict):
     exact, law = stacked([pair(*case) for case in PAIRS], dtype)
 
@@ -114,7 +109,6 @@ def test_two_dimensions_are_exact(dtype, strict):
     assert (np.abs(pulled - exact.mean) < 20 * tolerance * (size + 1)).all()
 
 
-@slow
 def test_one_dimension_is_the_truncated_normal(dtype):
     law, exact = Law([1.0], [[4.0]], 19.0, 21.0), stats.truncnorm(9, 10, 1, 2)
     got = law.log_prob([20.0]), law.mean()[0], law.covariance()[0, 0], law.log_mass()
@@ -125,7 +119,7 @@ def test_one_dimension_is_the_truncated_normal(dtype):
 
 @pytest.mark.parametrize(
     ("size", "points", "replicates"),
-    [(4, 64, 1), *(pytest.param(10, 64 * n, n, marks=slow) for n in (1, 4, 16))],
+    [(4, 64, 1), *((10, 64 * n, n) for n in (1, 4, 16))],
 )
 def test_the_stated_error_is_the_true_one(size, points, replicates, dtype, monkeypatch):
     """Their squares have one mean, and would not if it were stated a fifth too small or large."""
@@ -143,7 +137,6 @@ def test_the_stated_error_is_the_true_one(size, points, replicates, dtype, monke
         assert stats.binomtest(missed, keys, 2 * stats.t.sf(limit, 15), side).pvalue > FALSE_ALARM
 
 
-@slow
 def test_the_points_are_one_set(dtype):
     """Sixteen sets of 512 would err by 1.1e-4 here, and SciPy's default rule errs by 5e-5."""
     rng = np.random.default_rng(10)
@@ -154,7 +147,7 @@ def test_the_points_are_one_set(dtype):
     np.testing.assert_array_equal(law.log_mass_with_error(key=KEY)[0], value)
 
 
-@pytest.mark.parametrize("size", [pytest.param(n, marks=slow) for n in (2, 3)] + [6])
+@pytest.mark.parametrize("size", [2, 3, 6])
 def test_the_gradient_is_that_of_the_value(size, dtype):
     """With few points, so that a part that is missing at the level of the noise would show."""
     rng = np.random.default_rng(0)
@@ -173,7 +166,6 @@ def test_the_gradient_is_that_of_the_value(size, dtype):
         np.testing.assert_allclose((slope * step).sum(), (up - down) / 2, rtol=1e-6)
 
 
-@slow
 def test_slopes_of_an_orthant_in_closed_form(dtype):
     """Its mass is 1/8 + Σ asin ρ / 4π. In loc, the second derivatives give the covariance."""
     rho = np.array([0.5, -0.3, 0.2])
@@ -190,7 +182,7 @@ def test_slopes_of_an_orthant_in_closed_form(dtype):
     np.testing.assert_allclose(np.diag(spread + spread @ curve @ spread), case.variance, rtol=1e-4)
 
 
-@precisions("float32")
+@both_precisions
 def test_ordered_normals_are_order_statistics(dtype, strict):
     size = 6
     differences = np.diff(np.eye(size, dtype=dtype), axis=0)
@@ -204,7 +196,6 @@ def test_ordered_normals_are_order_statistics(dtype, strict):
     assert law.log_prob(x[0, ::-1]) == -INF
 
 
-@slow
 @pytest.mark.parametrize("given", ["covariance_matrix", "scale_tril", "precision_matrix"])
 def test_a_linear_map_of_a_box(given, dtype):
     """The first rows of a matrix take x to a known box. The last is free."""
@@ -224,7 +215,6 @@ def test_a_linear_map_of_a_box(given, dtype):
     np.testing.assert_allclose(law.log_prob(x), want, atol=1e-6)
 
 
-@slow
 def test_the_density_keeps_its_digits_far_out():
     case = pair(0.875, [200, 150], [INF, INF])
     x = np.array([[200, 175], [200.015625, 174.5]], np.float32)
@@ -232,7 +222,7 @@ def test_the_density_keeps_its_digits_far_out():
     np.testing.assert_allclose(Law(0.0, *case[:3]).log_prob(x), want, atol=2e-4)
 
 
-@precisions(None)
+@both_precisions
 def test_weighted_draws_and_their_gradient(dtype):
     """The slope of the mean in loc, along the covariance's own column, is the variance."""
     case = one_factor([0.8, 0.7, -0.6, 0.9], [1, 0, -INF, 2], [INF, 1, 0, INF])
@@ -248,7 +238,6 @@ def test_weighted_draws_and_their_gradient(dtype):
     assert (np.abs(got.mean(0) - want) < Z_LIMIT * got.std(0) / len(got) ** 0.5).all()
 
 
-@slow
 def test_a_side_of_no_width_conditions_on_it(dtype):
     law = Law(0.0, [[1, 0.6], [0.6, 1]], low=[2, 0], high=[2, None])
     exact, x = stats.truncnorm(-1.5, INF, 1.2, 0.8), law.sample(KEY, 100_000)
@@ -258,7 +247,7 @@ def test_a_side_of_no_width_conditions_on_it(dtype):
     np.testing.assert_allclose(law.covariance(), [[0, 0], [0, exact.var()]], rtol=1e-12)
 
 
-@precisions(None)
+@both_precisions
 def test_a_sliver_has_the_density_times_its_width(dtype):
     """Given the first coordinate at 0, the others have correlation 1/3, on a quadrant."""
     width = 2.0**-40
@@ -268,7 +257,6 @@ def test_a_sliver_has_the_density_times_its_width(dtype):
     np.testing.assert_allclose(law.covariance()[0, 0], width**2 / 12, rtol=1e-3)
 
 
-@slow
 def test_a_nearly_singular_covariance(dtype):
     """Smooth processes with a jitter of 1e-10, above 0. Plain rejection gives their masses."""
     rng, times, count = np.random.default_rng(0), np.linspace(0, 1, 30), 200_000

@@ -10,12 +10,12 @@ import pytest
 from scipy import stats
 
 import jaxtrunc as jt
-from tests.multivariate.test_boxes import ROUNDING, assert_moments, precisions
+from tests.multivariate.test_boxes import ROUNDING, assert_moments
 from tests.references.boxes import one_factor
 from tests.references.regions import grid_order, polygon, sides
-from tests.support import KEY, Z_LIMIT, assert_follows, assert_lowers
+from tests.support import KEY, Z_LIMIT, assert_follows, assert_lowers, both_precisions
 
-INF, Law, slow = np.inf, jt.TruncatedMultivariateNormal, pytest.mark.slow
+INF, Law = np.inf, jt.TruncatedMultivariateNormal
 SPREAD = np.array([[1, 0.6], [0.6, 1]])
 NORMAL = stats.multivariate_normal(cov=SPREAD).logpdf
 
@@ -35,7 +35,7 @@ def stacked(corners, dtype, log_density=NORMAL):
     return *given, *map(np.array, zip(*(polygon(x, log_density) for x in corners), strict=True))
 
 
-@precisions("float32")
+@both_precisions
 def test_polygons(dtype, strict):
     matrix, low, log_mass, mean, variance = stacked(list(pentagons()), dtype)
     law = Law(0.0, SPREAD.astype(dtype), low, constraint_matrix=matrix)
@@ -49,8 +49,7 @@ def test_polygons(dtype, strict):
     assert (terms.sum(-1) >= low - 8 * np.finfo(dtype).eps * np.abs(terms).sum(-1)).all()
 
 
-@slow
-@precisions(None)
+@both_precisions
 def test_the_other_members_on_polygons(dtype):
     matrix, low, log_mass, mean, variance = stacked(list(pentagons()), dtype)
     law, sd = Law(0.0, SPREAD.astype(dtype), low, constraint_matrix=matrix), variance**0.5
@@ -66,7 +65,6 @@ def test_the_other_members_on_polygons(dtype):
     )
 
 
-@slow
 def test_gradients_in_every_argument(dtype):
     """The reference moves a triangle's corners with its sides."""
     matrix, low = sides(np.array([[1.0, 0.5], [3, 1], [1.5, 2.5]]))
@@ -89,8 +87,7 @@ def test_gradients_in_every_argument(dtype):
 
 
 @pytest.mark.parametrize(
-    ("df", "member"),
-    [(None, "log_mass"), *(pytest.param(x, "log_prob", marks=slow) for x in (None, 3.0))],
+    ("df", "member"), [(None, "log_mass"), (None, "log_prob"), (3.0, "log_prob")]
 )
 def test_second_derivatives_count_the_corners(df, member):
     """Those of moving points are off by 0.06 on this triangle."""
@@ -124,7 +121,6 @@ def test_second_derivatives_count_the_corners(df, member):
     np.testing.assert_allclose(got, want, 0, 5e-3 if df else 2e-4)
 
 
-@slow
 def test_second_derivatives_that_would_miss_the_corners_are_nan():
     matrix, low = sides(np.array([[1.0, 0.5], [3, 1], [1.5, 2.5]]))
 
@@ -136,7 +132,6 @@ def test_second_derivatives_that_would_miss_the_corners_are_nan():
     assert np.isfinite(slopes).all() and np.isnan(bends).all()
 
 
-@slow
 def test_a_dependence_that_any_change_undoes_has_no_slope_in_the_matrix():
     def log_mass(low, matrix):
         return Law(0.0, jnp.eye(2), low, constraint_matrix=matrix).log_mass()
@@ -147,7 +142,7 @@ def test_a_dependence_that_any_change_undoes_has_no_slope_in_the_matrix():
     np.testing.assert_allclose(slopes[0], [0, -stats.norm.pdf(2) / stats.norm.sf(2) / 2], 0, 1e-4)
 
 
-@pytest.mark.parametrize("shape", [(2, 3), pytest.param((4, 4), marks=slow)])
+@pytest.mark.parametrize("shape", [(2, 3), (4, 4)])
 def test_a_partial_order(shape):
     matrix, log_mass = grid_order(*shape)
     law = Law(0.0, np.eye(math.prod(shape)), 0.0, constraint_matrix=matrix)
@@ -155,7 +150,6 @@ def test_a_partial_order(shape):
     assert abs(value - log_mass) < 6 * error and error < 1e-4 * len(matrix) * shape[0] ** 2
 
 
-@slow
 def test_simplices_and_their_faces():
     """On one this small the law is uniform, so a coordinate is a beta."""
     size, total = 10, 1e-4
@@ -173,7 +167,6 @@ def test_simplices_and_their_faces():
         assert_follows(np.asarray(x[:, i, 3] / total), stats.beta(1, size - i).cdf)
 
 
-@slow
 def test_a_box_as_one_sided_rows_loses_nothing():
     case = one_factor(np.full(6, 0.7), np.arange(6.0), np.arange(6.0) + 0.01)
     matrix, low = (
@@ -196,7 +189,7 @@ def test_empty_regions_are_named_or_nan():
     assert (x[::3] @ matrix.T > low[::3] + 1e-3).all()
 
 
-@precisions("float32")
+@both_precisions
 def test_an_order_in_a_circle_has_no_inside(dtype):
     def start(loc):
         circle = np.eye(3, dtype=dtype) - np.roll(np.eye(3, dtype=dtype), 1, 0)
@@ -205,7 +198,6 @@ def test_an_order_in_a_circle_has_no_inside(dtype):
     assert np.isnan(jax.jit(start)(np.outer([0, 1, 30], [1, 0, 0.3]).astype(dtype))).all()
 
 
-@slow
 def test_roomy_regions_are_never_refused():
     """Random polytopes around a known point, up to 10,000 sigma out."""
     rng, count = np.random.default_rng(0), 1000
@@ -220,7 +212,7 @@ def test_roomy_regions_are_never_refused():
 
 @pytest.mark.parametrize(
     ("dtype", "digits"),
-    [("float32", 6), pytest.param("float64", 14, marks=slow)],
+    [("float32", 6), ("float64", 14)],
     indirect=["dtype"],
 )
 def test_the_search_converges_for_a_nearly_singular_covariance(dtype, digits):
@@ -234,7 +226,6 @@ def test_the_search_converges_for_a_nearly_singular_covariance(dtype, digits):
     assert np.isfinite(law.log_mass(points=16)).all()
 
 
-@slow
 def test_lowers_for_accelerators():
     def run(loc):
         law = jt.TruncatedMultivariateStudentT(3.0, loc, spread, -1.0, constraint_matrix=matrix)

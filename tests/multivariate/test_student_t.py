@@ -9,12 +9,12 @@ from scipy import stats
 
 import jaxtrunc as jt
 from jaxtrunc.numpyro import TruncatedMultivariateStudentT
-from tests.multivariate.test_boxes import ROUNDING, assert_moments, precisions
+from tests.multivariate.test_boxes import ROUNDING, assert_moments
 from tests.multivariate.test_regions import SPREAD, pentagons, stacked
 from tests.references.regions import t_box
-from tests.support import KEY, assert_follows
+from tests.support import KEY, assert_follows, both_precisions
 
-INF, Law, slow = np.inf, jt.TruncatedMultivariateStudentT, pytest.mark.slow
+INF, Law = np.inf, jt.TruncatedMultivariateStudentT
 SIDES = [(df, *x) for df in (0.3, 1, 5, 40) for x in ((-1, 2), (3, INF), (30, 30.5), (1e6, INF))]
 DF, LOW, HIGH = map(np.array, zip(*SIDES, strict=True))
 
@@ -27,7 +27,7 @@ def on_a_line(df, dtype):
     return Law(df, 0.0, np.eye(1, dtype=dtype), *(x[:, None].astype(dtype) for x in (LOW, HIGH)))
 
 
-@precisions("float32")
+@both_precisions
 def test_one_dimension(dtype, strict):
     law = on_a_line(DF.astype(dtype), dtype)
     np.testing.assert_allclose(law.log_mass(), log_mass(DF), ROUNDING[dtype.name], 1e-6)
@@ -37,16 +37,14 @@ def test_one_dimension(dtype, strict):
         assert_follows(column, stats.uniform.cdf)
 
 
-@slow
-@precisions(None)
+@both_precisions
 def test_the_slope_in_df(dtype):
     slope = jax.grad(lambda df: on_a_line(df, dtype).log_mass().sum())(DF.astype(dtype))
     exact = (log_mass(DF * 1.0001) - log_mass(DF * 0.9999)) / (2e-4 * DF)
     np.testing.assert_allclose(slope, exact, 1e-4, 1e-6)
 
 
-@slow
-@precisions(None)
+@both_precisions
 @pytest.mark.parametrize("size", [3, 20])
 def test_boxes(size, dtype):
     cases = [(9, 0, INF, -4, 1.5), (9, 50, INF, -8, 0), (0.5, -1, 1, -8, 3.5), (1, 10, 11, -7, 1)]
@@ -61,7 +59,6 @@ def test_boxes(size, dtype):
     assert_moments(law.sample(KEY, 20_000), mean, variance)
 
 
-@slow
 def test_a_cauchy_law_on_polygons_has_all_its_moments(dtype):
     density = stats.multivariate_t(shape=SPREAD, df=1).logpdf
     matrix, low, log_mass, mean, variance = stacked(list(pentagons()), dtype, density)
@@ -72,7 +69,6 @@ def test_a_cauchy_law_on_polygons_has_all_its_moments(dtype):
     assert_moments(law.sample(KEY, 20_000), mean, variance)
 
 
-@slow
 def test_moments_that_do_not_exist_are_nan():
     """Given one bounded value, the other is a t with one more degree of freedom."""
     df = np.array([0.5, 4], np.float32)

@@ -92,16 +92,10 @@ def test_a_refusal_names_its_reason(name):
         Truncated(getattr(dist, name)(*arguments))
 
 
-@pytest.mark.parametrize(
-    "a", [pytest.param(1.25, marks=pytest.mark.slow), np.array([1.25, 0.75])], ids=["one", "batch"]
-)
+@pytest.mark.parametrize("a", [1.25, np.array([1.25, 0.75])], ids=["one", "batch"])
 @pytest.mark.parametrize(
     "name",
-    [
-        pytest.param(name, marks=[] if name == "BetaBinomial" else pytest.mark.slow)
-        for name in ARGUMENTS
-        if hasattr(dist, name)
-    ],
+    [name for name in ARGUMENTS if hasattr(dist, name)],
 )
 def test_each_other_base_is_its_own_density_rescaled(name, a, dtype):
     base = getattr(dist, name)(*ARGUMENTS[name](a))
@@ -127,7 +121,6 @@ def test_transforms_become_maps(dtype):
     np.testing.assert_allclose(law.truncated.log_mass(), stats.norm.logsf([100, 99]), 1e-12)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(), (2,)])
 def test_gradients_reach_a_base_without_a_family(shape, dtype):
     def mean(loc):

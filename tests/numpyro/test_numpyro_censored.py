@@ -42,7 +42,6 @@ def model(censor, seen=None, mask=True):
         numpyro.sample("y", censor(dist.Normal(loc, 1.0)), obs=seen)
 
 
-@pytest.mark.slow
 @each_kind
 def test_nuts_and_svi_find_the_posterior(censor, seen):
     """With 1,500 effective draws, each limit is over 5 standard errors: false alarms under 1e-6."""
@@ -96,7 +95,6 @@ def test_scan(censor, seen):
     np.testing.assert_allclose(got, exact_rows(2 * 0.9 ** np.arange(len(Y))).sum(), rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_truncated_bases_and_counts():
     entered = Truncated(dist.Exponential(2.0), low=1000.0)
     np.testing.assert_allclose(Censored(entered, high=1003.0).log_prob(1003.0), -6, rtol=1e-6)

@@ -45,7 +45,6 @@ def test_every_way_to_write_it(make, dtype):
     assert law.support.lower_bound == 40 and law.has_rsample
 
 
-@pytest.mark.slow
 def test_nuts_finds_a_weight_40_sigma_out(dtype):
     y = 40 + np.random.default_rng(0).exponential(0.025, 30)
 

@@ -95,7 +95,7 @@ def mixed_log_prob(law, x):
         (None, lambda: dist.HalfNormal(), stats.halfnorm, None),
     ],
 )
-@pytest.mark.parametrize("order", [1, pytest.param(-1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("order", [1, -1])
 def test_a_mixture_beside_a_bounded_law(low, other, theirs, outside, order, dtype):
     parts = [Truncated(dist.Normal(), low), other()][::order]
     law = dist.MixtureGeneral(dist.Categorical(np.array([0.3, 0.7])[::order]), parts)
@@ -106,7 +106,6 @@ def test_a_mixture_beside_a_bounded_law(low, other, theirs, outside, order, dtyp
     assert law.support(dist.biject_to(law.support)(np.array([-3.0, 3.0]))).all()
 
 
-@pytest.mark.slow
 def test_a_mixture_beside_numpyros_counts(dtype):
     parts = [
         Truncated(dist.Geometric(0.5), 3),
@@ -124,7 +123,6 @@ def test_a_mixture_beside_numpyros_counts(dtype):
     assert law.support(np.array([-1, 0, 0.5, 10**6])).tolist() == [False, True, False, True]
 
 
-@pytest.mark.slow
 def test_numpyros_divergence_knows_our_laws(dtype):
     p, q = (Truncated(dist.Exponential(rate), 5.0) for rate in (2.0, 0.5))
     own, whole = np.log(4) - 0.75, np.log(4) - 0.75 + 2.5

@@ -16,11 +16,7 @@ QUICK = {("Normal", "sample"), ("Gamma", "log_prob"), ("NegativeBinomial", "log_
 
 @pytest.mark.parametrize(
     ("law", "member"),
-    [
-        pytest.param(law, member, marks=[] if (law, member) in QUICK else pytest.mark.slow)
-        for law in [*budgets.BASES, *budgets.BOXES]
-        for member in budgets.members(law)
-    ],
+    [(law, member) for law in [*budgets.BASES, *budgets.BOXES] for member in budgets.members(law)],
 )
 def test_a_member_stays_within_its_budget(law, member):
     for order, recorded in zip(budgets.orders(member), RECORDED[law][member], strict=True):

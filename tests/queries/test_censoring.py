@@ -13,7 +13,15 @@ import jaxtrunc as jt
 from tests.references import generate, laws
 from tests.references.cases import Batch
 from tests.references.errors import natural_step
-from tests.support import FALSE_ALARM, KEY, assert_follows, assert_lowers, chi_square, each_family
+from tests.support import (
+    EACH_METHOD,
+    FALSE_ALARM,
+    KEY,
+    assert_follows,
+    assert_lowers,
+    chi_square,
+    each_family,
+)
 
 INF = np.inf
 TOLERANCE = {"float32": 5e-5, "float64": 1e-11}
@@ -60,7 +68,7 @@ def points(batch):
     return low, high, xs, xs + int(batch.discrete)
 
 
-@each_family(float32=["Weibull", "Geometric"], float64=["Normal"])
+@each_family()
 @np.errstate(all="ignore")
 def test_a_column_of_every_kind_of_row(family, dtype, strict):
     batch = Batch(family, dtype)
@@ -70,7 +78,7 @@ def test_a_column_of_every_kind_of_row(family, dtype, strict):
     assert_matches(batch, *with_slopes(batch, 4, lambda base: base.log_prob_between(*rows)), kinds)
 
 
-@each_family(float32=["Exponential"])
+@each_family(float64=EACH_METHOD)
 @np.errstate(all="ignore")
 def test_late_entry(family, dtype, strict):
     batch = Batch(family, dtype)
@@ -85,7 +93,7 @@ def test_late_entry(family, dtype, strict):
     assert_matches(batch, *with_slopes(batch, 3, likelihood), kinds)
 
 
-@each_family(float32=["Normal"], float64=["Weibull"])
+@each_family(float64=EACH_METHOD)
 @np.errstate(all="ignore")
 def test_the_masses_at_the_limits(family, dtype, strict):
     batch = Batch(family, dtype)
@@ -122,18 +130,15 @@ def exact_moments(family, parameters, low, high):
         return float(mean), float(sum((x - mean) ** 2 * mass for x, mass in atoms))
 
 
-slow = pytest.mark.slow
-
-
 @pytest.mark.parametrize(
     ("family", "dtype", "cases"),
     [
         ("Normal", "float32", [(1, 2, 0, 3), (-9, 1, 0, INF), (1e4, 1, 1e4, 1e4 + 2**-9)]),
-        pytest.param("Normal", "float64", [(-30, 1, 0, INF), (9, 1, -1, 0)], marks=slow),
-        pytest.param("Poisson", "float32", [(3, 1, 5), (0.5, 20, INF), (40, 0, 3)], marks=slow),
-        pytest.param("Gamma", "float64", [(0.5, 1, 0, 2), (3, 1, 300, 301)], marks=slow),
-        pytest.param("Cauchy", "float32", [(0, 1, -1e4, 3), (1, 2, 0, 1)], marks=slow),
-        pytest.param("Beta", "float64", [(2, 3, -1, 0.5), (0.5, 4, 0.25, 2)], marks=slow),
+        ("Normal", "float64", [(-30, 1, 0, INF), (9, 1, -1, 0)]),
+        ("Poisson", "float32", [(3, 1, 5), (0.5, 20, INF), (40, 0, 3)]),
+        ("Gamma", "float64", [(0.5, 1, 0, 2), (3, 1, 300, 301)]),
+        ("Cauchy", "float32", [(0, 1, -1e4, 3), (1, 2, 0, 1)]),
+        ("Beta", "float64", [(2, 3, -1, 0.5), (0.5, 4, 0.25, 2)]),
     ],
     indirect=["dtype"],
 )
@@ -146,7 +151,6 @@ def test_moments(family, dtype, cases, strict):
     np.testing.assert_allclose(variance, want[1], rtol=TOLERANCE[dtype.name])
 
 
-@slow
 def test_moments_that_are_points_or_do_not_exist(dtype):
     law = jt.Censored(jt.Cauchy(), [0, -INF, -INF, 2], [INF, 0, INF, 2])
     np.testing.assert_array_equal(law.mean(), [INF, -INF, np.nan, 2])
@@ -155,7 +159,6 @@ def test_moments_that_are_points_or_do_not_exist(dtype):
     assert (beside.mean(), beside.variance(), beside.log_prob(-2.0)) == (-2, 0, 0)
 
 
-@slow
 def test_slopes_of_the_mean(dtype):
     """In the location it is the chance of lying between the limits, and in a limit its mass."""
     slopes = jax.grad(lambda loc, *ends: jt.Censored(jt.Normal(loc), *ends).mean(), (0, 1, 2))
@@ -185,7 +188,6 @@ def test_a_censored_normal_and_its_latent_values(dtype):
     assert_follows(hidden, base.cdf)
 
 
-@slow
 def test_counts_at_the_limits(dtype):
     law, base = jt.Censored(jt.Poisson(3.0), 0.5, 5), stats.poisson(3)
     counts = np.arange(7)
@@ -213,12 +215,10 @@ def test_bounds_of_counts_follow_the_rules_of_truncation(dtype):
     "make",
     [
         pytest.param(lambda rate: jt.Exponential(rate), id="closed tails"),
-        pytest.param(lambda rate: jt.Gamma(1.0, rate), id="quadrature", marks=slow),
-        pytest.param(lambda rate: jt.Truncated(jt.Exponential(rate), 0.0), id="cut", marks=slow),
+        pytest.param(lambda rate: jt.Gamma(1.0, rate), id="quadrature"),
+        pytest.param(lambda rate: jt.Truncated(jt.Exponential(rate), 0.0), id="cut"),
         pytest.param(
-            lambda rate: jt.LogConcave(lambda x: 7 - rate * x, support=(0, INF)),
-            id="own density",
-            marks=slow,
+            lambda rate: jt.LogConcave(lambda x: 7 - rate * x, support=(0, INF)), id="own density"
         ),
     ],
 )
@@ -242,7 +242,6 @@ def test_no_row_poisons_the_gradient_of_another(make, dtype):
     np.testing.assert_allclose(sum(in_bounds)[np.array([0, 2, 4, 5])], [-1.5, -1.5, 0, -1.5])
 
 
-@slow
 def test_a_users_density_censored(dtype):
     def weight(low, high):
         return integrate.quad(lambda x: np.exp(-(x**4) - x), low, high, epsabs=0, epsrel=1e-13)[0]
@@ -304,7 +303,7 @@ def test_a_censored_law_is_a_value():
     assert draws.shape == (100, 2) and (draws.min(1) < draws.clip(max=0.5).max(1)).any()
 
 
-@each_family(float32=["Normal"])
+@each_family(EACH_METHOD)
 def test_lowers_for_accelerators(family, dtype):
     batch = Batch(family, dtype)
 
@@ -318,7 +317,6 @@ def test_lowers_for_accelerators(family, dtype):
     assert_lowers(lambda x: slope(x)[batch.is_real.index(True)], dtype, batch.inputs())
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["Density", "Cauchy"])
 def test_nothing_between_the_limits_leaves_no_trace_of_a_heavy_tail(kind, dtype):
     """The first element's limits are equal. The second clips a Cauchy law to [-1, 1]."""
@@ -335,7 +333,6 @@ def test_nothing_between_the_limits_leaves_no_trace_of_a_heavy_tail(kind, dtype)
     np.testing.assert_allclose(slopes, [[0, 0.5], [0, 0]], atol=1e-10)
 
 
-@slow
 @pytest.mark.parametrize("kind", [jt.LogConcave, jt.Density])
 def test_moments_of_a_users_density(kind, dtype):
     """Limits about the bulk, in one tail, far out, absent, and a millionth apart."""
@@ -352,7 +349,6 @@ def test_moments_of_a_users_density(kind, dtype):
     np.testing.assert_allclose(slopes[0], between, rtol=1e-7)
 
 
-@slow
 @pytest.mark.parametrize("kind", [jt.LogConcave, jt.Density])
 def test_a_users_law_on_all_the_integers(kind, dtype):
     base, k = kind(lambda k: -k * k / 8, discrete=True), np.arange(-60, 61)

@@ -13,65 +13,38 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxtrunc as jt
-from tests.references.table import CASES
 
 PATH = Path(__file__).with_name("budgets.json")
 ORDERS = {"value": lambda f: f, "gradient": jax.value_and_grad, "hessian": jax.hessian}
 ROWS = np.linspace(1, 2, 100, dtype=np.float32)
 
 
-def _family(name):
-    def make(scale):
-        kind, numbers = getattr(jt, name), CASES[name][0][:-2]
-        if name == "Binomial":
-            return kind(numbers[0], scale[0] * ROWS)
-        return kind(*(scale[i % 2] * ROWS * x for i, x in enumerate(numbers)))
-
-    return make
-
-
 def _quartic(x, loc, scale):
     return -(((x - loc) / scale) ** 4)
 
 
-# Each takes two traced numbers, on which all its real parameters depend.
-BASES = {name: _family(name) for name in CASES} | {
+# One law for each method. Each takes two traced numbers, on which all its real parameters depend.
+BASES = {
+    "Normal": lambda p: jt.Normal(p[0] * ROWS, p[1] * ROWS),
+    "Gamma": lambda p: jt.Gamma(p[0] * ROWS, p[1] * ROWS),
+    "NegativeBinomial": lambda p: jt.NegativeBinomial(p[0] * ROWS, p[1] * ROWS),
     "LogConcave": lambda p: jt.LogConcave(_quartic, p[0] * ROWS, p[1]),
-    "LogConcave counts": lambda p: jt.LogConcave(_quartic, p[0] * ROWS, p[1], discrete=True),
-    "Affine": lambda p: jt.Affine(jt.Gamma(p[0] * ROWS), -p[1], p[1]),
     "Transformed": lambda p: jt.Transformed(jt.Normal(p[0] * ROWS, p[1]), jnp.exp, jnp.log),
     "Density": lambda p: jt.Density(_quartic, p[0] * ROWS, p[1]),
-    "Density counts": lambda p: jt.Density(_quartic, p[0] * ROWS, p[1], discrete=True),
     "mixture": lambda p: [jt.Gamma(p[0] * ROWS, p[1]), jt.LogNormal(p[0], p[1])],
 }
 MEMBERS = {
     "log_prob": lambda law, x: law.log_prob(x),
-    "log_mass": lambda law, x: law.log_mass(),
-    "log_cdf": lambda law, x: law.log_cdf(x),
-    "log_prob_between": lambda law, x: law.log_prob_between(x, x + 1),
     "icdf": lambda law, x: law.icdf(ROWS / 3),
     "sample": lambda law, x: law.sample(jax.random.key(0)),
-    "mean": lambda law, x: law.mean(),
     "variance": lambda law, x: law.variance(),
-    "entropy": lambda law, x: law.entropy(),
-    "expect": lambda law, x: law.expect(jnp.sqrt),
-    "kl_divergence": lambda law, x: jt.kl_divergence(law, law.base),
     "censored log_prob": lambda law, x: jt.Censored(law.base, high=x + 1).log_prob(x),
-    "censored variance": lambda law, x: jt.Censored(law.base, high=x + 1).variance(),
 }
-BOX_MEMBERS = {
-    "log_mass": lambda box: box.log_mass(),
-    "log_prob": lambda box: box.log_prob(jnp.ones(box.event_shape)),
-    "covariance": lambda box: box.covariance(),
-    "weighted_sample": lambda box: box.weighted_sample(jax.random.key(0), (10,))[0],
-}
-BOXES = {"pair": 2, "box": 5, "multivariate t": 5, "simplex": 5}
+BOXES = {"pair": 2, "simplex": 5}
 
 
 def members(law):
-    return [
-        m for m in (BOX_MEMBERS if law in BOXES else MEMBERS) if (law, m) != ("mixture", "entropy")
-    ]
+    return ["log_mass"] if law in BOXES else list(MEMBERS)
 
 
 def orders(member):

@@ -27,8 +27,17 @@ def unit(batch, name):
 
 
 @np.errstate(all="ignore")
+def value_error(batch, name, got):
+    """The error of each case, beyond what 2 ulp in the parameters explain."""
+    want = batch.want(name)
+    error = np.maximum(np.abs(got - want) - batch.conditioning(name), 0) / unit(batch, name)
+    same = (got == want.astype(batch.dtype)) | (np.isnan(want) & np.isnan(got))
+    return np.where(same | (~batch.has_point if want.ndim == 2 else False), 0, error)
+
+
+@np.errstate(all="ignore")
 def value_errors(batch):
-    """For each member, the error of each case beyond what 2 ulp in the parameters explain."""
+    """The `value_error` of each member, and that of the quantiles."""
     exact = np.exp(batch.want("log_cdf"))
     density = np.exp(batch.want("log_prob"))
     levels = np.nan_to_num(exact - batch.discrete * density / 2, nan=0.5).astype(batch.dtype)
@@ -40,14 +49,7 @@ def value_errors(batch):
     got = jax.device_get(
         run(batch.build(), batch.typed(batch.origin), batch.typed(batch.xs), levels)
     )
-    errors = {}
-    for name in VALUES:
-        want = batch.want(name)
-        error = np.maximum(np.abs(got[name] - want) - batch.conditioning(name), 0) / unit(
-            batch, name
-        )
-        same = (got[name] == want.astype(batch.dtype)) | (np.isnan(want) & np.isnan(got[name]))
-        errors[name] = np.where(same | (~batch.has_point if want.ndim == 2 else False), 0, error)
+    errors = {name: value_error(batch, name, got[name]) for name in VALUES}
 
     # A quantile's error is that of its probability, relative to the nearer tail.
     tail = np.minimum(exact, np.exp(batch.want("log_sf")))
@@ -74,11 +76,27 @@ def natural_step(batch, index):
 
 
 @np.errstate(all="ignore")
-def derivative_errors(batch, names, order):
-    """Errors of reverse-mode "first" or forward-over-reverse "second" derivatives in each input.
+def derivative_error(batch, name, order, index, got):
+    """Relative to the derivative, plus the value's own unit per natural step of the input."""
+    want, got = batch.want(name, order, index), np.asarray(got, float)
+    size = unit(batch, name) if name in ("mean", "variance") else 1
+    if want.ndim == 2:
+        # Far from the anchor, the slope at x enters twice and cancels up to its rounding.
+        size += 1e4 * batch.eps * np.abs(batch.want(name))
+    scale = np.abs(want) + size / natural_step(batch, index) ** (1 if order == "first" else 2)
+    least = np.finfo(batch.dtype).tiny / batch.eps
+    known = np.isfinite(want) & np.isfinite(batch.want(name).astype(batch.dtype))
+    known &= (scale > least) & (scale < np.finfo(batch.dtype).max * batch.eps)
+    if name == "variance":
+        # Within the integral, it is multiplied by a spread.
+        known &= batch.want(name) * np.minimum(batch.spread, 1) > least
+    # The derivative in an infinite bound is 0.
+    absent = np.isinf(batch.numbers[index]) & np.isfinite(batch.want(name))
+    return np.where(known, np.abs(got - want) / scale, np.where(absent, np.abs(got), 0))
 
-    They are relative to the derivative plus the value's own unit per natural step of the input.
-    """
+
+def derivative_errors(batch, names, order):
+    """Errors of reverse-mode "first" or forward-over-reverse "second" derivatives in each input."""
     inputs, free = batch.inputs(), [i for i, real in enumerate(batch.is_real) if real]
     # One copy of the batch for each point and each member, so that one reverse pass gives all.
     xs, origin = batch.typed(batch.xs), batch.typed(batch.origin)
@@ -101,28 +119,8 @@ def derivative_errors(batch, names, order):
             for i in free
         }
 
-    errors = {}
-    for row, name in enumerate(names):
-        for i in free:
-            want, slope = batch.want(name, order, i), np.asarray(got[i][row], float)
-            size = unit(batch, name) if name in ("mean", "variance") else 1
-            if want.ndim == 2:
-                # Far from the anchor, the slope at x enters twice and cancels up to its rounding.
-                size += 1e4 * batch.eps * np.abs(batch.want(name))
-            scale = np.abs(want) + size / natural_step(batch, i) ** (1 if order == "first" else 2)
-            known = (
-                np.isfinite(want)
-                & np.isfinite(batch.want(name).astype(batch.dtype))
-                & (scale < np.finfo(batch.dtype).max * batch.eps)
-            )
-            least = np.finfo(batch.dtype).tiny / batch.eps
-            known &= scale > least
-            if name == "variance":
-                # Reverse mode multiplies it by a spread. The docs list this underflow as a limit.
-                known &= batch.want(name) * np.minimum(batch.spread, 1) > least
-            # The derivative in an infinite bound is 0.
-            absent = np.isinf(batch.numbers[i]) & np.isfinite(batch.want(name))
-            errors[f"{name} in input {i}"] = np.where(
-                known, np.abs(slope - want) / scale, np.where(absent, np.abs(slope), 0)
-            )
-    return errors
+    return {
+        f"{name} in input {i}": derivative_error(batch, name, order, i, got[i][row])
+        for row, name in enumerate(names)
+        for i in free
+    }

@@ -13,6 +13,7 @@ import jaxtrunc as jt
 from tests.references.cases import Batch
 from tests.references.table import CASES, COUNTS
 from tests.support import (
+    EACH_METHOD,
     FALSE_ALARM,
     KEY,
     Z_LIMIT,
@@ -43,7 +44,7 @@ def draw_and_check(batch, method, count=DRAWS):
     return rate[batch.numbers[0] >= 1] if batch.family == "NegativeBinomial" else rate, rate
 
 
-@each_family(float32=CASES, float64=["Normal", "Gamma"])
+@each_family()
 def test_tangent(family, dtype, strict):
     log_concave, every = draw_and_check(Batch(family, dtype), "tangent")
     assert log_concave.min() >= 0.6
@@ -51,11 +52,7 @@ def test_tangent(family, dtype, strict):
 
 
 # Zipf's law has one envelope, whatever the method.
-@each_family(
-    float32=["Normal", "InverseGaussian"],
-    float64=["Gamma", "Poisson"],
-    among=[name for name in CASES if name != "Zipf"],
-)
+@each_family([name for name in CASES if name != "Zipf"], float64=EACH_METHOD)
 def test_devroye(family, dtype, strict):
     batch = Batch(family, dtype)
     rate, _ = draw_and_check(batch, "devroye")
@@ -85,7 +82,7 @@ def test_devroye(family, dtype, strict):
 CLOSED = [name for name in CASES if object.__new__(getattr(jt, name)).supplies("quantile_route")]
 
 
-@each_family(float32=CLOSED, float64=["Normal", "LogNormal", "Cauchy"])
+@each_family()
 def test_inverse(family, dtype, strict):
     count = DRAWS if family in CLOSED else 2000 if family in COUNTS else 20_000
     _, rate = draw_and_check(Batch(family, dtype), "auto" if family in CLOSED else "inverse", count)

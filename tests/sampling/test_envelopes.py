@@ -11,11 +11,8 @@ from tests.references.random_laws import random_law
 from tests.support import KEY, each_family
 
 
-@each_family(
-    float64=["Normal", "Gamma", "InverseGaussian", "Poisson", "NegativeBinomial", "Beta"],
-    float32=["Binomial"],
-)
-@pytest.mark.parametrize("method", ["tangent", pytest.param("devroye", marks=pytest.mark.slow)])
+@each_family()
+@pytest.mark.parametrize("method", ["tangent", "devroye"])
 def test_envelope_is_above_the_density(family, dtype, method):
     @settings(max_examples=10)
     @given(st.integers(0, 2**32 - 1))

@@ -34,7 +34,7 @@ def run(layout, family, plan, *parameters):
         (jt.Gamma, (3, 2777), "tangent", 2),
         (jt.Poisson, (1, 2 * BLOCK + 77), "tangent", 200),
         (jt.Normal, (3, 2777), "devroye", 35),
-        pytest.param(own, (1, 999), "tangent", 200, marks=pytest.mark.slow),
+        (own, (1, 999), "tangent", 200),
     ],
 )
 def test_every_layout_gives_the_same_draws(family, shape, method, limit):
@@ -68,10 +68,8 @@ def rounds(family, plan, values, monkeypatch):
     ("family", "method", "width"),
     [
         (jt.Gamma, "tangent", 4),
-        pytest.param(jt.Normal, "devroye", 32, marks=pytest.mark.slow),
-        pytest.param(
-            lambda n: jt.NegativeBinomial(n / 30, 0.999), "tangent", 4, marks=pytest.mark.slow
-        ),
+        (jt.Normal, "devroye", 32),
+        (lambda n: jt.NegativeBinomial(n / 30, 0.999), "tangent", 4),
     ],
 )
 def test_an_accelerator_needs_few_rounds(family, method, width, monkeypatch):

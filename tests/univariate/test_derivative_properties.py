@@ -4,14 +4,13 @@ import jax
 import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
-import pytest
 
 import jaxtrunc as jt
 from tests.references import boxes, laws
 from tests.references.generate import DEPTH, march
 from tests.references.random_laws import random_law
 from tests.references.table import CASES, COUNTS
-from tests.support import each_family
+from tests.support import both_precisions, each_family
 
 INF = np.inf
 TOLERANCE = {"float32": 1e-3, "float64": 1e-9}
@@ -30,9 +29,7 @@ def random_pairs(rng, dtype, count=200):
     return rho, (point - reach[0]).astype(dtype), (point + reach[1]).astype(dtype)
 
 
-@pytest.mark.parametrize(
-    "dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)], indirect=True
-)
+@both_precisions
 def test_slopes_of_a_pair_are_densities_at_its_corners_and_edges(dtype, strict):
     def log_mass(rho, low, high):
         covariance = jnp.where(jnp.eye(2, dtype=bool), 1, rho)
@@ -101,7 +98,7 @@ MOVING = (
 FAMILIES = [name for name in CASES if name not in MOVING]
 
 
-@each_family(float32=["LogNormal"], among=FAMILIES)
+@each_family(FAMILIES)
 def test_slopes_of_a_likelihood_are_the_score_less_its_mean(family, dtype):
     law = random_law(family, np.random.default_rng(1), dtype, 30 if family in COUNTS else 12)
     x, parameters = law.icdf(np.asarray(0.8, dtype)), law.base.parameters()

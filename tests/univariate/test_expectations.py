@@ -36,7 +36,6 @@ def test_every_hard_case(family, dtype, strict):
     assert worst < TOLERANCE[dtype.name], case
 
 
-@pytest.mark.slow
 def test_a_step_far_below_the_peak(dtype):
     def integrand(u):
         return mp.exp(u / 1000 - mp.exp(u)) * mp.atan(mp.exp(u) * 1e30)
@@ -49,9 +48,7 @@ def close(got, want, dtype, factor=1):
     np.testing.assert_allclose(got, want, rtol=factor * TOLERANCE[dtype.name])
 
 
-@pytest.mark.parametrize(
-    "dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)], indirect=True
-)
+@both_precisions
 def test_powers_under_a_heavy_tail_and_their_gradients(dtype, strict):
     """E X**r = low**r alpha / (alpha - r), of which most may lie beyond the floats."""
     alpha, r, low = np.array(
@@ -71,7 +68,6 @@ def test_powers_under_a_heavy_tail_and_their_gradients(dtype, strict):
     close(np.array(slopes)[:, :4], want * np.array(logs), dtype, 100)
 
 
-@pytest.mark.slow
 @both_precisions
 @pytest.mark.parametrize(
     ("law", "f", "want"),
@@ -111,7 +107,6 @@ def test_closed_forms(law, f, want, dtype, strict):
     close(got, want, dtype, 3)
 
 
-@pytest.mark.slow
 @both_precisions
 @pytest.mark.parametrize(
     ("law", "f"),
@@ -132,7 +127,6 @@ def test_what_does_not_exist_is_not_finite(law, f, dtype):
     assert not np.isfinite(law().expect(f))
 
 
-@pytest.mark.slow
 def test_a_point_moves_with_its_bound(dtype):
     """The gamma's coordinate has its peak at 2."""
 
@@ -145,7 +139,6 @@ def test_a_point_moves_with_its_bound(dtype):
     close(along_factor, 36, dtype)
 
 
-@pytest.mark.slow
 @both_precisions
 def test_counts_on_both_sides_of_the_longest_direct_sum(dtype):
     last = np.array([5, 512, 513, 543, 544, 560, 561, 600, 2**24 + 3, 2 * 10**9 + 1])
@@ -166,9 +159,7 @@ def test_bad_arguments():
         jt.kl_divergence(jt.Normal(), stats.norm())
 
 
-@pytest.mark.parametrize(
-    "dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)], indirect=True
-)
+@both_precisions
 def test_divergence_of_normals(dtype, strict):
     """Uncut, far out where both are exponential, uncovered, and invalid."""
 
@@ -188,7 +179,6 @@ def _of_gammas(a, b):
     return (a - b) * special.digamma(a) - special.gammaln(a) + special.gammaln(b)
 
 
-@pytest.mark.slow
 @both_precisions
 @pytest.mark.parametrize(
     ("p", "q", "want"),
@@ -241,7 +231,6 @@ def _own_beta(a, b, coordinate):
     return jt.LogConcave(log_density, support=(0, 1), coordinate=coordinate)
 
 
-@pytest.mark.slow
 @both_precisions
 @pytest.mark.parametrize(
     ("p", "q", "want"),
@@ -273,7 +262,6 @@ def test_divergences_with_mass_piled_at_an_end(p, q, want, dtype, strict):
     close(jt.kl_divergence(p(), q()), want, dtype)
 
 
-@pytest.mark.slow
 def test_gradient_of_a_divergence_in_both_laws(dtype):
     def divergence(v):
         return jt.kl_divergence(jt.Gamma(v[0]), jt.Gamma(v[1]))

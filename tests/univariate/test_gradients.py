@@ -9,9 +9,18 @@ from scipy import stats
 
 import jaxtrunc as jt
 from tests.references.cases import Batch
-from tests.references.errors import LOGS, VALUES, derivative_errors, natural_step
+from tests.references.errors import (
+    LOGS,
+    TOLERANCE,
+    VALUES,
+    derivative_error,
+    derivative_errors,
+    evaluate,
+    natural_step,
+    value_error,
+)
 from tests.references.table import CASES, COUNTS
-from tests.support import KEY, Z_LIMIT, each_family
+from tests.support import EACH_METHOD, KEY, Z_LIMIT, both_precisions, each_family
 
 CONTINUOUS = [family for family in CASES if family not in COUNTS]
 FIRST = {"float32": 3e-3, "float64": 1e-8}
@@ -24,19 +33,41 @@ def assert_small(batch, errors, tolerance):
         assert worst < tolerance, f"{name} of {case}"
 
 
-@each_family(float32=["Normal"], float64=["Gamma"])
+@each_family(float64=[])
+def test_density_tails_and_gradient(family, dtype, strict):
+    """In one small program, so that the quick suite has every family."""
+    batch = Batch(family, dtype)
+    xs, tails = batch.typed(batch.xs), ("log_cdf", "log_sf")
+
+    def likelihood(inputs):
+        log_prob, fixed = batch.build(inputs).log_prob(xs), jax.lax.stop_gradient(inputs)
+        return log_prob.sum(), {"log_prob": log_prob} | evaluate(batch.build(fixed), 0, xs, tails)
+
+    inputs = [np.broadcast_to(x, xs.shape) for x in batch.inputs()]
+    slopes, got = jax.device_get(
+        jax.jit(jax.grad(likelihood, has_aux=True, allow_int=True))(inputs)
+    )
+    assert_small(batch, {x: value_error(batch, x, got[x]) for x in got}, TOLERANCE[dtype.name])
+    errors = {
+        f"log_prob in input {i}": derivative_error(batch, "log_prob", "first", i, slopes[i])
+        for i in np.flatnonzero(batch.is_real)
+    }
+    assert_small(batch, errors, FIRST[dtype.name])
+
+
+@each_family()
 def test_first_derivatives(family, dtype, strict):
     batch = Batch(family, dtype)
     assert_small(batch, derivative_errors(batch, VALUES, "first"), FIRST[dtype.name])
 
 
-@each_family(float64=["Exponential"])
+@each_family()
 def test_second_derivatives(family, dtype, strict):
     batch = Batch(family, dtype)
     assert_small(batch, derivative_errors(batch, LOGS, "second"), SECOND[dtype.name])
 
 
-@each_family(float32=["Gamma", "Cauchy"], float64=["Normal"], among=CONTINUOUS)
+@each_family(CONTINUOUS)
 def test_mean_pathwise_gradient(family, dtype, strict):
     """Of x and of arctan x, within the false-alarm limit plus rare draws near a bound."""
     batch, count = Batch(family, dtype), 10_000
@@ -50,6 +81,7 @@ def test_mean_pathwise_gradient(family, dtype, strict):
         return draws, pull(jnp.ones_like(draws))[0]
 
     draws, got = jax.tree.map(lambda x: np.asarray(x, float), slopes(inputs))
+    compared = np.zeros(len(got), int)
     with np.errstate(all="ignore"):
         outer = {"mean": 1, "arctan": 1 / (batch.spread + draws**2 / batch.spread)}
         # Where the spread of x comes from rare draws, a sample mean says nothing.
@@ -80,6 +112,9 @@ def test_mean_pathwise_gradient(family, dtype, strict):
                     )
                 )
                 assert (np.abs(values.mean(0) - want) <= allowed)[checked].all(), (name, i)
+                compared[i] += checked.sum()
+    # An input has a slope to compare unless it is a bound that no case has.
+    assert (compared > 0)[np.isfinite(batch.numbers).any(1)].all()
 
 
 @pytest.mark.parametrize("method", ["tangent", "devroye", "inverse"])
@@ -102,7 +137,7 @@ def test_each_draw_has_the_implicit_derivative(method, dtype):
     np.testing.assert_allclose(got, -shift / density[:, None], atol=1e-12)
 
 
-@each_family(float32=["Weibull", "Cauchy", "LogNormal"], among=CONTINUOUS)
+@each_family(CONTINUOUS, float64=EACH_METHOD)
 def test_draws_have_finite_forward_derivatives_without_bounds(family, dtype):
     def draws(parameters):
         return jt.Truncated(getattr(jt, family)(*parameters), -np.inf, np.inf).sample(KEY, (100,))
@@ -137,7 +172,6 @@ def test_an_invalid_element_spoils_no_other_gradient(dtype):
     assert bad[0] == good[0] and np.isfinite(bad[0])
 
 
-@pytest.mark.slow
 def test_score_function_estimator_for_counts(dtype):
     def law(rate):
         return jt.Truncated(jt.Poisson(rate), low=5)
@@ -188,9 +222,7 @@ SUMMED = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [x if x == "Zipf" else pytest.param(x, marks=pytest.mark.slow) for x in SUMMED]
-)
+@pytest.mark.parametrize("name", SUMMED)
 def test_the_second_derivative_of_a_variance_counts_the_motion_of_the_mean(name, dtype):
     make, log_weight = SUMMED[name]
 
@@ -203,9 +235,7 @@ def test_the_second_derivative_of_a_variance_counts_the_motion_of_the_mean(name,
     np.testing.assert_allclose(got, float(mp.diff(exact, 1.75, 2)), rtol=1e-9)
 
 
-@pytest.mark.parametrize(
-    "dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)], indirect=True
-)
+@both_precisions
 def test_the_mean_of_a_beta_that_is_piled_against_its_ends(dtype):
     """Its tails are so long in the logit that some node lies just short of an overflow."""
     shape, high = np.geomspace(1e-3, 0.1, 200).astype(dtype), np.full(200, 0.25, dtype)
@@ -229,7 +259,6 @@ def test_derivatives_where_the_squared_spread_underflows(dtype):
     np.testing.assert_allclose(second[:3], -1 / 4, rtol=1e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32"], indirect=True)
 def test_moments_where_the_squared_slope_overflows(dtype):
     """Both tails are exponential there. The Gumbel's has the rate exp(loc - high)."""
@@ -250,7 +279,7 @@ def test_moments_where_the_squared_slope_overflows(dtype):
 
 
 @pytest.mark.parametrize("dtype", ["float32"], indirect=True)
-@pytest.mark.parametrize("member", ["mean", pytest.param("log_mass", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("member", ["mean", "log_mass"])
 def test_second_derivatives_in_a_location_that_is_all_but_zero(member, dtype):
     def ours(loc):
         if member == "mean":

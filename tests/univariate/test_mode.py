@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 import jaxtrunc as jt
-from tests.support import precisions
+from tests.support import both_precisions
 
 inf = np.inf
-pytestmark = pytest.mark.slow
 
 
 def gamma(x, a):
@@ -38,7 +37,7 @@ CASES = {
 }
 
 
-@precisions()
+@both_precisions
 @pytest.mark.parametrize("case", CASES)
 def test_first_and_second_derivatives(case, dtype):
     make, *want = CASES[case]

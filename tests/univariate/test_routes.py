@@ -152,11 +152,7 @@ def route_errors(family, dtype):
 
 
 # The quadrature is for log-concave counts. `test_power_laws` holds Zipf's sums against mpmath.
-@each_family(
-    float32=["Weibull"],
-    float64=["Normal", "Gamma"],
-    among=[name for name in CASES if name != "Zipf"],
-)
+@each_family([name for name in CASES if name != "Zipf"])
 def test_routes_agree_with_the_quadrature(family, dtype):
     errors, inputs = route_errors(family, dtype)
     for name, error in errors.items():
@@ -275,7 +271,6 @@ def test_second_derivatives_in_every_order_of_modes(family, dtype):
         np.testing.assert_allclose(got, want, rtol=1e-11)
 
 
-@pytest.mark.slow
 def test_a_users_route_gives_the_slopes_of_censored_moments(dtype):
     """The formula's slopes are NaN in a branch that is not taken."""
 
