@@ -23,7 +23,7 @@ import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
 from jaxtrunc._queries import padding  # noqa: E402
-from tests import as_gpu  # noqa: E402
+from tests import as_gpu, selection  # noqa: E402
 
 MAPS, MOST_MAPS = Path("/proc/self/maps"), 40_000
 if not os.environ.get("JAXTRUNC_OPTIMIZED"):
@@ -40,6 +40,9 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--as-gpu", action="store_true", help="with a GPU's layouts and arithmetic")
+    shards = range(1, selection.SHARDS + 1)
+    parser.addoption("--shard", type=int, choices=shards, help="run this part of the tests alone")
+    parser.addoption("--record-seconds", action="store_true", help="to balance the shards by")
 
 
 def pytest_configure(config):
@@ -49,6 +52,21 @@ def pytest_configure(config):
     if hasattr(config, "cache"):
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` reads the marks
+def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if not selection.is_quick(item.nodeid):
+            item.add_marker("slow")
+    if shard := config.getoption("--shard"):
+        chosen = selection.in_shard([item.nodeid for item in items], shard)
+        items[:] = map({item.nodeid: item for item in items}.get, chosen)
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if config.getoption("--record-seconds"):
+        selection.record({x.nodeid: x.duration for x in terminalreporter.getreports("passed")})
 
 
 def pytest_runtest_setup(item):

@@ -11,7 +11,6 @@ RECORDED = json.loads(budgets.PATH.read_text())
 # They were recorded on JAX 0.12. Before it, a draw by inversion is traced twice. To raise a budget
 # on purpose, record it again.
 ALLOWANCE = 1.15 if NEW_CPU_BACKEND else 2
-QUICK = {("Normal", "sample"), ("Gamma", "log_prob"), ("NegativeBinomial", "log_prob")}
 
 
 @pytest.mark.parametrize(

@@ -57,15 +57,9 @@ def program(law, member):
 
     def of_box(p):
         size = BOXES[law]
-        given, make = (
-            (p[0] * ROWS[:size], jnp.eye(size) + p[1], -1.0),
-            jt.TruncatedMultivariateNormal,
-        )
         matrix = np.vstack([np.eye(size), -np.ones(size)]) if law == "simplex" else None
-        if law == "multivariate t":
-            given, make = (p[1], *given), jt.TruncatedMultivariateStudentT
-        box = make(*given, constraint_matrix=matrix)
-        return BOX_MEMBERS[member](box).sum()
+        given = p[0] * ROWS[:size], jnp.eye(size) + p[1], -1.0
+        return jt.TruncatedMultivariateNormal(*given, constraint_matrix=matrix).log_mass()
 
     def of_interval(p):
         base = BASES[law](p)
