@@ -21,8 +21,10 @@ demo: $(DEMO)/ready
 test: $(TEST)/ready
 	$(TEST)/bin/python -m pytest -n $(WORKERS) --dist worksteal -m "not slow"
 
+# With SHARD=1 to 12, that part of the tests alone.
 test-all: $(TEST)/ready
-	JAXTRUNC_OPTIMIZED=1 $(TEST)/bin/python -m pytest -n $(WORKERS) --dist worksteal
+	JAXTRUNC_OPTIMIZED=1 $(TEST)/bin/python -m pytest -n $(WORKERS) --dist worksteal \
+		$(if $(SHARD),--shard $(SHARD)) $(ARGS)
 
 # Needs no GPU. The first line compiles for one, and the second computes like one.
 cuda: $(CUDA)/ready $(TEST)/ready
