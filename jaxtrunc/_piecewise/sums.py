@@ -53,7 +53,7 @@ def by_panel(found: Partition, terms: Terms = _mass, size: int = 1) -> tuple[Arr
         panel, wanted = given
         return lax.cond(wanted, lambda: over_panel(found, panel, terms), lambda: zeros)
 
-    wanted = (found.sizes > -jnp.inf).reshape(len(found.sizes), -1).any(1)
+    wanted = (found.sizes > -jnp.inf).any(tuple(range(1, found.sizes.ndim)))
     sums = lax.map(jax.checkpoint(each, prevent_cse=False), (found.panels, wanted))
     ends = (jnp.stack([zeros[0]] * 2),) * size
     if (slivers := found.rule.slivers(found.spare[None])) is not None:
