@@ -1,6 +1,9 @@
 """Laws that earlier releases pickled. Each file was written by that release's own code."""
 
+import os
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import mpmath as mp
@@ -83,6 +86,8 @@ THIRD = {
     "numpyro.TruncatedMultivariateNormal": DENSITIES["box"],
     "numpyro.TruncatedMultivariateStudentT": ORTHANT_T,
 }
+# This one holds its base's parameters without their names, in the order of those names' hashes.
+UNNAMED = "numpyro.Truncated Density"
 
 
 def test_every_class_has_a_pickle_of_the_third_release():
@@ -92,10 +97,7 @@ def test_every_class_has_a_pickle_of_the_third_release():
 
 
 @pytest.mark.filterwarnings("ignore:.*takes other steps")
-@pytest.mark.parametrize(
-    "name",
-    [*CASES, *THIRD],
-)
+@pytest.mark.parametrize("name", [x for x in [*CASES, *THIRD] if x != UNNAMED])
 def test_pickles_of_the_third_release_open(name):
     if name in CASES:
         x = (
@@ -110,3 +112,17 @@ def test_pickles_of_the_third_release_open(name):
     got = np.exp(pickle.loads(load("0.3.0")[name]).log_prob(x))
     assert got.shape == np.shape(want)
     np.testing.assert_allclose(got, want, rtol=2e-5)
+
+
+def test_unnamed_parameters_open_under_their_hash_seed_alone():
+    def run(seed):
+        code = "import pickle, sys; print(*pickle.load(sys.stdin.buffer).log_prob(1.0))"
+        options = {"input": load("0.3.0")[UNNAMED], "env": os.environ | {"PYTHONHASHSEED": seed}}
+        command = [sys.executable, "-c", code]
+        return subprocess.run(command, capture_output=True, timeout=200, **options)
+
+    # The seed 21 orders the names as they are in the file.
+    got = np.exp(np.array(run("21").stdout.split(), float))
+    np.testing.assert_allclose(got, THIRD[UNNAMED][1], rtol=2e-5, strict=True)
+    for seed in "random", "1":
+        assert b"own PYTHONHASHSEED" in run(seed).stderr

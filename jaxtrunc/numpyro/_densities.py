@@ -108,12 +108,14 @@ class _LogProb:
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Release 0.3.0 kept a batch's tree structure, and which of its leaves are given.
         if used := state.pop("used", ()):
-            if len(used) > 1 and os.environ.get("PYTHONHASHSEED", "random") == "random":
+            law = state["law"] = state["law"].unflatten(_slots(used))
+            # Another seed mostly shows in the shapes, which are stored in such an order too.
+            seeded = os.environ.get("PYTHONHASHSEED", "random") != "random"
+            if len(used) > 1 and not (seeded and law.batch_shape and law.event_shape == ()):
                 raise pickle.UnpicklingError(
                     "release 0.3.0 stored this NumPyro base's parameters in an order that only its "
                     "own PYTHONHASHSEED can tell; set that, or make the law again"
                 )
-            state["law"] = state["law"].unflatten(_slots(used))
         vars(self).update(state)
 
 
