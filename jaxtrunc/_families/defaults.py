@@ -15,6 +15,7 @@ from jaxtrunc._core.cut import Restriction
 from jaxtrunc._core.trees import filled
 from jaxtrunc._numerics.mode import find_mode
 from jaxtrunc._piecewise.partition import partition
+from jaxtrunc._piecewise.sums import log_unit
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import eps, huge, next_up, tiny, with_value
 from jaxtrunc._special.elementwise import with_slope
@@ -105,13 +106,16 @@ def mode(family: Hooks, low: Array, high: Array) -> Array:
 def search(family: Hooks, low: Array, high: Array, in_x: bool) -> Anchor:
     """The most likely x in [low, high], or else the anchor where the coordinate's density peaks."""
     family, low, high = lax.stop_gradient((family, low, high))
-    guess = family.mode_guess()
+    guess, stride = family.mode_guess(), None
     if is_piecewise(family):
         found = partition(Restriction(family, low, high).resolved())
         guess = found.marks.highest.x if in_x else found.marks.heaviest.x
         guess = counts.or_nan(found.is_sound(as_part=not in_x), guess)
         if family.discrete or not in_x:
             return guess if family.discrete else family.coordinate().anchor(guess)
+        # The guess is on the highest hump, and a long stride could land on another.
+        width = jnp.exp(log_unit(found) - found.marks.highest.value)
+        stride = jnp.fmax(eps(low) * jnp.minimum(width, 1), tiny(low))
     if family.discrete:
 
         def difference(k: Array) -> tuple[Array, Array]:
@@ -135,7 +139,7 @@ def search(family: Hooks, low: Array, high: Array, in_x: bool) -> Anchor:
         # A density that rises all the way to infinite u has no peak.
         top = jnp.where((top == first) & coordinate.at_infinity(low), low, top)
         return coordinate.anchor(jnp.where((top == last) & coordinate.at_infinity(high), high, top))
-    top = find_mode(with_slope(family.log_density), start, first, last, eps(low) ** 2)
+    top = find_mode(with_slope(family.log_density), start, first, last, eps(low) ** 2, stride)
     # In x the density may have a pole or a second peak at an end.
     for end, inner in ((low, first), (high, last)):
         higher = jnp.isfinite(end) & (

@@ -33,6 +33,7 @@ def find_mode(
     low: Array,
     high: Array,
     gain: float,
+    first_stride: Array | None = None,
 ) -> Array:
     """The top in [low, high] of a function that gives its value and slope.
 
@@ -95,7 +96,8 @@ def find_mode(
     start = jnp.clip(start, low, high)
     start = filled(start, start.dtype, profile(start))
     edge, one = jnp.zeros_like(start) + far, filled(1, dtype, start)
-    first = _Bracket(start, -edge, edge, one, one, edge, one, ~(low <= high) | (one < 0))
+    stride = one if first_stride is None else one * first_stride
+    first = _Bracket(start, -edge, edge, one, one, edge, stride, ~(low <= high) | (one < 0))
     _, end = lax.while_loop(
         lambda carry: (carry[0] < _MAX_STEPS) & ~carry[1].done.all(),
         step,

@@ -67,6 +67,15 @@ def test_a_mean_that_diverges_slowly():
     assert_allclose(half.expect(lambda x: x**-0.5)[0], want, rtol=1e-4)
 
 
+def test_the_mode_of_a_density_stays_on_its_highest_hump():
+    def humps(x, gap, width):
+        return jnp.logaddexp(-((x / width) ** 2), -1 - ((x - gap) / (2 * width)) ** 2)
+
+    gap = np.float32([-1.5, -0.9, -0.3, -1e-4, 1e-4, 0.3, 0.9, 1.5])
+    law = jt.Density(humps, gap, np.abs(gap) / 12)
+    assert_allclose(law.mode() / gap, 0, atol=1e-5)
+
+
 def test_a_density_finds_a_narrow_line_in_its_bulk():
     """Each line is a thousandth as wide as the bulk, and holds a hundredth of the mass."""
     places, bump = np.linspace(400, 2560, 61), jax.scipy.stats.norm.logpdf
