@@ -279,7 +279,7 @@ def cast_point(
 ) -> tuple[Array, Array]:
     """Completes `as_point` inside a compiled function."""
     if not discrete:
-        return cast(x, dtype), jnp.zeros((), bool)
+        return flushed(jnp.asarray(x).astype(dtype), True), jnp.zeros((), bool)
     if jnp.issubdtype(x.dtype, jnp.floating):
         x = x.astype(float_type([x]))
         return counts.to_count(jnp.floor(x)), jnp.floor(x) < x

@@ -37,16 +37,22 @@ def tiny(x: Array) -> float:
     return float(jnp.finfo(x.dtype).tiny)
 
 
-@jax.custom_jvp
-@jax.jit
-def flushed(x: Array) -> Array:
-    """x with 0 for subnormal numbers, as a CPU reads it. On a GPU, their reciprocals overflow."""
-    return jax.lax.platform_dependent(
-        x, cpu=lambda x: x, default=lambda x: jnp.where(jnp.abs(x) < tiny(x), 0, x)
-    )
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+@functools.partial(jax.jit, static_argnums=1)
+def flushed(x: Array, on_cpu: bool = False) -> Array:
+    """x with 0 for subnormal numbers. On a GPU, their reciprocals overflow.
+
+    A CPU's arithmetic reads them as 0 anyway. But LLVM makes 0 < x < inf a test of bits, which does
+    not, so an x that meets that test is flushed `on_cpu` too.
+    """
+
+    def flush(x: Array) -> Array:
+        return jnp.where(jnp.abs(x) < tiny(x), 0, x)
+
+    return flush(x) if on_cpu else jax.lax.platform_dependent(x, cpu=lambda x: x, default=flush)
 
 
-flushed.defjvps(lambda dx, *_: dx)
+flushed.defjvp(lambda on_cpu, primals, tangents: (flushed(primals[0], on_cpu), tangents[0]))
 
 
 def huge(x: Array) -> float:
