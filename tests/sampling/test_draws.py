@@ -44,11 +44,26 @@ def draw_and_check(batch, method, count=DRAWS):
     return rate[batch.numbers[0] >= 1] if batch.family == "NegativeBinomial" else rate, rate
 
 
-@each_family()
+CLOSED = [name for name in CASES if object.__new__(getattr(jt, name)).supplies("quantile_route")]
+LOOPED = [name for name in CASES if name not in CLOSED]
+
+
+def check_method(family, dtype, method, accepts_all):
+    count = DRAWS if method != "inverse" else 2000 if family in COUNTS else 20_000
+    log_concave, every = draw_and_check(Batch(family, dtype), method, count)
+    assert log_concave.min() >= 0.6 and every.min() >= 0.25
+    assert (every == 1).all() or not accepts_all
+
+
+@each_family(float64=[])
+def test_default_method(family, dtype, strict):
+    """Inversion where the quantile is closed, and else the tangent envelope."""
+    check_method(family, dtype, "auto", family in CLOSED)
+
+
+@each_family(float32=CLOSED)
 def test_tangent(family, dtype, strict):
-    log_concave, every = draw_and_check(Batch(family, dtype), "tangent")
-    assert log_concave.min() >= 0.6
-    assert every.min() >= 0.25
+    check_method(family, dtype, "tangent", False)
 
 
 # Zipf's law has one envelope, whatever the method.
@@ -79,14 +94,9 @@ def test_devroye(family, dtype, strict):
     np.testing.assert_allclose(rate, want, atol=Z_LIMIT * 0.25 * (0.8 / DRAWS) ** 0.5)
 
 
-CLOSED = [name for name in CASES if object.__new__(getattr(jt, name)).supplies("quantile_route")]
-
-
-@each_family()
+@each_family(float32=LOOPED)
 def test_inverse(family, dtype, strict):
-    count = DRAWS if family in CLOSED else 2000 if family in COUNTS else 20_000
-    _, rate = draw_and_check(Batch(family, dtype), "auto" if family in CLOSED else "inverse", count)
-    assert (rate == 1).all()
+    check_method(family, dtype, "auto" if family in CLOSED else "inverse", True)
 
 
 def test_power(dtype):
