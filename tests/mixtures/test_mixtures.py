@@ -22,7 +22,6 @@ from tests.support import (
 )
 
 inf, DRAWS = np.inf, 100_000
-quick_in_float32 = pytest.mark.parametrize("dtype", ["float32", "float64"], indirect=True)
 # Two weights, two locations, two scales, and the bounds. Float32 holds each number.
 TWO = np.array(
     [
@@ -85,7 +84,7 @@ def many_digits():
         yield
 
 
-@quick_in_float32
+@both_precisions
 @pytest.mark.parametrize("kind", ["two", "union"])
 def test_values(kind, dtype, strict):
     make, exact, cases = KINDS[kind]
@@ -118,7 +117,7 @@ def test_values(kind, dtype, strict):
         np.testing.assert_allclose(mean, float(law.moment(1, float(origin))), slack, slack * spread)
 
 
-@quick_in_float32
+@both_precisions
 @pytest.mark.parametrize("kind", KINDS)
 def test_draws(kind, dtype, strict):
     make, exact, cases = KINDS[kind]
@@ -130,6 +129,12 @@ def test_draws(kind, dtype, strict):
         edges = np.quantile(column[:500].astype(float), np.linspace(0, 1, 21))
         cdf = [exact(case).between(-inf, mp.mpf(float(start)) + edge) for edge in edges]
         assert chi_square(column[500:], edges, cdf) > FALSE_ALARM, case
+
+
+def test_each_of_many_components_gets_its_share_of_the_draws():
+    weights = [3.0, 1.0, 4.0, 2.0]
+    law = jt.TruncatedMixture([jt.Uniform(k, k + 1.0) for k in range(4)], weights)
+    assert_has_pmf(np.floor(np.asarray(law.sample(KEY, DRAWS)) % 4), np.arange(4), weights)
 
 
 @pytest.mark.parametrize(

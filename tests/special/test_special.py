@@ -8,7 +8,7 @@ import pytest
 from jax.extend.random import threefry_2x32
 
 from jaxtrunc._sampling.randomness import threefry
-from jaxtrunc._special import elementary, kernels, logarithms, mills, stirling
+from jaxtrunc._special import counts, elementary, kernels, logarithms, mills, stirling
 from jaxtrunc._special.normal_quantile import normal_quantile
 from tests.support import both_precisions
 
@@ -108,3 +108,10 @@ def test_threefry_is_the_published_cipher():
 def test_threefry_in_64_bits_gives_random123s_known_answer(dtype):
     zeros = (np.uint64(0), np.uint64(0))
     assert [int(x) for x in threefry(zeros, zeros)] == [0xC2B6E3A8C2C69865, 0x6F81ED42F350084D]
+
+
+def test_sums_of_counts_saturate():
+    top = np.iinfo(np.int32).max
+    a, b = np.meshgrid([-top + 1, -7, 0, 7, top - 1], [-top, -top + 1, -2, 0, 2, top - 1, top])
+    got = counts.add(*(jnp.asarray(x, np.int32) for x in (a, b)))
+    np.testing.assert_array_equal(got, np.clip(a + b, -top, top))

@@ -162,6 +162,12 @@ def test_icdf_derivatives(dtype):
     np.testing.assert_allclose(in_loc, 1 - want, atol=1e-10)
 
 
+def test_a_searched_quantile_moves_with_p_by_one_over_the_density(dtype):
+    levels, exact = np.array([0.01, 0.3, 0.6, 0.99]), stats.gamma(3)
+    slopes = jax.jit(jax.grad(lambda p: jt.Gamma(3.0).icdf(p).sum()))(levels)
+    np.testing.assert_allclose(slopes, 1 / exact.pdf(exact.ppf(levels)), rtol=1e-10)
+
+
 def test_an_invalid_element_spoils_no_other_gradient(dtype):
     def total(scale):
         dist = jt.Truncated(jt.Normal(0.0, scale), low=0.0)
