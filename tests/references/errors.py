@@ -64,6 +64,7 @@ def value_errors(batch):
     return errors
 
 
+@np.errstate(divide="ignore")
 def natural_step(batch, index):
     """A change of an input that moves the law by about its spread, or else the input's size."""
     slope = np.abs(batch.want("arctan", "first", index))
