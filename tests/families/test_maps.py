@@ -11,7 +11,7 @@ from scipy import stats
 import jaxtrunc as jt
 from tests.references.cases import Batch
 from tests.references.errors import TOLERANCE
-from tests.references.table import CASES, COUNTS
+from tests.references.table import CASES, CONTINUOUS
 from tests.support import (
     EACH_METHOD,
     KEY,
@@ -22,7 +22,6 @@ from tests.support import (
 )
 
 INF = np.inf
-CONTINUOUS = [name for name in CASES if name not in COUNTS]
 
 
 @each_family(CONTINUOUS, float64=EACH_METHOD)

@@ -11,8 +11,6 @@ from tests.references.errors import TOLERANCE, natural_step, value_errors
 from tests.references.table import CASES
 from tests.support import each_family
 
-NAMES = list(CASES)
-
 
 def test_every_family_is_listed():
     exported = {

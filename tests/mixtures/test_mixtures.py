@@ -85,7 +85,7 @@ def many_digits():
 
 
 @both_precisions
-@pytest.mark.parametrize("kind", ["two", "union"])
+@pytest.mark.parametrize("kind", KINDS)
 def test_values(kind, dtype, strict):
     make, exact, cases = KINDS[kind]
 
@@ -137,16 +137,8 @@ def test_each_of_many_components_gets_its_share_of_the_draws():
     assert_has_pmf(np.floor(np.asarray(law.sample(KEY, DRAWS)) % 4), np.arange(4), weights)
 
 
-@pytest.mark.parametrize(
-    ("kind", "dtype"),
-    [
-        ("two", "float32"),
-        ("two", "float64"),
-        ("union", "float32"),
-        ("union", "float64"),
-    ],
-    indirect=["dtype"],
-)
+@both_precisions
+@pytest.mark.parametrize("kind", KINDS)
 def test_gradients_of_a_draw_and_of_its_density(kind, dtype, strict):
     """Each draw keeps its cdf. Even a weight of 0 has its derivative."""
     make, exact, cases = KINDS[kind]

@@ -135,3 +135,4 @@ CASES = {
 # The last parameter of each is a shape that may pass through 0.
 SHAPED = ("GeneralizedGamma", "GeneralizedPareto", "GeneralizedExtremeValue", "SkewNormal")
 COUNTS = ("Poisson", "Binomial", "NegativeBinomial", "Geometric", "Zipf")
+CONTINUOUS = [name for name in CASES if name not in COUNTS]

@@ -48,22 +48,23 @@ CLOSED = [name for name in CASES if object.__new__(getattr(jt, name)).supplies("
 LOOPED = [name for name in CASES if name not in CLOSED]
 
 
-def check_method(family, dtype, method, accepts_all):
+def check_method(family, dtype, method):
     count = DRAWS if method != "inverse" else 2000 if family in COUNTS else 20_000
     log_concave, every = draw_and_check(Batch(family, dtype), method, count)
     assert log_concave.min() >= 0.6 and every.min() >= 0.25
-    assert (every == 1).all() or not accepts_all
+    if method == "inverse" or (method == "auto" and family in CLOSED):
+        assert (every == 1).all()
 
 
 @each_family(float64=[])
 def test_default_method(family, dtype, strict):
     """Inversion where the quantile is closed, and else the tangent envelope."""
-    check_method(family, dtype, "auto", family in CLOSED)
+    check_method(family, dtype, "auto")
 
 
 @each_family(float32=CLOSED)
 def test_tangent(family, dtype, strict):
-    check_method(family, dtype, "tangent", False)
+    check_method(family, dtype, "tangent")
 
 
 # Zipf's law has one envelope, whatever the method.
@@ -96,7 +97,7 @@ def test_devroye(family, dtype, strict):
 
 @each_family(float32=LOOPED)
 def test_inverse(family, dtype, strict):
-    check_method(family, dtype, "auto" if family in CLOSED else "inverse", True)
+    check_method(family, dtype, "auto" if family in CLOSED else "inverse")
 
 
 def test_power(dtype):

@@ -19,10 +19,9 @@ from tests.references.errors import (
     natural_step,
     value_error,
 )
-from tests.references.table import CASES, COUNTS
+from tests.references.table import CASES, CONTINUOUS
 from tests.support import EACH_METHOD, KEY, Z_LIMIT, both_precisions, each_family
 
-CONTINUOUS = [family for family in CASES if family not in COUNTS]
 FIRST = {"float32": 3e-3, "float64": 1e-8}
 SECOND = {"float32": 3e-2, "float64": 1e-6}
 
