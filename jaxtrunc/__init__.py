@@ -4,15 +4,14 @@ from jaxtrunc import _moved  # noqa: F401
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.coordinates import Asinh, Linear, Log, Logit
 from jaxtrunc._core.inputs import Constraint
+from jaxtrunc._distributions.affine import Affine
 from jaxtrunc._distributions.censored import Censored
 from jaxtrunc._distributions.divergence import kl_divergence
-from jaxtrunc._distributions.drop_in import truncated_normal
+from jaxtrunc._distributions.family import Family
 from jaxtrunc._distributions.mixture import TruncatedMixture
-from jaxtrunc._distributions.multivariate_normal import TruncatedMultivariateNormal
-from jaxtrunc._distributions.multivariate_t import TruncatedMultivariateStudentT
+from jaxtrunc._distributions.transformed import Transformed
 from jaxtrunc._distributions.truncated import Truncated
-from jaxtrunc._families.affine import Affine
-from jaxtrunc._families.base import Family
+from jaxtrunc._drop_in import truncated_normal
 from jaxtrunc._families.beta import Beta
 from jaxtrunc._families.binomial import Binomial
 from jaxtrunc._families.cauchy import Cauchy
@@ -42,10 +41,10 @@ from jaxtrunc._families.power_law import PowerLaw
 from jaxtrunc._families.schechter import Schechter
 from jaxtrunc._families.skew_normal import SkewNormal
 from jaxtrunc._families.student_t import StudentT
-from jaxtrunc._families.transformed import Transformed
 from jaxtrunc._families.uniform import Uniform
 from jaxtrunc._families.weibull import Weibull
 from jaxtrunc._families.zipf import Zipf
+from jaxtrunc._multivariate.laws import TruncatedMultivariateNormal, TruncatedMultivariateStudentT
 from jaxtrunc._sampling.draws import SampleInfo
 
 __version__ = "0.3.0"

@@ -5,27 +5,31 @@ import sys
 from types import ModuleType
 from typing import Any
 
+# `Family` and `Constraint` are named by a user's own family that cloudpickle stored by value.
 _HOMES = {
     # 0.1.0
-    "_coordinates": "_core.coordinates",
     "_inputs": "_core.inputs",
     "_interval": "_core.interval",
     "_truncated": "_distributions.truncated",
-    "_drop_in": "_distributions.drop_in",
     "_numpyro_support": "numpyro._support",
     # 0.2.0
     "_boxes": "_multivariate",
     "_boxes.region": "_multivariate.region",
     "_family": "_families",
-    "_family.base": "_families.base",
+    "_family.base": "_distributions.family",
     "_family.closure": "_core.closure",
     "_laws": "_distributions",
     "_laws.censored": "_distributions.censored",
-    "_laws.divergence": "_distributions.divergence",
-    "_laws.drop_in": "_distributions.drop_in",
     "_laws.mixture": "_distributions.mixture",
-    "_laws.multivariate_normal": "_distributions.multivariate_normal",
+    "_laws.multivariate_normal": "_multivariate.laws",
     "_laws.truncated": "_distributions.truncated",
+    # 0.3.0
+    "_core.scattered": "_core.closure",
+    "_distributions.multivariate_normal": "_multivariate.laws",
+    "_distributions.multivariate_t": "_multivariate.laws",
+    "_families.affine": "_distributions.affine",
+    "_families.base": "_distributions.family",
+    "_families.transformed": "_distributions.transformed",
 }
 
 

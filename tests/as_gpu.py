@@ -13,7 +13,7 @@ from jax.extend.core import Primitive, primitives
 from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import mlir
 
-from jaxtrunc._core.versions import NEW_CPU_BACKEND
+from jaxtrunc._backend.versions import NEW_CPU_BACKEND
 
 
 def _stock(name):

@@ -22,12 +22,12 @@ import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
-from jaxtrunc._queries import padding  # noqa: E402
+from jaxtrunc._queries import compilation
 from tests import as_gpu, selection  # noqa: E402
 
 MAPS, MOST_MAPS = Path("/proc/self/maps"), 40_000
 if not os.environ.get("JAXTRUNC_OPTIMIZED"):
-    for sizes in padding.QUERY_SIZES, padding.DRAW_SIZES:
+    for sizes in compilation.QUERY_SIZES, compilation.DRAW_SIZES:
         sizes.update(dict.fromkeys(sizes, 0))
 
 # Tracing makes millions of long-lived objects, which the collector would keep going through.

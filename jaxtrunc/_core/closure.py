@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtrunc._backend.context import on_a_mesh
+from jaxtrunc._backend.jaxprs import Trace, trace
 from jaxtrunc._core import inputs
-from jaxtrunc._core.tracing import Trace, trace
 
 
 class _Gap:
@@ -117,7 +118,7 @@ class Closure:
         program, arguments = self.program, (self.own, *values)
         kind = dtype.name if dtype.name in program.traces else next(iter(program.traces))
         traced = program.traces[kind]
-        if program.function is not None and _on_a_mesh(arguments):
+        if program.function is not None and on_a_mesh(arguments):
             # A jaxpr's types name its mesh. The new one still gets the numbers of the old.
             traced = trace(program.name, program.function, *arguments)[0]
             if traced.outline != program.traces[kind].outline:
@@ -142,11 +143,6 @@ def _packed(floats: dict[str, list[Any]]) -> tuple[tuple[str, bytes], ...]:
     return tuple((kind, np.array(numbers, kind).tobytes()) for kind, numbers in floats.items())
 
 
-def _on_a_mesh(tree: Any) -> bool:
-    meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree)]
-    return not all(mesh.empty for mesh in (*meshes, jax.sharding.get_abstract_mesh()))
-
-
 def _program(
     name: str, function: Callable[..., Any], examples: dict[str, Any], source: Any
 ) -> tuple[_Program, dict[str, list[Array]], dict[str, list[Array]]]:
@@ -160,7 +156,7 @@ def _program(
                 inputs.on_device(x if isinstance(x, Array) else np.asarray(x)) for x in read
             ]
             floats[kind] = list(np.array(numbers, kind))
-    leaks = any(map(_is_traced, jax.tree.leaves(arrays))) and not _on_a_mesh((arrays, examples))
+    leaks = any(map(_is_traced, jax.tree.leaves(arrays))) and not on_a_mesh((arrays, examples))
     identity: tuple[Any, ...] = tuple((kind, traced.digest) for kind, traced in traces.items())
     if any(traced.opaque for traced in traces.values()):
         # The program keeps its source alive, so that no other gets the same id.
@@ -186,3 +182,49 @@ def _load(name: str, function: Any, examples: dict[str, Any], outlines: dict[str
         if traced.outline != outlines[kind]:
             warnings.warn(f"{name} takes other steps than when it was pickled", stacklevel=2)
     return program
+
+
+# A concrete array with more numbers is a table, and becomes part of the program.
+_MOST_NUMBERS = 16
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Numbers:
+    """An array as its numbers, or as the bytes of a table."""
+
+    each: tuple[Array, ...]
+    shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    table: tuple[bytes, str] | None = dataclasses.field(metadata={"static": True}, default=None)
+
+    def array(self) -> Any:
+        flat = jnp.stack(self.each) if self.table is None else np.frombuffer(*self.table)
+        return flat.reshape(self.shape)
+
+
+def scattered(closure: Closure) -> Closure:
+    """The closure with each array as single numbers, so that each can be a batch's parameter."""
+
+    def parts(x: Array) -> Any:
+        known = inputs.concrete(x)
+        if known is not None and not 0 < x.size <= _MOST_NUMBERS:
+            return _Numbers((), x.shape, (known.tobytes(), known.dtype.name))
+        return _Numbers(tuple((x if known is None else known).ravel()), x.shape) if x.ndim else x
+
+    return jax.tree.map(parts, closure)
+
+
+def at_each(closure: Closure, dtype: Any, x: Array, params: tuple[Array, ...] = ()) -> Array:
+    """The function of a scattered closure at x and the `params`, element by element."""
+    leaves, structure = jax.tree.flatten(closure)
+
+    def is_array(node: Any) -> bool:
+        return isinstance(node, _Numbers)
+
+    def scalar(x: Array, *numbers: Array) -> Array:
+        whole = jax.tree.unflatten(structure, numbers[len(params) :])
+        whole = jax.tree.map(lambda a: a.array() if is_array(a) else a, whole, is_leaf=is_array)
+        return whole(np.dtype(dtype), x, *numbers[: len(params)])
+
+    with jax.numpy_rank_promotion("allow"):
+        return jnp.vectorize(scalar)(x, *params, *leaves)

@@ -12,9 +12,9 @@ from jax import Array, lax
 from jaxtrunc._core import inputs
 from jaxtrunc._core.coordinates import Anchor, Coordinate, Linear
 from jaxtrunc._core.maps import inside
-from jaxtrunc._core.node import Node
+from jaxtrunc._core.pytrees import Node
 from jaxtrunc._core.trees import with_rank
-from jaxtrunc._special.elementwise import sparse_jvp
+from jaxtrunc._special.derivatives import sparse_jvp
 from jaxtrunc._special.kernels import LogRatio
 
 
@@ -39,7 +39,7 @@ class Local(NamedTuple):
     """A law about one point, as the `law` of `sign` times the offset in a `coordinate`.
 
     A map of the law takes its closed forms from this, so no x of it is ever rounded. `law` has a
-    `mass_route` and a `quantile_step`, and lacks the factor exp(`log_factor`).
+    `mass_route` and a `_quantile_step`, and lacks the factor exp(`log_factor`).
     """
 
     coordinate: Coordinate
@@ -88,10 +88,10 @@ class Typed(Protocol):
     def discrete(self) -> bool:
         """Whether the law is on the integers."""
 
-    def shapes(self) -> dict[str, tuple[int, ...]]:
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
         """The shapes that make up its batch, by name."""
 
-    def joint_type(self, *others: Any) -> np.dtype:
+    def _joint_type(self, *others: Any) -> np.dtype:
         """The float type of a computation on the law and `others`."""
 
 
@@ -104,10 +104,10 @@ class Hooks(Node):
     """Whether the law is on the integers."""
     normalized: ClassVar[bool] = False
     """Whether `log_density` integrates to 1."""
-    trusted: ClassVar[bool] = False  # known to be smooth and log-concave, so never inspected
-    log_concave: ClassVar[bool] = True  # if false, it needs an `envelope`
-    power_tail: ClassVar[bool] = False  # whether a pmf falls only as a power
-    kinked: ClassVar[bool] = False  # whether the density is not analytic at its peak
+    _verified: ClassVar[bool] = False  # known to be smooth and log-concave, so never inspected
+    _log_concave: ClassVar[bool] = True  # if false, it needs an `envelope`
+    _power_tail: ClassVar[bool] = False  # whether a pmf falls only as a power
+    _kinked: ClassVar[bool] = False  # whether the density is not analytic at its peak
     _has_user_map: ClassVar[bool] = False  # if true, x is not a known function of u
 
     @property
@@ -116,7 +116,7 @@ class Hooks(Node):
         return -np.inf, np.inf
 
     @property
-    def widest_support(self) -> tuple[Any, Any]:
+    def _widest_support(self) -> tuple[Any, Any]:
         """Ends that hold the support, and are concrete more often: enumeration needs that."""
         return -np.inf, np.inf
 
@@ -167,11 +167,11 @@ class Hooks(Node):
         """
         return None
 
-    def tails_route(self, x: Array) -> tuple[Array, Array] | None:
+    def _tails_route(self, x: Array) -> tuple[Array, Array] | None:
         """The untruncated law's log-cdf and log-sf at an x inside the support; or None."""
         return None
 
-    def quantile_route(
+    def _quantile_route(
         self, low: Array, high: Array, p: Array, q: Array, origin: Array
     ) -> Array | None:
         """x - origin, where x has the shares p and q of [low, high] on its sides; or None.
@@ -180,12 +180,12 @@ class Hooks(Node):
         """
         return None
 
-    def mean_route(self, low: Array, high: Array, origin: Array) -> Array | None:
+    def _mean_route(self, low: Array, high: Array, origin: Array) -> Array | None:
         """The mean within [low, high], less `origin`; or None."""
         return None
 
-    def log_density_ratio(self, anchor: Anchor, x: Array) -> Array | None:
-        """The log-density at x in the support, less `log_height(anchor)`; or None.
+    def _log_density_ratio(self, anchor: Anchor, x: Array) -> Array | None:
+        """The log-density at x in the support, less `_log_height(anchor)`; or None.
 
         It is the log-ratio written in x, which leaves a few steps for each of many observations.
         As `mass_route` is, it is differentiated in forward mode.
@@ -196,18 +196,18 @@ class Hooks(Node):
         """The log-density at x less that at `other`, even across the peak and far out; or None."""
         return None
 
-    def singularities(self, anchor: Anchor) -> Sequence[tuple[Array, Any]] | None:
+    def _singularities(self, anchor: Anchor) -> Sequence[tuple[Array, Any]] | None:
         """The complex offsets that limit a Gauss panel, as real and imaginary parts; or None.
 
         They are poles of the density, or where its decay turns into growth.
         """
         return None
 
-    def local(self, x: Array) -> Local | None:
+    def _local(self, x: Array) -> Local | None:
         """For a built-in law with closed forms: that law about x; or None."""
         return None
 
-    def recurrence(self, anchor: Array) -> Recurrence | None:
+    def _recurrence(self, anchor: Array) -> Recurrence | None:
         """For counts from 0 whose steps are linear over linear: their `Recurrence`; or None."""
         return None
 
@@ -215,36 +215,36 @@ class Hooks(Node):
         """For counts that a finite parameter can make a point mass: their `Edge`; or None."""
         return None
 
-    def breakpoints(self) -> Sequence[Array] | None:
+    def _breakpoints(self) -> Sequence[Array] | None:
         """For a density of any shape: the x to look closely at, if any. Otherwise None."""
         return None
 
-    def envelope(self, cut: Any) -> Any:
+    def _envelope(self, cut: Any) -> Any:
         """For counts that are not log-concave: an envelope of their own on a `Cut`; or None.
 
-        It serves where its `used` is true, or everywhere under a `power_tail`.
+        It serves where its `used` is true, or everywhere under a `_power_tail`.
         """
         return None
 
-    def log_height(self, anchor: Anchor) -> Array:
+    def _log_height(self, anchor: Anchor) -> Array:
         """The log-density of u at the anchor."""
         if self.discrete:
-            return self.guarded_log_density(anchor)
+            return self._guarded_log_density(anchor)
         x = self.coordinate().position(anchor)
         return self.log_density(x) + self.coordinate().log_jacobian(anchor, jnp.zeros_like(x))
 
-    def mode_guess(self) -> Array | None:
+    def _mode_guess(self) -> Array | None:
         """Where a search for the peak starts."""
         return None
 
-    def mode_within(self, low: Array, high: Array) -> Array:
+    def _mode_within(self, low: Array, high: Array) -> Array:
         """The most likely x in [low, high]."""
         raise NotImplementedError
 
     # For the library's own use
 
     @property
-    def has_log_ratio(self) -> bool:
+    def _has_log_ratio(self) -> bool:
         """Whether the log-ratio is more than a difference of `log_density`."""
         return True
 
@@ -261,65 +261,69 @@ class Hooks(Node):
         return False
 
     @classmethod
-    def unchecked(cls, dtype: Any, **parameters: Any) -> Self:
-        """The family as `cast` would leave it, from parameters that are known to fit."""
+    def _unchecked(cls, dtype: Any, **parameters: Any) -> Self:
+        """The family as `_cast` would leave it, from parameters that are known to fit."""
         typed = {name: jnp.asarray(value, dtype) for name, value in parameters.items()}
-        return object.__new__(cls).replace(**typed, precision=dtype)
+        return object.__new__(cls)._replace(**typed, _precision=dtype)
 
-    def supplies(self, hook: str) -> bool:
+    def _supplies(self, hook: str) -> bool:
         """Whether the family has its own version of a hook whose default gives None."""
         return getattr(type(self), hook) is not getattr(Hooks, hook)
 
-    def spare_point(self, like: Array) -> Array:
+    def _fallback_point(self, like: Array) -> Array:
         """An x at which to read the density, where its value is not wanted."""
-        if self.trusted:
-            return self.ends()[0] if self.discrete else self.coordinate().inner_point(like)
-        start, end = self.ends()
+        if self._verified:
+            return self._ends()[0] if self.discrete else self.coordinate().inner_point(like)
+        start, end = self._ends()
         if not self.discrete:
             return inside(start, end)
         return jnp.maximum(jnp.minimum(jnp.maximum(start, 0) + 1, end - 1), start)
 
-    def guarded_log_density(self, x: Array) -> Array:
+    def _guarded_log_density(self, x: Array) -> Array:
         """`log_density`, safe for reverse mode where a user's density vanishes."""
-        return self.log_density(x) if self.trusted else _guarded(self, x)
+        return self.log_density(x) if self._verified else _guarded(self, x)
 
-    def rounding(self, anchor: Anchor) -> Array:
+    def _rounding(self, anchor: Anchor) -> Array:
         """The rounding error to expect in the log-ratio."""
-        size = jnp.zeros((), self.dtype) if self.has_log_ratio else jnp.abs(self.log_height(anchor))
+        size = (
+            jnp.zeros((), self.dtype) if self._has_log_ratio else jnp.abs(self._log_height(anchor))
+        )
         return float(jnp.finfo(self.dtype).eps) * size
 
-    def cast(self, dtype: Any = None) -> Self:
+    def _cast(self, dtype: Any = None) -> Self:
         """The family with parameters of one float type and one rank."""
         dtype = self.dtype if dtype is None else dtype
         changed = {
-            name: jax.tree.map(functools.partial(self.converted, name, dtype=dtype), value)
-            for name, value in jax.tree.map(jnp.asarray, self.parameters()).items()
+            name: jax.tree.map(functools.partial(self._converted, name, dtype=dtype), value)
+            for name, value in jax.tree.map(jnp.asarray, self._parameters()).items()
         }
-        return self.replace(**changed, precision=np.dtype(dtype)).with_rank(len(self.batch_shape))
+        return self._replace(**changed, _precision=np.dtype(dtype))._with_rank(
+            len(self.batch_shape)
+        )
 
-    def converted(self, name: str, value: Array, dtype: Any) -> Array:
-        """One parameter as `cast` leaves it."""
+    def _converted(self, name: str, value: Array, dtype: Any) -> Array:
+        """One parameter as `_cast` leaves it."""
         constraint = self.constraints.get(name, inputs.NUMBER)
         if constraint.whole:
             return inputs.round_count(value, "exact")
         # Only where 0 is an edge does a subnormal number matter. A GPU stores what is flushed.
         harmless = constraint in (inputs.POSITIVE, inputs.REAL, inputs.NUMBER)
-        done = self.precision is not None and value.dtype == dtype
+        done = self._precision is not None and value.dtype == dtype
         return value.astype(dtype) if harmless or done else inputs.cast(value, dtype)
 
-    def with_rank(self, rank: int) -> Self:
+    def _with_rank(self, rank: int) -> Self:
         """The family with leading axes of size 1 added to its parameters."""
-        return self.replace(**with_rank(self.parameters(), rank))
+        return self._replace(**with_rank(self._parameters(), rank))
 
-    def is_valid(self) -> Array:
+    def _is_valid(self) -> Array:
         """Which elements meet the constraints."""
         valid = jnp.ones((), bool)
-        for name, value in self.parameters().items():
+        for name, value in self._parameters().items():
             for leaf in jax.tree.leaves(value):
                 valid &= self.constraints.get(name, inputs.NUMBER).holds(leaf)
         return valid
 
-    def ends(self) -> tuple[Array, Array]:
+    def _ends(self) -> tuple[Array, Array]:
         """`support` as arrays of the type of x."""
         start, end = self.support
         if self.discrete:
@@ -336,9 +340,9 @@ def _guarded(family: Hooks, x: Array) -> Array:
 def _guarded_jvp(primals: tuple[Hooks, Array], tangents: Any) -> tuple[Array, Array]:
     """The slopes of log(0) are NaN, which reverse mode would carry into shared parameters."""
     fixed, place = lax.stop_gradient(primals)
-    finite, spare = jnp.isfinite(value := fixed.log_density(place)), fixed.spare_point(place)
+    finite, fallback = jnp.isfinite(value := fixed.log_density(place)), fixed._fallback_point(place)
 
     def where_finite(family: Hooks, x: Array) -> Array:
-        return jnp.where(finite, family.log_density(jnp.where(finite, x, spare)), value)
+        return jnp.where(finite, family.log_density(jnp.where(finite, x, fallback)), value)
 
     return sparse_jvp(where_finite, primals, tangents)

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrunc._special.elementary import divide, expm1_series, magnitude
-from jaxtrunc._special.hyperbolic import asinh_difference, cosh_of
-from jaxtrunc._special.logarithms import log_quotient
+from jaxtrunc._special.logarithms import asinh_difference, cosh_of, log_quotient
 
 Anchor = Any
 # A point x, as the function c -> x - c. That can keep digits which a float x would lack.

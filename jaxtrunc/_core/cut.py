@@ -1,4 +1,4 @@
-"""A family on an interval: as it was given, and as seen from its highest point there."""
+"""A family on an interval: as given, as seen from its highest point, and what is wrong with it."""
 
 from __future__ import annotations
 
@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrunc._backend.fusion import stored_with_derivatives
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.coordinates import Anchor
-from jaxtrunc._core.fusion import stage
 from jaxtrunc._core.trees import filled, with_rank
 from jaxtrunc._special import counts
 
 
 class Restriction(NamedTuple):
-    """A family that has been `cast`, and inclusive bounds of its type. Closed forms need no more.
+    """A family that has been `_cast`, and inclusive bounds of its type. Closed forms need no more.
 
     The arrays have one rank, but any shapes. A bound may be None until it is `resolved`. `peak` is
     that of a wider restriction, whose density has then been searched and inspected already.
@@ -29,7 +29,7 @@ class Restriction(NamedTuple):
 
     def ends(self) -> tuple[Array, Array]:
         """The ends within the support. A bound on an end of that keeps its own derivative."""
-        start, end = self.family.ends()
+        start, end = self.family._ends()
         if self.low is not None:
             start = jnp.where((self.low >= start) | counts.is_nan(self.low), self.low, start)
         if self.high is not None:
@@ -39,7 +39,7 @@ class Restriction(NamedTuple):
     def resolved(self) -> Restriction:
         """The same with those ends, and `valid` where a value of a valid law lies between them."""
         family, (low, high) = self.family, self.ends()
-        valid = filled(family.is_valid() & self.valid & (low <= high), bool, family.parameters())
+        valid = filled(family._is_valid() & self.valid & (low <= high), bool, family._parameters())
         if family.discrete:
             valid &= ~counts.is_nan(low) & ~(counts.is_infinite(low) & (low == high))
         else:
@@ -52,7 +52,7 @@ class Restriction(NamedTuple):
 
     def with_rank(self, rank: int) -> Restriction:
         """The same with leading axes of size 1."""
-        return Restriction(self.family.with_rank(rank), *with_rank(tuple(self[1:]), rank))
+        return Restriction(self.family._with_rank(rank), *with_rank(tuple(self[1:]), rank))
 
     @property
     def is_point(self) -> Array:
@@ -101,16 +101,16 @@ class Cut(NamedTuple):
 
     def with_rank(self, rank: int) -> Cut:
         """The same cut with leading axes of size 1."""
-        return Cut(self.family.with_rank(rank), *with_rank(tuple(self[1:]), rank))
+        return Cut(self.family._with_rank(rank), *with_rank(tuple(self[1:]), rank))
 
     def with_shared(self, shared: dict[str, Any] | None) -> Cut:
         """The cut with other `shared` attributes of its family, or with None to leave them out."""
-        shared = dict.fromkeys(self.family.shared_fields) if shared is None else shared
-        return self._replace(family=self.family.replace(**shared))
+        shared = dict.fromkeys(self.family._shared_fields) if shared is None else shared
+        return self._replace(family=self.family._replace(**shared))
 
-    def staged(self) -> Cut:
-        """The cut as a `stage`. Its family and bounds stay in view, as they may be constants."""
-        return Cut(*self[:3], *stage(self[3:]))
+    def stored(self) -> Cut:
+        """The cut, computed once. Its family and bounds stay in view, as they may be constants."""
+        return Cut(*self[:3], *stored_with_derivatives(self[3:]))
 
     def masked(self, sound: Array) -> Cut:
         """The cut, invalid wherever it is not `sound`."""
@@ -131,3 +131,28 @@ class Place(NamedTuple):
     log_ratio: Array
     x: Array
     residual: Array
+
+
+NOT_CONCAVE, IMPROPER, NOT_A_NUMBER, IMPRECISE, UNRESOLVED = 1, 2, 3, 4, 5
+COMPLAINTS = {
+    NOT_CONCAVE: "is not log-concave near x = {}; jt.Density takes a density of any shape",
+    IMPROPER: "is improper: it does not fall off towards x = {}, or too slowly for the floats",
+    NOT_A_NUMBER: "is NaN, or nowhere positive, near x = {}; check its `support`",
+    IMPRECISE: "is so large near x = {} that rounding hides its shape; centre it, or use float64",
+    UNRESOLVED: (
+        "cannot be resolved near x = {}; name its jumps and poles as `breakpoints`, or cut it to "
+        "fewer counts or waves"
+    ),
+}
+
+
+class Fault(NamedTuple):
+    """A key of `COMPLAINTS`, or 0, and the x where it arose."""
+
+    code: Array
+    place: Array
+
+    @classmethod
+    def of(cls, code: Array, place: Array) -> Fault:
+        """With a place of 0 where nothing is wrong, so that `jax.debug_nans` sees no NaN."""
+        return cls(code, jnp.where(code > 0, place, 0))

@@ -1,8 +1,6 @@
 """Turning what users pass into arrays, and checking it in NumPy where it is concrete."""
 
-import contextlib
 import functools
-import math
 import operator
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, NamedTuple
@@ -11,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import get_opaque_trace_state
 
+from jaxtrunc._backend.context import is_eager, own_transfers
+from jaxtrunc._backend.fusion import flushed
 from jaxtrunc._core import narrowing
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import flushed
 
 
 class Constraint(NamedTuple):
@@ -40,20 +38,6 @@ COUNT = Constraint(
     "a non-negative integer", lambda x: (x >= 0) & (x < counts.infinity()), whole=True
 )
 _ROUNDING_PROOF = NUMBER, REAL, POSITIVE, NON_NEGATIVE
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf is traced."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-with jax.core.eval_context():
-    _NO_TRACE = get_opaque_trace_state()
-
-
-def is_eager() -> bool:
-    """Whether no transformation is under way, not even of a call on concrete values."""
-    return bool(get_opaque_trace_state() == _NO_TRACE)
 
 
 def concrete(value: Any) -> np.ndarray | None:
@@ -108,15 +92,6 @@ def on_device(value: Any, name: str = "the input") -> Array:
         # A copy: on a CPU, JAX may share the memory of an array that its owner later writes to.
         array = narrowing.narrowed(name, value)
         return jnp.asarray(array) if array.ndim else _scalar(value if type(value) is int else array)
-
-
-_UNGUARDED = contextlib.nullcontext()
-
-
-def own_transfers() -> Any:
-    """A context for the library's constants and checked input, which JAX's guard would refuse."""
-    guarded = jax.config.jax_transfer_guard_host_to_device not in (None, "allow")
-    return jax.transfer_guard_host_to_device("allow") if guarded else _UNGUARDED
 
 
 @jax.jit
@@ -360,11 +335,6 @@ def require_key(key: Any) -> None:
         raise TypeError(f"key must be a JAX key such as jax.random.key(0), got {key!r}")
     if key.ndim != (0 if typed else 1):
         raise ValueError(f"key must be a single key, got shape {key.shape}; use jax.vmap for many")
-
-
-def known_size(shape: tuple[int, ...]) -> int | None:
-    """The number of elements, or None if it is symbolic, as under `jax.export`."""
-    return None if any(map(jax.export.is_symbolic_dim, shape)) else math.prod(shape)
 
 
 def choose(condition: Any, a: Any, b: Any) -> Any:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtrunc._backend.context import known_size
 from jaxtrunc._core import inputs, narrowing
 from jaxtrunc._core.contract import Hooks, Typed
 from jaxtrunc._core.cut import Restriction
@@ -61,7 +62,7 @@ class Interval:
             interval.batch_shape(base)
         if not base.discrete and not _plainly_apart(*given.values()):
             filled = {name: without_gaps(name, value) for name, value in given.items()}
-            narrowing.require_apart(filled, base.joint_type(interval))
+            narrowing.require_apart(filled, base._joint_type(interval))
         return interval
 
     def given(self) -> Given:
@@ -85,14 +86,14 @@ class Interval:
     def batch_shape(self, base: Typed) -> tuple[int, ...]:
         """The shape to which the bounds and the parameters broadcast."""
         if self.inner is None and _are_scalars(self.low, self.high):
-            return inputs.joint_shape(base.shapes())
+            return inputs.joint_shape(base._shapes())
         own = self.shapes()
-        theirs = {"the family's " * (k in own) + k: shape for k, shape in base.shapes().items()}
+        theirs = {"the family's " * (k in own) + k: shape for k, shape in base._shapes().items()}
         return inputs.joint_shape(theirs | own)
 
     def prepare(self, base: Hooks, dtype: Any) -> Restriction:
         """The family and both bounds in one float type and rank, and where anything is left."""
-        family = base.cast(dtype).with_rank(len(self.batch_shape(base)))
+        family = base._cast(dtype)._with_rank(len(self.batch_shape(base)))
         low = high = None
         for level in self._typed(family):
             # Where two bounds tie, the outer one gets the derivative. NaN wins, and so does the
@@ -109,7 +110,7 @@ class Interval:
                 high = level.high if high is None else jnp.where(wins, level.high, high)
         if not any(any(level.strict) for level in self.levels()):
             return Restriction(family, low, high)
-        first, last = jax.lax.stop_gradient(family.ends())
+        first, last = jax.lax.stop_gradient(family._ends())
         for level in jax.lax.stop_gradient(self._typed(family)):
             if level.low is not None:
                 first = jnp.maximum(first, next_up(level.low) if level.strict[0] else level.low)
@@ -126,7 +127,7 @@ class Interval:
         )
 
     def _typed(self, family: Hooks) -> list["Interval"]:
-        """The levels, in the type and rank of a family that has been `cast`."""
+        """The levels, in the type and rank of a family that has been `_cast`."""
         kind = counts.count_type() if family.discrete else family.dtype
         # Next to a subnormal bound on the whole line, nothing is singular.
         whole_line = type(family).support is Hooks.support and not family.discrete
@@ -157,7 +158,7 @@ class Interval:
         if low is None:
             low = inputs.on_device(-counts.infinity() if discrete else -np.inf)
         # Concrete bounds stay so, unless the shape is symbolic.
-        symbolic = inputs.known_size(shape) is None
+        symbolic = known_size(shape) is None
         with contextlib.nullcontext() if symbolic else jax.ensure_compile_time_eval():
             return replace(
                 self, low=jnp.broadcast_to(low if dtype is None else low.astype(dtype), shape)
@@ -165,7 +166,7 @@ class Interval:
 
     def known_misses(self, base: Hooks) -> tuple[Any, Any, Any]:
         """Where concrete parts show it to be empty, outside its base's, and off the support."""
-        kind = counts.count_type() if base.discrete else base.joint_type(self)
+        kind = counts.count_type() if base.discrete else base._joint_type(self)
         start, end = _known_support(base)
         (first, last), *within = (level.known_range(kind) for level in self.levels())
         endless = counts.infinity() if base.discrete else np.inf
@@ -291,7 +292,7 @@ def _open_ends(base: Hooks, start: np.ndarray, end: np.ndarray) -> tuple[Any, An
     answer = []
 
     def ask(family: Hooks) -> None:
-        coordinate = family.cast().coordinate()
+        coordinate = family._cast().coordinate()
         # A support may stop short of the coordinate's ends. Those that are parameters are its own.
         first, last = coordinate.limits
         answer.append(coordinate.open_ends and start <= _or(first, np.inf))
@@ -316,9 +317,9 @@ def _known(bound: Array | None, absent: float, kind: Any, discrete: bool) -> Any
 def _in_numpy(base: Hooks) -> Hooks:
     """The family with its concrete parameters in NumPy, where no trace can see them."""
     plain = jax.tree.map(
-        lambda x: x if (known := inputs.concrete(x)) is None else known, base.parameters()
+        lambda x: x if (known := inputs.concrete(x)) is None else known, base._parameters()
     )
-    return base.replace(**plain)
+    return base._replace(**plain)
 
 
 def _uncast_support(family: Hooks) -> tuple[Any, Any]:
@@ -329,6 +330,8 @@ def _uncast_support(family: Hooks) -> tuple[Any, Any]:
 def _known_support(base: Hooks) -> tuple[Any, Any]:
     """The support in NumPy. An end that depends on traced values is taken as far as it can be."""
     family, known = _in_numpy(base), []
-    for ends in zip(_uncast_support(family), family.widest_support, (-np.inf, np.inf), strict=True):
+    for ends in zip(
+        _uncast_support(family), family._widest_support, (-np.inf, np.inf), strict=True
+    ):
         known.append(next(x for x in map(inputs.concrete, ends) if x is not None))
     return known[0], known[1]

@@ -22,7 +22,7 @@ def rows_of(base: Typed, inner: Interval | None, given: Given) -> tuple[Interval
     if rows.low is None or rows.high is None:
         return rows, None
     if not base.discrete:
-        _require_order(given, np.less_equal(*rows.known_range(base.joint_type(rows))))
+        _require_order(given, np.less_equal(*rows.known_range(base._joint_type(rows))))
         return rows, None
     raw = [without_gaps(name, value, True) for name, value in given.items()]
     low, high = known = [inputs.concrete(x) for x in raw]
@@ -97,7 +97,7 @@ def check_seen(base: Typed, limits: Interval, y: Array) -> None:
 
 
 def _kind(base: Typed, others: Any) -> Any:
-    return counts.count_type() if base.discrete else base.joint_type(others)
+    return counts.count_type() if base.discrete else base._joint_type(others)
 
 
 def _require_order(given: Given, ordered: Any) -> None:

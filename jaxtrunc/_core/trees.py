@@ -1,13 +1,13 @@
 """Element-by-element operations on pytrees of arrays."""
 
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-Tree = TypeVar("Tree")
+from jaxtrunc._backend.fusion import Tree
 
 
 def select(condition: Array | bool, chosen: Any, other: Any) -> Any:

@@ -11,8 +11,8 @@ from jax import Array, lax
 from jaxtrunc._core.coordinates import Anchor, Point
 from jaxtrunc._core.maps import Map, Site, inside
 from jaxtrunc._core.trees import filled, select
+from jaxtrunc._special.derivatives import with_slope
 from jaxtrunc._special.elementary import clamp, eps, huge, magnitude, next_up, with_value
-from jaxtrunc._special.elementwise import with_slope
 
 Function = Callable[[Array], Array]
 
@@ -30,14 +30,14 @@ class UserMap(Map):
     @staticmethod
     def image(there: Function, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         """The function's limits at both ends. Only a finite one at a finite end may move."""
-        spare, vast = inside(*ends), huge(ends[0]) ** 0.5 / 4
+        fallback, vast = inside(*ends), huge(ends[0]) ** 0.5 / 4
 
         def at(end: Array, inward: int) -> Array:
             fixed = lax.stop_gradient(end)
             near = jnp.clip(inward * next_up(inward * fixed), -vast, vast)
             y, limit = lax.stop_gradient((there(fixed), there(near)))
             y = jnp.where(jnp.isnan(y), limit, y)
-            x = jnp.where(jnp.isfinite(y), jnp.clip(end, -vast, vast), spare)
+            x = jnp.where(jnp.isfinite(y), jnp.clip(end, -vast, vast), fallback)
             steep = ~jnp.isfinite(with_slope(there)(lax.stop_gradient(x))[1])
             moving = there(jnp.where(steep, near, x))
             return with_value(jnp.where(jnp.isfinite(y), moving, 0), y)

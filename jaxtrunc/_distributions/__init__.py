@@ -1,1 +1,1 @@
-"""The laws that users hold."""
+"""`Distribution`, the classes that a family extends, and the laws that are made of laws."""

@@ -8,17 +8,17 @@ from typing import Any
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtrunc._backend.context import own_transfers
+from jaxtrunc._backend.fusion import member
 from jaxtrunc._core import inputs
-from jaxtrunc._core.fusion import member
 from jaxtrunc._core.interval import named
 from jaxtrunc._core.rows import check_seen, limits_of, near_a_limit
-from jaxtrunc._distributions.bounded import Bounded
+from jaxtrunc._distributions.family import Family
 from jaxtrunc._distributions.members import Law, Queries
 from jaxtrunc._distributions.mixture import TruncatedMixture
-from jaxtrunc._distributions.truncated import Truncated, unwrapped
-from jaxtrunc._families.base import Family
+from jaxtrunc._distributions.truncated import Bounded, Truncated, unwrapped
 from jaxtrunc._mixtures import censoring as mixed
-from jaxtrunc._mixtures.checks import vet
+from jaxtrunc._mixtures.checks import validate
 from jaxtrunc._mixtures.pieces import Mixture
 from jaxtrunc._queries import censored_moments, censoring, members, points
 
@@ -65,7 +65,7 @@ class Censored(Bounded, Law):
             (base._mixture, None) if isinstance(base, TruncatedMixture) else unwrapped(base)
         )
         limits = limits_of(law, inner, given := named(low, high))
-        if (sound := points.held_bounds(base, given, law.joint_type(limits))) is not None:
+        if (sound := points.held_bounds(base, given, law._joint_type(limits))) is not None:
             limits = limits_of(law, inner, sound)
         self._interval = dataclasses.replace(limits, inner=None)
 
@@ -106,7 +106,7 @@ class Censored(Bounded, Law):
         y = inputs.as_count("y", y, "exact") if self.discrete else inputs.as_real("y", y)
         inputs.joint_shape({"y": y.shape, "the batch": self.batch_shape})
         check_seen(self._family, self._bounds, y)
-        with inputs.own_transfers():
+        with own_transfers():
             bounds = censoring.latent(self._family, self._bounds, self._on_limits(y, True))
         if isinstance(self._base, TruncatedMixture):
             return self._base._between(*bounds)
@@ -119,9 +119,9 @@ class Censored(Bounded, Law):
     def _ask(self, query: Any, *arguments: Any, of_mass: bool = False, like: Any = ()) -> Any:
         family, limits = self._family, self._bounds
         if isinstance(family, Mixture):
-            vet(family, of_mass, (limits, like))
+            validate(family, of_mass, (limits, like))
         else:
-            members.vet(family, limits.inner, of_mass, (limits, like))
+            members.validate(family, limits.inner, of_mass, (limits, like))
         if query is self._queries.log_tails:
             arguments = self._on_limits(arguments[0], False), *arguments[1:]
         return query(family, limits, *arguments)

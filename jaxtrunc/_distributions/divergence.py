@@ -2,15 +2,15 @@
 
 from jax import Array
 
+from jaxtrunc._backend.fusion import member
 from jaxtrunc._core import inputs
-from jaxtrunc._core.fusion import member
 from jaxtrunc._core.interval import UNBOUNDED
+from jaxtrunc._distributions.family import Family
 from jaxtrunc._distributions.mixture import TruncatedMixture, as_mixture
 from jaxtrunc._distributions.truncated import Truncated
-from jaxtrunc._families.base import Family
 from jaxtrunc._mixtures import divergence
-from jaxtrunc._mixtures.checks import vet
-from jaxtrunc._queries import expectations
+from jaxtrunc._mixtures.checks import validate
+from jaxtrunc._queries import queries
 
 Law = Family | Truncated | TruncatedMixture
 
@@ -38,9 +38,9 @@ def kl_divergence(p: Law, q: Law) -> Array:
     if p.discrete != q.discrete:
         raise TypeError("p and q must both be continuous or both be counts")
     inputs.joint_shape({"p": p.batch_shape, "q": q.batch_shape})
-    vet(first, like=second)
-    vet(second, like=first)
+    validate(first, like=second)
+    validate(second, like=first)
     if isinstance(p, TruncatedMixture) or isinstance(q, TruncatedMixture):
         return divergence.kl_divergence(first, second)
     laws = (*first.laws, *second.laws)
-    return expectations.kl_divergence(*((family, own or UNBOUNDED) for family, own in laws))
+    return queries.kl_divergence(*((family, own or UNBOUNDED) for family, own in laws))

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtrunc._backend.context import is_traced
+from jaxtrunc._backend.fusion import member
 from jaxtrunc._core import inputs
-from jaxtrunc._core.fusion import member
 from jaxtrunc._core.interval import Given, named
 from jaxtrunc._queries import members, points
 from jaxtrunc._queries.members import Method, OnFailure
@@ -40,7 +41,7 @@ class Law:
         def __getattr__(self, name: str) -> Any: ...  # `_queries`, `batch_shape` and `discrete`
 
     def _ask(self, query: Any, *arguments: Any, of_mass: bool = False, like: Any = ()) -> Any:
-        """Runs a query on this law, once a user's density has passed `members.vet`."""
+        """Runs a query on this law, once a user's density has passed `members.validate`."""
         raise NotImplementedError
 
     def _draw(self, key: Array, sample_shape: Any, **options: Any) -> tuple[Array, Any]:
@@ -110,7 +111,7 @@ class Law:
         """The exponential of `log_prob(x)`."""
         log = self._at(self._queries.log_prob, x)
         value = jnp.exp(log)
-        if not (self.discrete and inputs.is_traced(log)):
+        if not (self.discrete and is_traced(log)):
             return value
         # A probability of 0 may still grow, which its logarithm cannot show.
         return jnp.where(log == -jnp.inf, edges.underived(value, self), value)

@@ -10,17 +10,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtrunc._backend.fusion import member
 from jaxtrunc._core import inputs
-from jaxtrunc._core.fusion import member
 from jaxtrunc._core.interval import UNBOUNDED, Given, Interval, named
+from jaxtrunc._core.pytrees import Ranks, Stackable, ranks_of, widened
 from jaxtrunc._core.rows import rows_of
-from jaxtrunc._core.stacking import Ranks, Stackable, ranks_of, widened
+from jaxtrunc._distributions.family import Family
 from jaxtrunc._distributions.members import CutLaw, Queries
 from jaxtrunc._distributions.truncated import Truncated, unwrapped
-from jaxtrunc._families.base import Family
 from jaxtrunc._mixtures import censoring, checks, draws, likelihood, moments, quantiles, queries
 from jaxtrunc._mixtures.pieces import Mixture
-from jaxtrunc._queries import expectations, points
+from jaxtrunc._queries import points
+from jaxtrunc._queries.queries import as_closure
 from jaxtrunc._special import counts
 
 _FIELDS = ("_laws", "_intervals", "_weights", "_logits")
@@ -154,7 +155,7 @@ class TruncatedMixture(Stackable, CutLaw):
     @property
     def dtype(self) -> np.dtype:
         """The type of the draws: JAX's default integer for counts."""
-        return counts.count_type() if self.discrete else self._mixture.joint_type()
+        return counts.count_type() if self.discrete else self._mixture._joint_type()
 
     @member
     def log_mass(self) -> Array:
@@ -164,7 +165,7 @@ class TruncatedMixture(Stackable, CutLaw):
     @member
     def expect(self, f: Callable[[Array], ArrayLike]) -> Array:
         """E f(X) for a smooth scalar function f, of shape `batch_shape`. See `Family.expect`."""
-        return self._ask(moments.expect, expectations.as_closure(f, self._mixture.joint_type()))
+        return self._ask(moments.expect, as_closure(f, self._mixture._joint_type()))
 
     def __repr__(self) -> str:
         if self._is_union:
@@ -182,7 +183,7 @@ class TruncatedMixture(Stackable, CutLaw):
 
     def _ask(self, query: Any, *arguments: Any, of_mass: bool = False, like: Any = ()) -> Any:
         mixture = self._mixture
-        checks.vet(mixture, of_mass, like)
+        checks.validate(mixture, of_mass, like)
         return query(mixture, *arguments)
 
     def _draw(self, key: Array, sample_shape: Any, **options: Any) -> tuple[Array, Any]:

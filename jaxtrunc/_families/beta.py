@@ -9,8 +9,8 @@ from jax.typing import ArrayLike
 from jaxtrunc._core.coordinates import Logit, LogitAnchor
 from jaxtrunc._core.inputs import POSITIVE
 from jaxtrunc._core.trees import select
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import BuiltIn
+from jaxtrunc._distributions.built_in import BuiltIn
+from jaxtrunc._distributions.family import summary
 from jaxtrunc._special.elementary import divide, log_vast
 from jaxtrunc._special.kernels import (
     WALL_HEIGHT,
@@ -45,21 +45,21 @@ class Beta(BuiltIn):
         super().__init__(concentration1=concentration1, concentration0=concentration0)
 
     @property
-    def _shapes(self) -> tuple[Array, Array]:
+    def _concentrations(self) -> tuple[Array, Array]:
         return self.concentration1, self.concentration0
 
     def coordinate(self) -> Logit:
         return Logit()
 
-    def log_height(self, anchor: LogitAnchor) -> Array:
+    def _log_height(self, anchor: LogitAnchor) -> Array:
         return log_beta_term(
-            *self._shapes, anchor.p, anchor.q, jnp.log(anchor.p), jnp.log(anchor.q)
+            *self._concentrations, anchor.p, anchor.q, jnp.log(anchor.p), jnp.log(anchor.q)
         )
 
     def log_density(self, x: Array) -> Array:
-        a, b = self._shapes
+        a, b = self._concentrations
         anchor = self.coordinate().anchor(jnp.where((x > 0) & (x < 1), x, 0.5))
-        value = self.log_height(anchor) - jnp.log(anchor.p * anchor.q)
+        value = self._log_height(anchor) - jnp.log(anchor.p * anchor.q)
         return jnp.where(
             x <= 0,
             power_at_zero(a, jnp.log(b) - (b - 1) * x),
@@ -67,21 +67,21 @@ class Beta(BuiltIn):
         )
 
     def peak(self, low: Array, high: Array) -> LogitAnchor:
-        a, b = self._shapes
+        a, b = self._concentrations
         p, q = divide(a, a + b), divide(b, a + b)
         return LogitAnchor(jnp.where(p < q, p, 1 - q), p, q)
 
     def _shape_at(self, anchor: LogitAnchor) -> tuple[Array, Array]:
-        a, b = self._shapes
+        a, b = self._concentrations
         slope, curvature = a * anchor.q - b * anchor.p, (a + b) * anchor.p * anchor.q
         return settled_slope(slope, 2 * a * anchor.q, curvature), curvature
 
     def log_ratio(self, anchor: LogitAnchor) -> LogRatio:
-        (a, b), (slope, _) = self._shapes, self._shape_at(anchor)
+        (a, b), (slope, _) = self._concentrations, self._shape_at(anchor)
         return lambda t: slope * t - (a + b) * bernoulli_cumulant(anchor.p, anchor.q, t)
 
-    def log_density_ratio(self, anchor: LogitAnchor, x: Array) -> Array:
-        (a, b), (_, p, q), step = self._shapes, anchor, self.coordinate().gap(anchor, x)
+    def _log_density_ratio(self, anchor: LogitAnchor, x: Array) -> Array:
+        (a, b), (_, p, q), step = self._concentrations, anchor, self.coordinate().gap(anchor, x)
         up, first = select(x > 0, log_and_excess(x, p, step), (0, 1))
         down, second = select(x < 1, log_and_excess(1 - x, q, -step), (0, 1))
         # Near the anchor the linear terms of a up + b down cancel, so they are merged.
@@ -92,26 +92,26 @@ class Beta(BuiltIn):
 
     def reach(self, anchor: LogitAnchor, direction: Array) -> Array:
         # One fixed-point step of (a + b) log(q + p exp(t)) = 1 + a t, mirrored for the left.
-        (a, b), right = self._shapes, direction > 0
+        (a, b), right = self._concentrations, direction > 0
         start = log_gamma_reach(*self._shape_at(anchor), -jnp.ones_like(a))
         level = (1 + jnp.where(right, a, b) * start) / (a + b)
         odds = jnp.where(right, anchor.q / anchor.p, anchor.p / anchor.q)
         return level + jnp.log1p(-odds * jnp.expm1(-level))
 
-    def mode_within(self, low: Array, high: Array) -> Array:
-        a, b = self._shapes
+    def _mode_within(self, low: Array, high: Array) -> Array:
+        a, b = self._concentrations
         at_low, at_high = self.log_density(low), self.log_density(high)
         end = jnp.where((at_low > at_high) | ((at_low == at_high) & (a <= b)), low, high)
-        return jnp.where((a < 1) & (b < 1), end, super().mode_within(low, high))
+        return jnp.where((a < 1) & (b < 1), end, super()._mode_within(low, high))
 
-    def singularities(self, anchor: LogitAnchor) -> Sequence[tuple[Array, float]]:
+    def _singularities(self, anchor: LogitAnchor) -> Sequence[tuple[Array, float]]:
         # The poles lie at logit x = ±πi. A large shape puts a wall before them.
-        a, b = (jnp.maximum(shape, 1) for shape in self._shapes)
+        a, b = (jnp.maximum(shape, 1) for shape in self._concentrations)
         return [(jnp.log(a / b) + jnp.log(anchor.q) - jnp.log(anchor.p), WALL_HEIGHT)]
 
     @summary
     def mode(self) -> Array:
-        a, b = self._shapes
+        a, b = self._concentrations
         peaked = (a > 1) & (b > 1)
         return jnp.where(
             peaked, (a - 1) / jnp.where(peaked, (a - 1) + (b - 1), 1), (a > b).astype(a.dtype)
@@ -119,10 +119,10 @@ class Beta(BuiltIn):
 
     @summary
     def mean(self) -> Array:
-        a, b = self._shapes
+        a, b = self._concentrations
         return a / (a + b)
 
     @summary
     def variance(self) -> Array:
-        a, b = self._shapes
+        a, b = self._concentrations
         return self.mean() * (b / (a + b)) / (a + b + 1)

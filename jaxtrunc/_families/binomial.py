@@ -6,8 +6,8 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._core.contract import Edge, Recurrence
 from jaxtrunc._core.inputs import COUNT, NUMBER, Constraint, choose
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.trials import Trials
+from jaxtrunc._distributions.family import summary
+from jaxtrunc._distributions.trials import Trials
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import with_value
 from jaxtrunc._special.kernels import LogRatio, count_reach
@@ -44,23 +44,23 @@ class Binomial(Trials):
 
     @property
     def support(self) -> tuple[ArrayLike, ArrayLike]:
-        return choose(self.always, self.total_count, 0), choose(self.never, 0, self.total_count)
+        return choose(self._always, self.total_count, 0), choose(self._never, 0, self.total_count)
 
     @property
-    def widest_support(self) -> tuple[ArrayLike, ArrayLike]:
+    def _widest_support(self) -> tuple[ArrayLike, ArrayLike]:
         return 0, self.total_count
 
     def log_density(self, x: Array) -> Array:
-        chance = self.chance()
+        chance = self._chance()
         wins, losses = (k.astype(self.dtype) for k in (x, self.total_count - x))
         log_kernel = wins * chance.log_p + losses * chance.log_q
         a, b = jnp.maximum(wins, 1), jnp.maximum(losses, 1)
         value = log_beta_term(a, b, *lax.stop_gradient(chance)) + jnp.log(1 / a + 1 / b)
         value = jnp.where((wins == 0) | (losses == 0), log_kernel, value)
-        return jnp.where(self.certain, 0, with_value(log_kernel, value))
+        return jnp.where(self._certain, 0, with_value(log_kernel, value))
 
     def peak(self, low: Array, high: Array) -> Array:
-        p, q = self.exact_chance()
+        p, q = self._exact_chance()
         # From the nearer end, where a float has the finer steps.
         inward = (self.total_count.astype(self.dtype) + 1) * jnp.minimum(p, q)
         from_top = self.total_count - counts.to_count(jnp.maximum(jnp.ceil(inward) - 1, 0))
@@ -68,7 +68,7 @@ class Binomial(Trials):
 
     def _shape_at(self, anchor: Array) -> tuple[Array, Array, Array]:
         """Successes + 1, failures + 1, and the log-ratio's linear coefficient."""
-        chance = self.chance()
+        chance = self._chance()
         wins = anchor.astype(self.dtype) + 1
         losses = (self.total_count - anchor).astype(self.dtype) + 1
         up, down = losses * chance.p, wins * chance.q
@@ -99,15 +99,15 @@ class Binomial(Trials):
         wins, losses, slope = self._shape_at(anchor)
         return count_reach(slope + 0.5 / wins - 0.5 / losses, 1 / wins + 1 / losses)
 
-    def recurrence(self, anchor: Array) -> Recurrence:
-        (p, q, log_p, log_q), wins = self.chance(), anchor.astype(self.dtype) + 1
+    def _recurrence(self, anchor: Array) -> Recurrence:
+        (p, q, log_p, log_q), wins = self._chance(), anchor.astype(self.dtype) + 1
         losses, log_odds = (self.total_count - anchor).astype(self.dtype), log_p - log_q
 
         def step(t: Array) -> tuple[Array, Array, Array]:
             top, bottom = p * (losses - t), q * (wins + t)
             return top, bottom, top - bottom
 
-        log_first = jnp.where(self.certain, 0, self.total_count.astype(self.dtype) * log_q)
+        log_first = jnp.where(self._certain, 0, self.total_count.astype(self.dtype) * log_q)
         return Recurrence(step, lambda t: t.astype(self.dtype) * log_odds, log_first)
 
     def _edge(self) -> Edge | None:
@@ -115,23 +115,23 @@ class Binomial(Trials):
             return None
         n, rare = (
             self.total_count.astype(self.dtype),
-            jnp.where(self.always, 1 - self.probs, self.probs),
+            jnp.where(self._always, 1 - self.probs, self.probs),
         )
         first = n * rare * (1 + rare)  # n times the odds, to second order
         point, direction = (
-            jnp.where(self.always, self.total_count, 0),
-            jnp.where(self.always, -1, 1),
+            jnp.where(self._always, self.total_count, 0),
+            jnp.where(self._always, -1, 1),
         )
-        return Edge(self.certain, point, direction, first, first * ((n - 1) / 2 * rare))
+        return Edge(self._certain, point, direction, first, first * ((n - 1) / 2 * rare))
 
     @summary
     def mode(self) -> Array:
-        return self.peak(*self.ends())
+        return self.peak(*self._ends())
 
     @summary
     def mean(self) -> Array:
-        return self.total_count.astype(self.dtype) * self.exact_chance()[0]
+        return self.total_count.astype(self.dtype) * self._exact_chance()[0]
 
     @summary
     def variance(self) -> Array:
-        return self.mean() * self.exact_chance()[1]
+        return self.mean() * self._exact_chance()[1]

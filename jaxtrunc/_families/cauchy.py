@@ -8,9 +8,10 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.trees import select
-from jaxtrunc._families.base import Family
-from jaxtrunc._families.builtin import by_step
+from jaxtrunc._distributions.built_in import by_step
+from jaxtrunc._distributions.family import Family
 from jaxtrunc._families.student_t import StudentT
+from jaxtrunc._special.derivatives import elementwise_jvp
 from jaxtrunc._special.elementary import (
     bits,
     both_tails,
@@ -21,7 +22,6 @@ from jaxtrunc._special.elementary import (
     magnitude,
     not_below_zero,
 )
-from jaxtrunc._special.elementwise import elementwise_jvp
 from jaxtrunc._special.polynomials import polynomial
 
 # Beyond `_FAR` scales, 1 + z² is z² and atan(1 / z) is 1 / z. Angles there are kept times `_BOOST`.
@@ -57,8 +57,8 @@ class Cauchy(StudentT):
 
     def _angle(self, low: Array, high: Array, boost: Array | float = 1.0) -> Array:
         """atan b - atan a = atan2(b - a, 1 + a b). Only a tiny one may have a `boost`."""
-        (a, size_a), (b, size_b) = (_direction(self.standardize(x)) for x in (low, high))
-        width = self.standard_step(low, high)
+        (a, size_a), (b, size_b) = (_direction(self._standardize(x)) for x in (low, high))
+        width = self._standard_step(low, high)
         small, large = select(size_a < size_b, (size_a, size_b), (size_b, size_a))
         finite = divide(width, large) * divide(boost, small)
         sine = jnp.where(
@@ -71,8 +71,8 @@ class Cauchy(StudentT):
         turn += jnp.where(steep, math.pi / 2, jnp.where(cosine < 0, math.pi, jnp.zeros_like(turn)))
         return jnp.where(boost > 1, sine, turn)
 
-    def tails_route(self, x: Array) -> tuple[Array, Array]:
-        z = self.standardize(x)
+    def _tails_route(self, x: Array) -> tuple[Array, Array]:
+        z = self._standardize(x)
         size, far = magnitude(z), jnp.abs(z) > _FAR[bits(z)]
         # Far out the angle is 1 / |z|, whose derivative would underflow.
         log_angle = log_vast(jnp.where(far, size, _arccot(size)))
@@ -80,12 +80,12 @@ class Cauchy(StudentT):
 
     def mass_route(self, low: Array, high: Array) -> Mass:
         # The law is uniform in the angle. Far out that would underflow, and its derivatives sooner.
-        far = jnp.abs(self.standardize(self.densest(low, high))) > _FAR[bits(low)]
+        far = jnp.abs(self._standardize(self._densest(low, high))) > _FAR[bits(low)]
         boost = jnp.where(far, _BOOST[bits(low)], jnp.ones_like(far, low.dtype))
         log_boost = jnp.where(far, math.log(_BOOST[bits(low)]), jnp.zeros_like(boost))
 
         def log_stretch(x: Array) -> Array:
-            z = magnitude(self.standardize(x))
+            z = magnitude(self._standardize(x))
             vast = z > _FAR[bits(z)]
             return jnp.log(self.scale) + jnp.where(vast, 2, 1) * log_vast(
                 jnp.where(vast, z, 1 + z * z)
@@ -94,19 +94,19 @@ class Cauchy(StudentT):
         size = self._angle(low, high, boost)
         return Mass(-math.log(math.pi) - log_boost, size, lambda x: log_boost, log_stretch)
 
-    def quantile_step(self, low: Array, high: Array, p: Array, q: Array) -> tuple[Array, Array]:
+    def _quantile_step(self, low: Array, high: Array, p: Array, q: Array) -> tuple[Array, Array]:
         # Far out the scale has no effect, and a larger one keeps the angles' derivatives in range.
-        least = lax.stop_gradient(jnp.abs(self.densest(low, high) - self.loc)) / _FAR[bits(p)]
-        law = self.replace(scale=jnp.where(least > self.scale, least, self.scale))
+        least = lax.stop_gradient(jnp.abs(self._densest(low, high) - self.loc)) / _FAR[bits(p)]
+        law = self._replace(scale=jnp.where(least > self.scale, least, self.scale))
         return law._quantile(low, high, p, q)
 
-    quantile_route = by_step
+    _quantile_route = by_step
 
     def _quantile(self, low: Array, high: Array, p: Array, q: Array) -> tuple[Array, Array]:
         angle, lower = self._angle(low, high), p < q
         sign = jnp.where(lower, 1, -jnp.ones_like(p))
         # Mirrored, if need be, so that the point lies in the lower half.
-        a, b = self.standardize(low), self.standardize(high)
+        a, b = self._standardize(low), self._standardize(high)
         a, turn = jnp.where(lower, a, -b), jnp.where(lower, p, q) * angle
         near = (turn < 0.5) & (jnp.abs(a) * turn < 0.5)
         # Otherwise from the angle to the infinity on a's side, which is at most 3 π / 4.
@@ -116,7 +116,7 @@ class Cauchy(StudentT):
         cosine = _sine(math.pi / 2 - turn)
         from_end = sine + a * (a * sine), cosine - a * sine
         step = divide(*select(near, from_end, (jnp.where(a < 0, -cosine, cosine), sine)))
-        return self.placed(low, high, jnp.where(near, -sign, 0), sign * step)
+        return self._placed(low, high, jnp.where(near, -sign, 0), sign * step)
 
 
 def _direction(z: Array) -> tuple[Array, Array]:

@@ -12,10 +12,10 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._core import inputs
 from jaxtrunc._core.cut import Restriction
-from jaxtrunc._families.own import OwnDensity
-from jaxtrunc._piecewise.line import MOST_ERROR
-from jaxtrunc._piecewise.partition import partition
-from jaxtrunc._piecewise.sums import log_unit
+from jaxtrunc._distributions.own_density import OwnDensity
+from jaxtrunc._integrators.charts import MOST_ERROR
+from jaxtrunc._integrators.partition import partition
+from jaxtrunc._integrators.piecewise import log_unit
 from jaxtrunc._special.elementary import bits
 
 
@@ -43,7 +43,7 @@ class Density(OwnDensity):
         5.5214
     """
 
-    static_fields = (*OwnDensity.static_fields, "normalized")
+    _static_fields = (*OwnDensity._static_fields, "normalized")
     places: Any
 
     def __init__(
@@ -58,7 +58,7 @@ class Density(OwnDensity):
     ) -> None:
         if not hasattr(breakpoints, "__len__") or getattr(breakpoints, "ndim", 1) == 0:
             raise TypeError(f"breakpoints must be a sequence such as (1.0,), got {breakpoints!r}")
-        self.places = tuple(inputs.checked("breakpoints", x, inputs.REAL) for x in breakpoints)
+        self.places = tuple(inputs.checked("_breakpoints", x, inputs.REAL) for x in breakpoints)
         vars(self)["normalized"] = bool(normalized)
         super().__init__(log_density, params, args, support, discrete)
         if normalized:
@@ -73,14 +73,14 @@ class Density(OwnDensity):
         # NaN marks a faulty element.
         self.soundness = jnp.where(total == 1, jnp.zeros((), "float32"), jnp.nan)
 
-    def breakpoints(self) -> Sequence[Array]:
+    def _breakpoints(self) -> Sequence[Array]:
         return self.places
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _total(family: Density, slack: float) -> Array:
     """The density's integral, or 1 if that is within its error or cannot be found."""
-    found = partition(Restriction(lax.stop_gradient(family).cast()).resolved())
+    found = partition(Restriction(lax.stop_gradient(family)._cast()).resolved())
     log = log_unit(found)
     return jnp.where(
         found.is_sound() & (jnp.abs(log) > max(3 * MOST_ERROR[bits(log)], slack)), jnp.exp(log), 1

@@ -5,8 +5,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtrunc._core.inputs import POSITIVE, REAL
-from jaxtrunc._families.base import Family, summary
-from jaxtrunc._families.gated import NEWTON_STEPS, Gated, closed_part
+from jaxtrunc._distributions.built_in import NEWTON_STEPS, Gated, closed_part
+from jaxtrunc._distributions.family import Family, summary
 from jaxtrunc._special.elementary import bits, divide
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
 from jaxtrunc._special.mills import log_cdf_rest, reversed_hazard
@@ -35,16 +35,16 @@ class ExGaussian(Gated):
         """The z at which the normal's parabola goes over into the exponential's line."""
         return self.rate * self.scale
 
-    def gate(self, z: Array) -> tuple[Array, Array]:
+    def _gate(self, z: Array) -> tuple[Array, Array]:
         return z - self._joint, jnp.ones_like(z)
 
     def log_density(self, x: Array) -> Array:
-        z, k = self.standardize(x), self._joint
+        z, k = self._standardize(x), self._joint
         fall = jnp.where(z < k, (z / 2) * z, k * (z - k / 2))
         return jnp.log(self.rate) - fall + log_cdf_rest(z - k)
 
     def log_ratio(self, anchor: Array) -> LogRatio:
-        z, k = self.standardize(anchor), self._joint
+        z, k = self._standardize(anchor), self._joint
         a = z - k
         closed, start = jnp.where(a < 0, z, k), log_cdf_rest(a)
 
@@ -61,13 +61,13 @@ class ExGaussian(Gated):
         return jnp.where(z < self._joint, excess - z, hazard - self._joint), hazard, excess
 
     def reach(self, anchor: Array, direction: Array) -> Array:
-        z = self.standardize(anchor)
+        z = self._standardize(anchor)
         slope, hazard, excess = self._shape_at(z)
         opening = jnp.maximum(quadratic_reach(slope, hazard * excess), 1 / self._joint)
-        closing = self.closing_reach(z, slope, hazard * excess, jnp.ones_like(z))
+        closing = self._closing_reach(z, slope, hazard * excess, jnp.ones_like(z))
         return jnp.where(direction < 0, closing, opening)
 
-    def standard_mode(self, steps: int = 0) -> Array:
+    def _standard_mode(self, steps: int = 0) -> Array:
         # There the reversed hazard is the joint.
         z = jnp.sqrt(2 * jnp.log1p(0.4 / lax.stop_gradient(self._joint)))
         for _ in range(NEWTON_STEPS[bits(z)] + steps):

@@ -9,8 +9,8 @@ from jaxtrunc._core.contract import Local, Mass
 from jaxtrunc._core.coordinates import Linear
 from jaxtrunc._core.inputs import POSITIVE
 from jaxtrunc._core.trees import select
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import BuiltIn, by_step, entire
+from jaxtrunc._distributions.built_in import BuiltIn, by_step, entire
+from jaxtrunc._distributions.family import summary
 from jaxtrunc._special.decay import decay_quantile, exponential_tails
 from jaxtrunc._special.elementary import decay_integral, divide, lost_share
 from jaxtrunc._special.kernels import LogRatio
@@ -52,9 +52,9 @@ class Exponential(BuiltIn):
     def integral(self, anchor: Array, start: Array, direction: Array, length: Array) -> Array:
         return decay_integral(direction, length)
 
-    singularities = entire
+    _singularities = entire
 
-    def tails_route(self, x: Array) -> tuple[Array, Array]:
+    def _tails_route(self, x: Array) -> tuple[Array, Array]:
         return exponential_tails(self.rate * x, jnp.log(self.rate) + jnp.log(x))
 
     def mass_route(self, low: Array, high: Array) -> Mass:
@@ -65,14 +65,14 @@ class Exponential(BuiltIn):
             lambda x: -jnp.log(self.rate),
         )
 
-    def quantile_step(self, low: Array, high: Array, p: Array, q: Array) -> tuple[Array, Array]:
+    def _quantile_step(self, low: Array, high: Array, p: Array, q: Array) -> tuple[Array, Array]:
         above, below = decay_quantile(self.rate * (high - low), p, q)
         start, step = select(above <= below, (low, above), (high, -below))
         return start, divide(step, self.rate)
 
-    quantile_route = by_step
+    _quantile_route = by_step
 
-    def local(self, x: Array) -> Local:
+    def _local(self, x: Array) -> Local:
         return Local(Linear(jnp.ones_like(x)), x, self, log_factor=-self.rate * x)
 
     @summary

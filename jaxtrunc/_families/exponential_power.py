@@ -9,15 +9,15 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
+from jaxtrunc._backend.loops import short_scan
 from jaxtrunc._core.inputs import POSITIVE, REAL, Constraint
 from jaxtrunc._core.trees import filled
-from jaxtrunc._core.unrolling import short_scan
-from jaxtrunc._families.base import Family, summary
-from jaxtrunc._families.builtin import LocationScale
+from jaxtrunc._distributions.built_in import LocationScale
+from jaxtrunc._distributions.family import Family, summary
 from jaxtrunc._families.gamma import Gamma
 from jaxtrunc._numerics.gauss_panels import ORDER
+from jaxtrunc._special.derivatives import elementwise_jvp
 from jaxtrunc._special.elementary import bits, divide, eps, lost_share, magnitude, raised
-from jaxtrunc._special.elementwise import elementwise_jvp
 from jaxtrunc._special.kernels import LogRatio
 from jaxtrunc._special.logarithms import log_quotient
 from jaxtrunc._univariate.integrals import piece_mass
@@ -44,7 +44,7 @@ class ExponentialPower(LocationScale):
         "scale": POSITIVE,
         "power": Constraint("at least 1 and finite", lambda x: (x >= 1) & (x < np.inf)),
     }
-    kinked = True
+    _kinked = True
 
     def __init__(self, loc: ArrayLike, scale: ArrayLike, power: ArrayLike) -> None:
         Family.__init__(self, loc=loc, scale=scale, power=power)
@@ -56,13 +56,13 @@ class ExponentialPower(LocationScale):
 
     def log_density(self, x: Array) -> Array:
         return (
-            -self._raised(self.standardize(x))
+            -self._raised(self._standardize(x))
             - jnp.log(2 * self.scale)
             - gammaln(1 + 1 / self.power)
         )
 
     def log_ratio(self, anchor: Array) -> LogRatio:
-        z = self.standardize(anchor)
+        z = self._standardize(anchor)
         start = self._raised(z)
 
         def at(t: Array) -> Array:
@@ -75,17 +75,17 @@ class ExponentialPower(LocationScale):
         return at
 
     def reach(self, anchor: Array, direction: Array) -> Array:
-        z = jnp.abs(self.standardize(anchor))
+        z = jnp.abs(self._standardize(anchor))
         start = self._raised(z)
         growth = jnp.log1p(jnp.where(start > 1, 1 / start, start)) / self.power
         return jnp.where(start > 1, z * jnp.expm1(growth), jnp.exp(growth) - z)
 
     def integral(self, anchor: Array, start: Array, direction: Array, length: Array) -> Array:
-        return _piece(self, self.outward(anchor, start, direction), length)
+        return _piece(self, self._outward(anchor, start, direction), length)
 
-    def singularities(self, anchor: Array) -> Sequence[tuple[Array, Array]]:
+    def _singularities(self, anchor: Array) -> Sequence[tuple[Array, Array]]:
         # A panel that ends at the branch point errs by about (width / order²)**(power + 1).
-        z = self.standardize(anchor)
+        z = self._standardize(anchor)
         innermost = 0.1 * ORDER[bits(z)] ** 2 * eps(z) ** (1 / (self.power + 1))
         wall = jnp.minimum(1.5 / self.power, 1)
         return [(-z, jnp.minimum(innermost, 1)), (1 - z, wall), (-1 - z, wall)]
@@ -120,6 +120,6 @@ def _piece(law: ExponentialPower, z: Array, length: Array) -> Array:
     # From there on, z**power is a gamma variable of shape 1 / power, past its peak.
     joint, rest = jnp.where(inside, 1, z), length - width
     span = jnp.where(rest < jnp.inf, power * jnp.log1p(divide(rest, joint)), jnp.inf)
-    gamma = Gamma(1 / power, jnp.ones_like(power)).cast(law.dtype)
+    gamma = Gamma(1 / power, jnp.ones_like(power))._cast(law.dtype)
     far = piece_mass(gamma, law._raised(joint), jnp.ones((), law.dtype), span) * (joint / power)
     return jnp.where(inside, jnp.exp(law._raised(z)) * (near + far / math.e), far)

@@ -8,8 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtrunc._core.inputs import POSITIVE
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import OnPositives
+from jaxtrunc._distributions.built_in import OnPositives
+from jaxtrunc._distributions.family import summary
 from jaxtrunc._special.elementary import divide, log_vast
 from jaxtrunc._special.kernels import (
     WALL_HEIGHT,
@@ -39,7 +39,7 @@ class GammaShaped(OnPositives):
     def log_ratio(self, anchor: Array) -> LogRatio:
         return functools.partial(log_gamma_ratio, *self._shape_at(anchor))
 
-    def log_density_ratio(self, anchor: Array, x: Array) -> Array:
+    def _log_density_ratio(self, anchor: Array, x: Array) -> Array:
         (slope, curvature), shape = self._shape_at(anchor), self.concentration
         t, excess = log_and_excess(x, anchor, x - anchor)
         power = jnp.where(x > 0, (shape - 1) * t, power_at_zero(shape, jnp.zeros_like(shape)))
@@ -49,7 +49,7 @@ class GammaShaped(OnPositives):
     def reach(self, anchor: Array, direction: Array) -> Array:
         return log_gamma_reach(*self._shape_at(anchor), direction)
 
-    def singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
+    def _singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
         return [(log_gamma_wall(self.concentration, self.rate * anchor), WALL_HEIGHT)]
 
 

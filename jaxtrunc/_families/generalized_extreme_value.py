@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrunc._core.coordinates import Coordinate
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.extremes import Extreme
+from jaxtrunc._distributions.family import summary
+from jaxtrunc._distributions.mapped import Extreme
 from jaxtrunc._families.gumbel import Gumbel
 
 
@@ -26,15 +26,15 @@ class GeneralizedExtremeValue(Extreme):
         -184.21
     """
 
-    standard = Gumbel
+    _standard = Gumbel
 
     @property
-    def base(self) -> Gumbel:
-        return Gumbel.unchecked(self.dtype, loc=0, scale=1)
+    def _base(self) -> Gumbel:
+        return Gumbel._unchecked(self.dtype, loc=0, scale=1)
 
     @property
     def support(self) -> tuple[Any, Any]:
-        return self.through(Coordinate()).limits
+        return self._through(Coordinate()).limits
 
     @summary
     def mode(self) -> Array:

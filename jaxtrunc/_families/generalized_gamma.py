@@ -10,9 +10,9 @@ from jax.typing import ArrayLike
 from jaxtrunc._core.coordinates import Coordinate
 from jaxtrunc._core.inputs import POSITIVE, REAL
 from jaxtrunc._core.maps import Exponentiated
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import LocationScale
-from jaxtrunc._families.mapped import Mapped
+from jaxtrunc._distributions.built_in import LocationScale
+from jaxtrunc._distributions.family import summary
+from jaxtrunc._distributions.mapped import Mapped
 from jaxtrunc._special.decay import log_growth
 from jaxtrunc._special.elementary import LOG_2PI, decay_integral, divide, scaled_excess
 from jaxtrunc._special.kernels import WALL_HEIGHT, LogRatio, log_gamma_reach, power_at_zero
@@ -27,10 +27,10 @@ class _LogGamma(LocationScale):
         return -remainder_at_inverse(self.shape**2) - LOG_2PI / 2 - jnp.log(self.scale)
 
     def log_density(self, x: Array) -> Array:
-        return self.log_top() - scaled_excess(self.shape, self.standardize(x))
+        return self.log_top() - scaled_excess(self.shape, self._standardize(x))
 
     def _shape_at(self, anchor: Array) -> tuple[Array, Array]:
-        z = self.standardize(anchor)
+        z = self._standardize(anchor)
         return -decay_integral(-self.shape, z), jnp.exp(self.shape * z)
 
     def log_ratio(self, anchor: Array) -> LogRatio:
@@ -41,10 +41,10 @@ class _LogGamma(LocationScale):
         (slope, curvature), size = self._shape_at(anchor), jnp.maximum(jnp.abs(self.shape), 1e-3)
         return log_gamma_reach(slope / size, curvature / size**2, direction * self.shape) / size
 
-    def singularities(self, anchor: Array) -> Sequence[tuple[Array, Array]]:
+    def _singularities(self, anchor: Array) -> Sequence[tuple[Array, Array]]:
         size = jnp.abs(self.shape)
         wall = jnp.where(size > 1, 2 * jnp.log(size) / self.shape, 0)
-        return [(wall - self.standardize(anchor), WALL_HEIGHT / size)]
+        return [(wall - self._standardize(anchor), WALL_HEIGHT / size)]
 
 
 class GeneralizedGamma(Mapped):
@@ -65,22 +65,22 @@ class GeneralizedGamma(Mapped):
 
     constraints = {"loc": REAL, "scale": POSITIVE, "shape": REAL}
     support = (0.0, np.inf)
-    standard = _LogGamma
+    _standard = _LogGamma
 
     def __init__(self, loc: ArrayLike, scale: ArrayLike, shape: ArrayLike) -> None:
         super().__init__(loc=loc, scale=scale, shape=shape)
 
     @property
-    def base(self) -> _LogGamma:
-        return _LogGamma.unchecked(self.dtype, loc=self.loc, scale=self.scale, shape=self.shape)
+    def _base(self) -> _LogGamma:
+        return _LogGamma._unchecked(self.dtype, loc=self.loc, scale=self.scale, shape=self.shape)
 
-    def through(self, inner: Coordinate) -> Exponentiated:
+    def _through(self, inner: Coordinate) -> Exponentiated:
         return Exponentiated(inner, jnp.ones((), self.dtype))
 
-    def log_density_at_limit(self, y: Array) -> Array:
+    def _log_density_at_limit(self, y: Array) -> Array:
         inverse = divide(1.0, jnp.where(self.shape > 0, self.shape, 1))
         power = jnp.where(self.shape > 0, divide(inverse, self.scale), 2)
-        return power_at_zero(power, self.base.log_top() + inverse**2 - self.loc)
+        return power_at_zero(power, self._base.log_top() + inverse**2 - self.loc)
 
     @summary
     def mode(self) -> Array:

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrunc._core.coordinates import Coordinate
-from jaxtrunc._families.base import summary
+from jaxtrunc._distributions.family import summary
+from jaxtrunc._distributions.mapped import Extreme
 from jaxtrunc._families.exponential import Exponential
-from jaxtrunc._families.extremes import Extreme
 
 
 class GeneralizedPareto(Extreme):
@@ -26,15 +26,15 @@ class GeneralizedPareto(Extreme):
         1.414e+09
     """
 
-    standard = Exponential
+    _standard = Exponential
 
     @property
-    def base(self) -> Exponential:
-        return Exponential.unchecked(self.dtype, rate=1)
+    def _base(self) -> Exponential:
+        return Exponential._unchecked(self.dtype, rate=1)
 
     @property
     def support(self) -> tuple[Any, Any]:
-        return self.loc, self.through(Coordinate()).limits[1]
+        return self.loc, self._through(Coordinate()).limits[1]
 
     @summary
     def mode(self) -> Array:

@@ -9,8 +9,8 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._core.contract import Edge, Mass, Recurrence
 from jaxtrunc._core.inputs import Constraint, choose
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.trials import Chance, Trials, share_of
+from jaxtrunc._distributions.family import summary
+from jaxtrunc._distributions.trials import Chance, Trials, share_of
 from jaxtrunc._special import counts
 from jaxtrunc._special.decay import decay_quantile, exponential_tails
 from jaxtrunc._special.elementary import decay_integral, divide, lost_share, tiny
@@ -39,36 +39,36 @@ class Geometric(Trials):
 
     @property
     def support(self) -> tuple[ArrayLike, ArrayLike]:
-        return 0, choose(self.always, 0, counts.infinity())
+        return 0, choose(self._always, 0, counts.infinity())
 
-    def chance(self) -> Chance:
+    def _chance(self) -> Chance:
         # Odds under the floats leave a level pmf, as do the least odds above them.
-        p, q, log_p, log_q = super().chance()
+        p, q, log_p, log_q = super()._chance()
         least = 256 * tiny(p)
         vanished = p < least
         return Chance(jnp.where(vanished, least, p), q, log_p, jnp.where(vanished, -least, log_q))
 
     def _log_shortfall(self) -> Array:
-        """The log of the true p over that of `chance`."""
-        log_p = self.chance().log_p
+        """The log of the true p over that of `_chance`."""
+        log_p = self._chance().log_p
         return jnp.minimum(log_p - math.log(256 * tiny(log_p)), 0)
 
     def log_density(self, x: Array) -> Array:
-        chance = self.chance()
-        return jnp.where(self.certain, 0, chance.log_p + x.astype(self.dtype) * chance.log_q)
+        chance = self._chance()
+        return jnp.where(self._certain, 0, chance.log_p + x.astype(self.dtype) * chance.log_q)
 
     def peak(self, low: Array, high: Array) -> Array:
         return jnp.zeros_like(low)
 
     def log_ratio(self, anchor: Array) -> LogRatio:
-        slope = self.chance().log_q
+        slope = self._chance().log_q
         return lambda t: slope * t.astype(self.dtype)
 
     def reach(self, anchor: Array, direction: Array) -> Array:
         return jnp.ones_like(direction)
 
     def integral(self, anchor: Array, start: Array, direction: Array, length: Array) -> Array:
-        chance = self.chance()
+        chance = self._chance()
         rate = -chance.log_q
         return (
             chance.q
@@ -76,8 +76,8 @@ class Geometric(Trials):
             * decay_integral(rate, counts.to_float(length, self.dtype))
         )
 
-    def recurrence(self, anchor: Array) -> Recurrence:
-        p, q, log_p, _ = self.chance()
+    def _recurrence(self, anchor: Array) -> Recurrence:
+        p, q, log_p, _ = self._chance()
 
         def step(t: Array) -> tuple[Array, Array, Array]:
             factor = jnp.abs(t) + 1  # as it varies, the rounding errors do not add up
@@ -85,25 +85,25 @@ class Geometric(Trials):
 
         return Recurrence(step, self.log_ratio(anchor), log_p)
 
-    def tails_route(self, x: Array) -> tuple[Array, Array]:
+    def _tails_route(self, x: Array) -> tuple[Array, Array]:
         short = self._log_shortfall()
-        fall = -self.chance().log_q * (x.astype(self.dtype) + 1)
+        fall = -self._chance().log_q * (x.astype(self.dtype) + 1)
         return exponential_tails(fall * jnp.exp(short), jnp.log(fall) + short)
 
     def mass_route(self, low: Array, high: Array) -> Mass:
-        log_q = self.chance().log_q
+        log_q = self._chance().log_q
         terms = counts.to_float(counts.add(high, -low), self.dtype) + 1
         short = jnp.where(terms < jnp.inf, self._log_shortfall(), 0)
         return Mass(
             low.astype(self.dtype) * log_q + short,
-            jnp.where(self.certain, 1, lost_share(-log_q * terms)),
+            jnp.where(self._certain, 1, lost_share(-log_q * terms)),
             lambda k: (k - low).astype(self.dtype) * log_q,
-            lambda k: short - self.chance().log_p,
+            lambda k: short - self._chance().log_p,
         )
 
-    def quantile_route(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
+    def _quantile_route(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
         # It is the floor of an exponential variable.
-        rate, width = -self.chance().log_q, counts.add(high, -low)
+        rate, width = -self._chance().log_q, counts.add(high, -low)
         above, below = decay_quantile(rate * (counts.to_float(width, self.dtype) + 1), p, q)
         onward = ~(below < above) | counts.is_infinite(high)
         steps = counts.to_count(jnp.floor(jnp.where(onward, above, below) / rate))
@@ -115,7 +115,7 @@ class Geometric(Trials):
         if "probs" not in vars(self):
             return None
         zero, q = jnp.zeros((), int), 1 - self.probs
-        return Edge(self.always, zero, zero + 1, q, q * q)
+        return Edge(self._always, zero, zero + 1, q, q * q)
 
     @summary
     def mode(self) -> Array:
@@ -123,9 +123,9 @@ class Geometric(Trials):
 
     @summary
     def mean(self) -> Array:
-        p, q = self.exact_chance()
+        p, q = self._exact_chance()
         return q / p
 
     @summary
     def variance(self) -> Array:
-        return self.mean() * (1 / self.exact_chance()[0])
+        return self.mean() * (1 / self._exact_chance()[0])

@@ -11,8 +11,8 @@ from jaxtrunc._core.contract import Local, Mass
 from jaxtrunc._core.coordinates import Linear
 from jaxtrunc._core.inputs import POSITIVE
 from jaxtrunc._core.trees import select
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import BuiltIn, by_step
+from jaxtrunc._distributions.built_in import BuiltIn, by_step
+from jaxtrunc._distributions.family import summary
 from jaxtrunc._special.decay import (
     decay_quantile,
     exponential_tails,
@@ -78,10 +78,10 @@ class Gompertz(BuiltIn):
     def integral(self, anchor: Array, start: Array, direction: Array, length: Array) -> Array:
         return log_exponential_piece(self._log_hazard(anchor) + start, direction, length)
 
-    def singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
+    def _singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
         return [(-self._log_hazard(anchor), WALL_HEIGHT)]
 
-    def tails_route(self, x: Array) -> tuple[Array, Array]:
+    def _tails_route(self, x: Array) -> tuple[Array, Array]:
         log_fall = self._log_hazard(x) + jnp.log(lost_share(self.rate * x))
         return exponential_tails(self._fall(0.0, x), log_fall)
 
@@ -93,7 +93,7 @@ class Gompertz(BuiltIn):
             lambda x: -jnp.log(self.rate) - self._log_hazard(x),
         )
 
-    def quantile_step(self, low: Array, high: Array, p: Array, q: Array) -> tuple[Array, Array]:
+    def _quantile_step(self, low: Array, high: Array, p: Array, q: Array) -> tuple[Array, Array]:
         # The hazard's integral is exponential, and the hazard grows by as much as that.
         above, below = decay_quantile(self._fall(low, high), p, q)
         first, last = (jnp.exp(self._log_hazard(end)) for end in (low, high))
@@ -101,10 +101,10 @@ class Gompertz(BuiltIn):
         start, hazard, gain = select(back, (high, last, -below), (low, first, above))
         return start, divide(log_quotient(hazard + gain, hazard, gain), self.rate)
 
-    quantile_route = by_step
+    _quantile_route = by_step
 
-    def local(self, x: Array) -> Local:
-        law = self.replace(concentration=jnp.exp(self._log_hazard(x)))
+    def _local(self, x: Array) -> Local:
+        law = self._replace(concentration=jnp.exp(self._log_hazard(x)))
         return Local(Linear(jnp.ones_like(x)), x, law, log_factor=-self._fall(0.0, x))
 
     @summary

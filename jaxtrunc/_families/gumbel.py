@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxtrunc._core.contract import Mass
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import LocationScale, by_step
+from jaxtrunc._distributions.built_in import LocationScale, by_step
+from jaxtrunc._distributions.family import summary
 from jaxtrunc._special.decay import LogExponential, exponential_tails, log_exponential_piece
 from jaxtrunc._special.kernels import WALL_HEIGHT, LogRatio, log_gamma_ratio, log_gamma_reach
 
@@ -27,12 +27,12 @@ class Gumbel(LocationScale):
     """
 
     def log_density(self, x: Array) -> Array:
-        z = self.standardize(x)
+        z = self._standardize(x)
         return -z - jnp.exp(-z) - jnp.log(self.scale)
 
     def _shape_at(self, anchor: Array) -> tuple[Array, Array]:
         # -z is the log of a standard exponential.
-        z = self.standardize(anchor)
+        z = self._standardize(anchor)
         return -jnp.expm1(-z), jnp.exp(-z)
 
     def log_ratio(self, anchor: Array) -> LogRatio:
@@ -43,35 +43,35 @@ class Gumbel(LocationScale):
         return log_gamma_reach(*self._shape_at(anchor), -direction)
 
     def integral(self, anchor: Array, start: Array, direction: Array, length: Array) -> Array:
-        return log_exponential_piece(-self.standardize(anchor) - start, -direction, length)
+        return log_exponential_piece(-self._standardize(anchor) - start, -direction, length)
 
-    def singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
-        return [(-self.standardize(anchor), WALL_HEIGHT)]
+    def _singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
+        return [(-self._standardize(anchor), WALL_HEIGHT)]
 
     def _mirrored(self, low: Array, high: Array) -> LogExponential:
         """The interval in -z."""
         return LogExponential(
-            -self.standardize(high), -self.standardize(low), self.standard_step(low, high)
+            -self._standardize(high), -self._standardize(low), self._standard_step(low, high)
         )
 
-    def tails_route(self, x: Array) -> tuple[Array, Array]:
-        u = -self.standardize(x)
+    def _tails_route(self, x: Array) -> tuple[Array, Array]:
+        u = -self._standardize(x)
         return exponential_tails(jnp.exp(u), u)[::-1]
 
     def mass_route(self, low: Array, high: Array) -> Mass:
         law = self._mirrored(low, high)
 
         def log_shape(x: Array) -> Array:
-            ends = self.standard_step(x, high), self.standard_step(low, x)
-            return law.log_shape(-self.standardize(x), *ends)
+            ends = self._standard_step(x, high), self._standard_step(low, x)
+            return law.log_shape(-self._standardize(x), *ends)
 
-        return Mass(*law.mass(), log_shape, self.log_scale)
+        return Mass(*law.mass(), log_shape, self._log_scale)
 
-    def quantile_step(self, low: Array, high: Array, p: Array, q: Array) -> tuple[Array, Array]:
+    def _quantile_step(self, low: Array, high: Array, p: Array, q: Array) -> tuple[Array, Array]:
         base, step = self._mirrored(low, high).quantile(q, p)
-        return self.placed(low, high, -base, -step)
+        return self._placed(low, high, -base, -step)
 
-    quantile_route = by_step
+    _quantile_route = by_step
 
     @summary
     def mean(self) -> Array:

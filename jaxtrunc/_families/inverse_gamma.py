@@ -7,8 +7,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtrunc._core.inputs import POSITIVE
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import OnPositives
+from jaxtrunc._distributions.built_in import OnPositives
+from jaxtrunc._distributions.family import summary
 from jaxtrunc._special.elementary import divide, log_vast
 from jaxtrunc._special.kernels import (
     WALL_HEIGHT,
@@ -59,7 +59,7 @@ class InverseGamma(OnPositives):
         slope, curvature = self._shape_at(anchor)
         return lambda t: log_gamma_ratio(slope, curvature, -t)
 
-    def log_density_ratio(self, anchor: Array, x: Array) -> Array:
+    def _log_density_ratio(self, anchor: Array, x: Array) -> Array:
         slope, curvature = self._shape_at(anchor)
         (t, excess), rise = log_and_excess(anchor, x, anchor - x), divide(self.rate, x) - curvature
         near, far = (slope + 1) * t - curvature * excess, (self.concentration + 1) * t - rise
@@ -68,7 +68,7 @@ class InverseGamma(OnPositives):
     def reach(self, anchor: Array, direction: Array) -> Array:
         return log_gamma_reach(*self._shape_at(anchor), -direction)
 
-    def singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
+    def _singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
         return [(-log_gamma_wall(self.concentration, self.rate / anchor), WALL_HEIGHT)]
 
     @summary

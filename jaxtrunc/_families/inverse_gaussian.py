@@ -9,15 +9,15 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.inputs import POSITIVE
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import OnPositives, log_distance
+from jaxtrunc._distributions.built_in import OnPositives, log_distance
+from jaxtrunc._distributions.family import summary
+from jaxtrunc._integrators.integrator import MASS
+from jaxtrunc._integrators.panels import integrate
 from jaxtrunc._special.elementary import LOG_2PI, bits, both_tails, divide, exp_excess, magnitude
 from jaxtrunc._special.kernels import LogRatio, log_gamma_reach, settled_slope
 from jaxtrunc._special.logarithms import log_quotient
 from jaxtrunc._special.mills import mills_pair
 from jaxtrunc._special.polynomials import polynomial
-from jaxtrunc._univariate.integrands import MASS
-from jaxtrunc._univariate.panels import integrate
 
 # P(0 < Z < w) / (w φ(w)) in powers of w². On |w| <= 1, 8 terms leave 3e-8 and 16 leave 2e-19.
 _ODD_TERMS = tuple(1 / math.prod(range(1, 2 * k + 2, 2)) for k in range(16))
@@ -80,7 +80,7 @@ class InverseGaussian(OnPositives):
         root = divide(jnp.sqrt(self.concentration), jnp.sqrt(x))
         return root * divide(x - self.loc, self.loc), root
 
-    def _log_height(self, x: Array) -> Array:
+    def _log_height_in_z(self, x: Array) -> Array:
         w, root = self._normal_at(x)
         return jnp.log(root) - (w / 2) * w - LOG_2PI / 2
 
@@ -98,14 +98,14 @@ class InverseGaussian(OnPositives):
         beyond = divide(rise, root) * near * far + divide(between, root)
         return jnp.where(rightward, beyond, divide(near + far, root))
 
-    def tails_route(self, x: Array) -> tuple[Array, Array]:
+    def _tails_route(self, x: Array) -> tuple[Array, Array]:
         rightward = x > self._stationary(0.5)
-        return both_tails(~rightward, self._log_height(x) + jnp.log(self._outer(x, rightward)))
+        return both_tails(~rightward, self._log_height_in_z(x) + jnp.log(self._outer(x, rightward)))
 
     def mass_route(self, low: Array, high: Array) -> Mass:
         peak = self._stationary(0.5)
         top, above, below = lax.stop_gradient(jnp.clip(peak, low, high)), low > peak, high <= peak
-        log_unit, half = self._log_height(top), self.concentration / 2
+        log_unit, half = self._log_height_in_z(top), self.concentration / 2
 
         def log_shape(x: Array) -> Array:
             rising = divide(half, self.loc) * divide(x - top, self.loc)
@@ -129,7 +129,7 @@ class InverseGaussian(OnPositives):
         (summed,) = integrate(self, top, jnp.ones((), self.dtype), right, MASS, back=left)
         return Mass(log_unit, jnp.where(narrow, summed, size), log_shape, jnp.log)
 
-    def singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
+    def _singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
         # A wall on each side. Where they overlap, the law is near normal about the point between.
         _, upper, lower = self._shape_at(anchor)
         middle = (jnp.log(lower) - jnp.log(upper)) / 2

@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.trees import select
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import LocationScale, by_step, entire
+from jaxtrunc._distributions.built_in import LocationScale, by_step, entire
+from jaxtrunc._distributions.family import summary
 from jaxtrunc._special.decay import decay_quantile
 from jaxtrunc._special.elementary import both_tails, decay_integral, divide, lost_share, magnitude
 from jaxtrunc._special.kernels import LogRatio
@@ -26,10 +26,10 @@ class Laplace(LocationScale):
         0.5000
     """
 
-    kinked = True
+    _kinked = True
 
     def log_density(self, x: Array) -> Array:
-        return -magnitude(self.standardize(x)) - jnp.log(2 * self.scale)
+        return -magnitude(self._standardize(x)) - jnp.log(2 * self.scale)
 
     def log_ratio(self, anchor: Array) -> LogRatio:
         side = jnp.sign(anchor - self.loc)
@@ -43,15 +43,15 @@ class Laplace(LocationScale):
             jnp.where(direction * (anchor - self.loc) < 0, -1, jnp.ones_like(length)), length
         )
 
-    singularities = entire
+    _singularities = entire
 
     def _sides(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
         """The densest x, and the lengths in z to its left and right."""
-        top = self.densest(low, high)
-        return top, self.standard_step(low, top), self.standard_step(top, high)
+        top = self._densest(low, high)
+        return top, self._standard_step(low, top), self._standard_step(top, high)
 
-    def tails_route(self, x: Array) -> tuple[Array, Array]:
-        z = self.standardize(x)
+    def _tails_route(self, x: Array) -> tuple[Array, Array]:
+        z = self._standardize(x)
         return both_tails(z < 0, -magnitude(z) - math.log(2))
 
     def mass_route(self, low: Array, high: Array) -> Mass:
@@ -60,15 +60,15 @@ class Laplace(LocationScale):
         # exponential, and a likelihood in a float32 loop then takes five times as long.
         left, right = (jnp.where(x < 0, 0, lost_share(x)) for x in lengths)
         return Mass(
-            -magnitude(self.standardize(top)) - math.log(2),
+            -magnitude(self._standardize(top)) - math.log(2),
             left + right,
             lambda x: jnp.where(
-                x < self.loc, self.standard_step(top, x), self.standard_step(x, top)
+                x < self.loc, self._standard_step(top, x), self._standard_step(x, top)
             ),
-            self.log_scale,
+            self._log_scale,
         )
 
-    def quantile_step(self, low: Array, high: Array, p: Array, q: Array) -> tuple[Array, Array]:
+    def _quantile_step(self, low: Array, high: Array, p: Array, q: Array) -> tuple[Array, Array]:
         top, left, right = self._sides(low, high)
         before, after = lost_share(left), lost_share(right)
         inner = jnp.where(p < q, p * (before + after) - before, after - q * (before + after))
@@ -81,7 +81,7 @@ class Laplace(LocationScale):
         start, step = select(near <= far, (top, near), (jnp.where(onward, high, low), -far))
         return start, self.scale * (sign * step)
 
-    quantile_route = by_step
+    _quantile_route = by_step
 
     @summary
     def variance(self) -> Array:

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtrunc._core import inputs
 from jaxtrunc._core.closure import Closure
 from jaxtrunc._core.coordinates import Asinh, Coordinate, Log, Logit
-from jaxtrunc._families.own import OwnDensity
+from jaxtrunc._distributions.own_density import OwnDensity
 
 CoordinateName = Literal["identity", "log", "logit", "asinh"]
 
@@ -40,8 +40,8 @@ class LogConcave(OwnDensity):
         0.4274
     """
 
-    static_fields = (*OwnDensity.static_fields, "coordinate_name")
-    shared_fields = ("args", "density", "guess")
+    _static_fields = (*OwnDensity._static_fields, "coordinate_name")
+    _shared_fields = ("args", "density", "guess")
     coordinate_name: str
     guess: Closure | None
 
@@ -81,5 +81,5 @@ class LogConcave(OwnDensity):
             return Asinh(jnp.zeros((), self.dtype), jnp.ones((), self.dtype))
         return super().coordinate()
 
-    def mode_guess(self) -> Array | None:
+    def _mode_guess(self) -> Array | None:
         return None if self.guess is None else self._each("guess", *self.params)

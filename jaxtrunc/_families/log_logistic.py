@@ -8,9 +8,9 @@ from jax.typing import ArrayLike
 from jaxtrunc._core.coordinates import Coordinate
 from jaxtrunc._core.inputs import POSITIVE
 from jaxtrunc._core.maps import Exponentiated
-from jaxtrunc._families.base import summary
+from jaxtrunc._distributions.family import summary
+from jaxtrunc._distributions.mapped import Mapped
 from jaxtrunc._families.logistic import Logistic
-from jaxtrunc._families.mapped import Mapped
 from jaxtrunc._special.elementary import divide
 from jaxtrunc._special.kernels import power_at_zero
 
@@ -29,19 +29,19 @@ class LogLogistic(Mapped):
 
     constraints = {"scale": POSITIVE, "concentration": POSITIVE}
     support = (0.0, np.inf)
-    standard = Logistic
+    _standard = Logistic
 
     def __init__(self, scale: ArrayLike, concentration: ArrayLike) -> None:
         super().__init__(scale=scale, concentration=concentration)
 
     @property
-    def base(self) -> Logistic:
-        return Logistic.unchecked(self.dtype, loc=0, scale=divide(1.0, self.concentration))
+    def _base(self) -> Logistic:
+        return Logistic._unchecked(self.dtype, loc=0, scale=divide(1.0, self.concentration))
 
-    def through(self, inner: Coordinate) -> Exponentiated:
+    def _through(self, inner: Coordinate) -> Exponentiated:
         return Exponentiated(inner, self.scale)
 
-    def log_density_at_limit(self, y: Array) -> Array:
+    def _log_density_at_limit(self, y: Array) -> Array:
         return power_at_zero(self.concentration, -jnp.log(self.scale))
 
     @summary

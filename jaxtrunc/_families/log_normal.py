@@ -11,8 +11,8 @@ from jaxtrunc._core.contract import Local, Mass
 from jaxtrunc._core.coordinates import Anchor, Log, Point
 from jaxtrunc._core.inputs import POSITIVE, REAL
 from jaxtrunc._core.trees import select
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import OnPositives, entire, grown, log_distance
+from jaxtrunc._distributions.built_in import OnPositives, entire, grown, log_distance
+from jaxtrunc._distributions.family import summary
 from jaxtrunc._families.normal import Normal
 from jaxtrunc._special.elementary import LOG_2PI, divide, not_below_zero, tiny
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
@@ -71,13 +71,13 @@ class LogNormal(OnPositives):
     def coordinate(self) -> Log:
         return _WideLog()
 
-    def log_height(self, anchor: _WideAnchor) -> Array:
+    def _log_height(self, anchor: _WideAnchor) -> Array:
         z = divide(anchor.u - self.loc, self.scale)
         return -(z / 2) * z - jnp.log(self.scale) - LOG_2PI / 2
 
     def log_density(self, x: Array) -> Array:
         anchor = self.coordinate().anchor(x)
-        return jnp.where(x > 0, self.log_height(anchor) - anchor.u, -jnp.inf)
+        return jnp.where(x > 0, self._log_height(anchor) - anchor.u, -jnp.inf)
 
     def peak(self, low: Array, high: Array) -> _WideAnchor:
         limit = -math.log(tiny(self.loc)) - 2
@@ -95,7 +95,7 @@ class LogNormal(OnPositives):
         z = not_below_zero(direction * divide(anchor.u - self.loc + start, self.scale))
         return self.scale * normal_mass(*jnp.broadcast_arrays(z, divide(length, self.scale)))
 
-    singularities = entire
+    _singularities = entire
 
     def _span(self, low: Array, high: Array) -> tuple[Span, Array, Array, Array]:
         """The interval in z; the bound nearest the peak, or 1; its log; and its side."""
@@ -119,7 +119,7 @@ class LogNormal(OnPositives):
             jnp.where(above, 1, jnp.where(below, -1, jnp.zeros_like(gap))),
         )
 
-    def tails_route(self, x: Array) -> tuple[Array, Array]:
+    def _tails_route(self, x: Array) -> tuple[Array, Array]:
         return normal_tails(divide(jnp.log(x) - self.loc, self.scale))
 
     def mass_route(self, low: Array, high: Array) -> Mass:
@@ -135,7 +135,7 @@ class LogNormal(OnPositives):
 
         return Mass(-(span.z / 2) * span.z - LOG_2PI / 2, span.mass(), log_shape, log_stretch)
 
-    def quantile_route(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
+    def _quantile_route(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
         span, bound, _, side = self._span(low, high)
         sign = jnp.where(side < 0, -1, jnp.ones_like(side))
         end, step = normal_quantile(span, *select(side < 0, (q, p), (p, q)))
@@ -147,8 +147,8 @@ class LogNormal(OnPositives):
             jnp.where(central, peak.x, start), jnp.where(central, step + peak.beyond, step), origin
         )
 
-    def local(self, x: Array) -> Local:
-        law = Normal.unchecked(self.dtype, loc=self.loc - jnp.log(x), scale=self.scale)
+    def _local(self, x: Array) -> Local:
+        law = Normal._unchecked(self.dtype, loc=self.loc - jnp.log(x), scale=self.scale)
         return Local(Log(), x, law)
 
     @summary

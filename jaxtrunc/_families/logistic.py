@@ -9,8 +9,9 @@ from jax import Array
 
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.trees import select
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import LocationScale, by_step
+from jaxtrunc._distributions.built_in import LocationScale, by_step
+from jaxtrunc._distributions.family import summary
+from jaxtrunc._special.derivatives import elementwise_jvp
 from jaxtrunc._special.elementary import (
     ENDLESS_FALL,
     capped,
@@ -19,7 +20,6 @@ from jaxtrunc._special.elementary import (
     magnitude,
     tails_of_odds,
 )
-from jaxtrunc._special.elementwise import elementwise_jvp
 from jaxtrunc._special.kernels import LogRatio, bernoulli_cumulant, cosh_reach
 
 
@@ -36,12 +36,12 @@ class Logistic(LocationScale):
     """
 
     def log_density(self, x: Array) -> Array:
-        z = magnitude(self.standardize(x))
+        z = magnitude(self._standardize(x))
         return -z - 2 * jnp.log1p(jnp.exp(-z)) - jnp.log(self.scale)
 
     def _shape_at(self, anchor: Array) -> tuple[Array, Array, Array]:
         """The slope, cdf and sf at the anchor."""
-        z = self.standardize(anchor)
+        z = self._standardize(anchor)
         return -jnp.tanh(z / 2), jax.nn.sigmoid(z), jax.nn.sigmoid(-z)
 
     def log_ratio(self, anchor: Array) -> LogRatio:
@@ -53,35 +53,41 @@ class Logistic(LocationScale):
         return 2 * cosh_reach(slope, 4 * p * q, 2.0)
 
     def integral(self, anchor: Array, start: Array, direction: Array, length: Array) -> Array:
-        return _piece(self.outward(anchor, start, direction), length)
+        return _piece(self._outward(anchor, start, direction), length)
 
-    def singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
-        return [(-self.standardize(anchor), 2.7)]  # the poles at ±πi are double, so a little nearer
+    def _singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
+        return [
+            (-self._standardize(anchor), 2.7)
+        ]  # the poles at ±πi are double, so a little nearer
 
     def _minor(self, x: Array) -> Array:
         """exp(-|z|): the smaller tail over the larger."""
-        z = self.standardize(x)
+        z = self._standardize(x)
         return jnp.exp(-capped(jnp.where(x < self.loc, -z, z), ENDLESS_FALL))
 
-    def tails_route(self, x: Array) -> tuple[Array, Array]:
-        return tails_of_odds(self.standardize(x))
+    def _tails_route(self, x: Array) -> tuple[Array, Array]:
+        return tails_of_odds(self._standardize(x))
 
     def mass_route(self, low: Array, high: Array) -> Mass:
         # F(b) - F(a) = F(b) (1 - F(a)) (1 - exp(a - b)).
-        top = self.densest(low, high)
+        top = self._densest(low, high)
         # An end at `loc` counts as on the far side of it, as in `densest`.
-        first = self.replace(loc=-self.loc)._minor(-low)
-        size = lost_share(self.standard_step(low, high)) / ((1 + first) * (1 + self._minor(high)))
+        first = self._replace(loc=-self.loc)._minor(-low)
+        size = lost_share(self._standard_step(low, high)) / ((1 + first) * (1 + self._minor(high)))
 
         def log_shape(x: Array) -> Array:
-            step = self.standard_step(top, x)
+            step = self._standard_step(top, x)
             return jnp.where(x < self.loc, step, -step) - 2 * jnp.log1p(self._minor(x))
 
-        return Mass(-magnitude(self.standardize(top)), size, log_shape, self.log_scale)
+        return Mass(-magnitude(self._standardize(top)), size, log_shape, self._log_scale)
 
-    def quantile_step(self, low: Array, high: Array, p: Array, q: Array) -> tuple[Array, Array]:
+    def _quantile_step(self, low: Array, high: Array, p: Array, q: Array) -> tuple[Array, Array]:
         # Mirrored, if need be, so that a + b >= 0. The cdf at x is q F(a) + p F(b).
-        a, b, width = self.standardize(low), self.standardize(high), self.standard_step(low, high)
+        a, b, width = (
+            self._standardize(low),
+            self._standardize(high),
+            self._standard_step(low, high),
+        )
         mirrored = a < -b
         a, b, p, q = select(mirrored, (-b, -a, q, p), (a, b, p, q))
         # Not exp(-a), whose derivatives overflow before it does.
@@ -100,11 +106,11 @@ class Logistic(LocationScale):
         base, size = select(from_b < size, (1, from_b), (base, size))
         downward = jnp.where(base == 0, cdf < sf, base > 0) != mirrored
         step = jnp.log1p(size)
-        return self.placed(
+        return self._placed(
             low, high, jnp.where(mirrored, -base, base), jnp.where(downward, -step, step)
         )
 
-    quantile_route = by_step
+    _quantile_route = by_step
 
     @summary
     def variance(self) -> Array:

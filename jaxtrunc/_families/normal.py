@@ -5,8 +5,8 @@ from jax import Array
 
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.trees import select
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import LocationScale, by_step, entire
+from jaxtrunc._distributions.built_in import LocationScale, by_step, entire
+from jaxtrunc._distributions.family import summary
 from jaxtrunc._special.elementary import LOG_2PI
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
 from jaxtrunc._special.mills import Span, normal_mass, normal_tails
@@ -26,40 +26,40 @@ class Normal(LocationScale):
     """
 
     def log_density(self, x: Array) -> Array:
-        z = self.standardize(x)
+        z = self._standardize(x)
         return -(z / 2) * z - jnp.log(self.scale) - LOG_2PI / 2
 
     def _log_density_gap(self, x: Array, other: Array) -> Array:
         # Of the two ways to add up, the one that cancels first keeps the digits.
         across = jnp.abs(x + other) < jnp.abs(x - other)
         total = jnp.where(across, (x + other) - 2 * self.loc, (x - self.loc) + (other - self.loc))
-        return self.standard_step(x, other) * (total / self.scale) / 2
+        return self._standard_step(x, other) * (total / self.scale) / 2
 
     def log_ratio(self, anchor: Array) -> LogRatio:
-        z = self.standardize(anchor)
+        z = self._standardize(anchor)
         return lambda t: -t * (z + t / 2)
 
     def reach(self, anchor: Array, direction: Array) -> Array:
-        return quadratic_reach(self.standardize(anchor), 1.0)
+        return quadratic_reach(self._standardize(anchor), 1.0)
 
     def integral(self, anchor: Array, start: Array, direction: Array, length: Array) -> Array:
-        return normal_mass(*jnp.broadcast_arrays(self.outward(anchor, start, direction), length))
+        return normal_mass(*jnp.broadcast_arrays(self._outward(anchor, start, direction), length))
 
-    singularities = entire
+    _singularities = entire
 
     def _span(self, low: Array, high: Array) -> tuple[Span, Array, Array]:
         """The interval in z, its densest x, and the sign of the way outward."""
         # An absent bound lies outward, so the compiler can see that this length is infinite.
-        top, endless = self.densest(low, high), (low == -jnp.inf) | (high == jnp.inf)
+        top, endless = self._densest(low, high), (low == -jnp.inf) | (high == jnp.inf)
         mirrored = (high < self.loc) | ((low == -jnp.inf) & (high < jnp.inf))
-        left, right = self.standard_step(low, top), self.standard_step(top, high)
+        left, right = self._standard_step(low, top), self._standard_step(top, high)
         sign = jnp.where(mirrored, -1, jnp.ones_like(top))
         outward, back = select(mirrored, (left, right), (right, left))
-        span = Span(sign * self.standardize(top), jnp.where(endless, jnp.inf, outward), back)
+        span = Span(sign * self._standardize(top), jnp.where(endless, jnp.inf, outward), back)
         return span, top, sign
 
-    def tails_route(self, x: Array) -> tuple[Array, Array]:
-        return normal_tails(self.standardize(x))
+    def _tails_route(self, x: Array) -> tuple[Array, Array]:
+        return normal_tails(self._standardize(x))
 
     def mass_route(self, low: Array, high: Array) -> Mass:
         span, top, _ = self._span(low, high)
@@ -67,19 +67,19 @@ class Normal(LocationScale):
         return Mass(
             -(span.z / 2) * span.z - LOG_2PI / 2,
             span.mass(),
-            lambda x: log_ratio(self.standard_step(top, x)),
-            self.log_scale,
+            lambda x: log_ratio(self._standard_step(top, x)),
+            self._log_scale,
         )
 
-    def quantile_step(self, low: Array, high: Array, p: Array, q: Array) -> tuple[Array, Array]:
+    def _quantile_step(self, low: Array, high: Array, p: Array, q: Array) -> tuple[Array, Array]:
         span, top, sign = self._span(low, high)
         end, step = normal_quantile(span, *select(sign < 0, (q, p), (p, q)))
         start = jnp.where(end == 0, top, jnp.where(sign * end < 0, low, high))
         return start, self.scale * (sign * step)
 
-    quantile_route = by_step
+    _quantile_route = by_step
 
-    def mean_route(self, low: Array, high: Array, origin: Array) -> Array:
+    def _mean_route(self, low: Array, high: Array, origin: Array) -> Array:
         span, top, sign = self._span(low, high)
         return (top - origin) + self.scale * (sign * span.mean())
 

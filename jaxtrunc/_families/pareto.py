@@ -6,8 +6,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtrunc._core.inputs import POSITIVE
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.powers import Power
+from jaxtrunc._distributions.family import summary
+from jaxtrunc._distributions.powers import Power
 from jaxtrunc._special.decay import exponential_tails
 from jaxtrunc._special.logarithms import log_over
 
@@ -34,16 +34,16 @@ class Pareto(Power):
         return self.scale, np.inf
 
     @property
-    def widest_support(self) -> tuple[float, float]:
+    def _widest_support(self) -> tuple[float, float]:
         return 0.0, np.inf
 
-    def slope(self) -> Array:
+    def _slope(self) -> Array:
         return -self.alpha
 
-    def rises(self) -> bool:
+    def _rises(self) -> bool:
         return False
 
-    def tails_route(self, x: Array) -> tuple[Array, Array]:
+    def _tails_route(self, x: Array) -> tuple[Array, Array]:
         fall = self.alpha * log_over(x, self.scale)
         return exponential_tails(fall, jnp.log(fall))
 

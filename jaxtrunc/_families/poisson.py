@@ -6,8 +6,8 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._core.contract import Edge, Recurrence
 from jaxtrunc._core.inputs import NON_NEGATIVE, choose
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import BuiltIn
+from jaxtrunc._distributions.built_in import BuiltIn
+from jaxtrunc._distributions.family import summary
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import LOG_2PI, deviance, log_vast, with_value
 from jaxtrunc._special.kernels import LogRatio, count_reach
@@ -71,7 +71,7 @@ class Poisson(BuiltIn):
         start, slope = self._shape_at(anchor)
         return count_reach(slope + 0.5 / start, 1 / start)
 
-    def recurrence(self, anchor: Array) -> Recurrence:
+    def _recurrence(self, anchor: Array) -> Recurrence:
         rate, start = self._rate, anchor.astype(self.dtype) + 1
         log_rate = log_vast(rate)
         return Recurrence(

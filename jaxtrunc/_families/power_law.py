@@ -6,9 +6,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtrunc._core.inputs import NON_NEGATIVE, REAL, Constraint
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import Tie
-from jaxtrunc._families.powers import Power
+from jaxtrunc._distributions.built_in import Tie
+from jaxtrunc._distributions.family import summary
+from jaxtrunc._distributions.powers import Power
 
 
 class PowerLaw(Power):
@@ -32,7 +32,7 @@ class PowerLaw(Power):
         "low": NON_NEGATIVE,
         "high": Constraint("positive", lambda x: x > 0),
     }
-    ties = (
+    _ties = (
         Tie(("high", "low"), "above low", lambda high, low: high > low),
         Tie(("alpha", "low"), "above -1 where low is 0", lambda a, low: (a > -1) | (low > 0)),
         Tie(
@@ -50,10 +50,10 @@ class PowerLaw(Power):
         return self.low, self.high
 
     @property
-    def widest_support(self) -> tuple[float, float]:
+    def _widest_support(self) -> tuple[float, float]:
         return 0.0, np.inf
 
-    def slope(self) -> Array:
+    def _slope(self) -> Array:
         return self.alpha + 1
 
     @summary

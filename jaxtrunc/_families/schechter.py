@@ -6,7 +6,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtrunc._core.inputs import POSITIVE, REAL
-from jaxtrunc._families.base import summary
+from jaxtrunc._distributions.family import summary
 from jaxtrunc._families.gamma import GammaShaped
 from jaxtrunc._special.elementary import divide
 
@@ -45,12 +45,12 @@ class Schechter(GammaShaped):
         return self.minimum, np.inf
 
     @property
-    def widest_support(self) -> tuple[float, float]:
+    def _widest_support(self) -> tuple[float, float]:
         return 0.0, np.inf
 
     def log_density(self, x: Array) -> Array:
         top = jnp.maximum(self.concentration * self.scale, self.minimum)
-        return GammaShaped.log_density_ratio(self, lax.stop_gradient(top), x)
+        return GammaShaped._log_density_ratio(self, lax.stop_gradient(top), x)
 
     def reach(self, anchor: Array, direction: Array) -> Array:
         return jnp.minimum(super().reach(anchor, direction), 1 / jnp.abs(self._shape_at(anchor)[0]))

@@ -8,8 +8,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtrunc._core.inputs import POSITIVE, REAL
-from jaxtrunc._families.base import Family, summary
-from jaxtrunc._families.gated import NEWTON_STEPS, Gated, closed_part
+from jaxtrunc._distributions.built_in import NEWTON_STEPS, Gated, closed_part
+from jaxtrunc._distributions.family import Family, summary
 from jaxtrunc._special.elementary import LOG_2PI, bits
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
 from jaxtrunc._special.mills import log_cdf_rest, reversed_hazard
@@ -33,11 +33,11 @@ class SkewNormal(Gated):
     def __init__(self, loc: ArrayLike, scale: ArrayLike, skewness: ArrayLike) -> None:
         Family.__init__(self, loc=loc, scale=scale, skewness=skewness)
 
-    def gate(self, z: Array) -> tuple[Array, Array]:
+    def _gate(self, z: Array) -> tuple[Array, Array]:
         return self.skewness * z, self.skewness
 
     def log_density(self, x: Array) -> Array:
-        z = self.standardize(x)
+        z = self._standardize(x)
         a = self.skewness * z
         closed, constant = jnp.where(a < 0, a, 0), math.log(2) - LOG_2PI / 2
         return (
@@ -45,7 +45,7 @@ class SkewNormal(Gated):
         )
 
     def log_ratio(self, anchor: Array) -> LogRatio:
-        z = self.standardize(anchor)
+        z = self._standardize(anchor)
         a = self.skewness * z
         closed, start = jnp.where(a < 0, a, 0), log_cdf_rest(a)
 
@@ -57,13 +57,13 @@ class SkewNormal(Gated):
         return at
 
     def reach(self, anchor: Array, direction: Array) -> Array:
-        z, square = self.standardize(anchor), self.skewness**2
+        z, square = self._standardize(anchor), self.skewness**2
         hazard, excess = reversed_hazard(self.skewness * z)
         slope = self.skewness * hazard - z
-        closing = self.closing_reach(z, slope, 1 + square * (hazard * excess), 1 + square)
+        closing = self._closing_reach(z, slope, 1 + square * (hazard * excess), 1 + square)
         return jnp.where(direction * self.skewness < 0, closing, quadratic_reach(slope, 1.0))
 
-    def standard_mode(self, steps: int = 0) -> Array:
+    def _standard_mode(self, steps: int = 0) -> Array:
         # w = z / skewness is the reversed hazard at a. Lambert's W nearly solves that.
         square = self.skewness**2
         fixed = jnp.maximum(lax.stop_gradient(square), 1e-2)

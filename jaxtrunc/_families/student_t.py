@@ -11,8 +11,10 @@ from jax.typing import ArrayLike
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.coordinates import Asinh
 from jaxtrunc._core.inputs import POSITIVE, REAL
-from jaxtrunc._families.base import Family, summary
-from jaxtrunc._families.builtin import LocationScale
+from jaxtrunc._distributions.built_in import LocationScale
+from jaxtrunc._distributions.family import Family, summary
+from jaxtrunc._integrators.integrator import MASS
+from jaxtrunc._integrators.panels import integrate
 from jaxtrunc._special.elementary import (
     LOG_2PI,
     capped,
@@ -26,8 +28,6 @@ from jaxtrunc._special.elementary import (
 )
 from jaxtrunc._special.kernels import LogRatio, cosh_reach
 from jaxtrunc._special.stirling import remainder_any
-from jaxtrunc._univariate.integrands import MASS
-from jaxtrunc._univariate.panels import integrate
 
 # This far from any anchor, log cosh is a straight line to 4e-18.
 _STRAIGHT = 20.0
@@ -55,8 +55,8 @@ class StudentT(LocationScale):
     def __init__(self, df: ArrayLike, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
         Family.__init__(self, df=df, loc=loc, scale=scale)
 
-    def converted(self, name: str, value: Array, dtype: Any) -> Array:
-        value = super().converted(name, value, dtype)
+    def _converted(self, name: str, value: Array, dtype: Any) -> Array:
+        value = super()._converted(name, value, dtype)
         if name != "df":
             return value
         # Beyond this the slope of 1 / df underflows, and the law is normal for 2e4 scales or more.
@@ -114,13 +114,13 @@ class StudentT(LocationScale):
         tanh, p, q = self._shape_at(anchor)
         return cosh_reach(tanh, 4 * p * q, self.df)
 
-    def singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
+    def _singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
         sinh, cosh = self.coordinate().sinh_cosh(anchor)
         # The poles at u = ±πi/2 have the order df, so they count as a little nearer.
         return [(-jnp.sign(sinh) * jnp.log(jnp.abs(sinh) + cosh), 1.3)]
 
     def mass_route(self, low: Array, high: Array) -> Mass:
-        top = self.densest(low, high)
+        top = self._densest(low, high)
         sinh, cosh = self.coordinate().sinh_cosh(top)
         tanh, log_cosh = divide(magnitude(sinh), cosh), _log_stretch(0.0, magnitude(sinh))
         left, right = (

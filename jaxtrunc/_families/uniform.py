@@ -7,8 +7,8 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._core.contract import Local, Mass
 from jaxtrunc._core.inputs import REAL
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import Tie, Tied, by_step, entire
+from jaxtrunc._distributions.built_in import Tie, Tied, by_step, entire
+from jaxtrunc._distributions.family import summary
 from jaxtrunc._special.elementary import log_vast, tails_of_odds
 from jaxtrunc._special.kernels import LogRatio
 from jaxtrunc._special.logarithms import log_quotient
@@ -27,7 +27,7 @@ class Uniform(Tied):
     """
 
     constraints = {"low": REAL, "high": REAL}
-    ties = (
+    _ties = (
         Tie(
             ("high", "low"),
             "above low, by a finite width",
@@ -57,24 +57,24 @@ class Uniform(Tied):
     def integral(self, anchor: Array, start: Array, direction: Array, length: Array) -> Array:
         return length
 
-    singularities = entire
+    _singularities = entire
 
-    def tails_route(self, x: Array) -> tuple[Array, Array]:
+    def _tails_route(self, x: Array) -> tuple[Array, Array]:
         below, above = x - self.low, self.high - x
         return tails_of_odds(log_quotient(below, above, below - above))
 
     def mass_route(self, low: Array, high: Array) -> Mass:
         return Mass(self.log_density(low), high - low, jnp.zeros_like)
 
-    def quantile_step(self, low: Array, high: Array, p: Array, q: Array) -> tuple[Array, Array]:
+    def _quantile_step(self, low: Array, high: Array, p: Array, q: Array) -> tuple[Array, Array]:
         return jnp.where(p < q, low, high), (high - low) * jnp.where(p < q, p, -q)
 
-    quantile_route = by_step
+    _quantile_route = by_step
 
-    def local(self, x: Array) -> Local:
+    def _local(self, x: Array) -> Local:
         return Local(self.coordinate(), x, self)
 
-    def mean_route(self, low: Array, high: Array, origin: Array) -> Array:
+    def _mean_route(self, low: Array, high: Array, origin: Array) -> Array:
         return (low - origin) + (high - low) / 2
 
     @summary

@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 from jaxtrunc._core.contract import Local, Mass
 from jaxtrunc._core.coordinates import Log
 from jaxtrunc._core.inputs import POSITIVE
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import OnPositives, grown, log_distance
+from jaxtrunc._distributions.built_in import OnPositives, grown, log_distance
+from jaxtrunc._distributions.family import summary
 from jaxtrunc._families.gumbel import Gumbel
 from jaxtrunc._special.decay import LogExponential, exponential_tails, log_exponential_piece
 from jaxtrunc._special.elementary import divide
@@ -77,7 +77,7 @@ class Weibull(OnPositives):
         u = self._log_hazard(anchor) + k * start
         return divide(log_exponential_piece(u, direction, length), k)
 
-    def singularities(self, anchor: Array) -> Sequence[tuple[Array, Array]]:
+    def _singularities(self, anchor: Array) -> Sequence[tuple[Array, Array]]:
         return [(-self._log_hazard(anchor) / self.concentration, WALL_HEIGHT / self.concentration)]
 
     def _in_logs(self, low: Array, high: Array) -> LogExponential:
@@ -85,7 +85,7 @@ class Weibull(OnPositives):
         last = jnp.where(high < jnp.inf, self._log_hazard(high), jnp.inf)
         return LogExponential(first, last, self.concentration * log_distance(low, high))
 
-    def tails_route(self, x: Array) -> tuple[Array, Array]:
+    def _tails_route(self, x: Array) -> tuple[Array, Array]:
         u = self._log_hazard(x)
         return exponential_tails(jnp.exp(u), u)
 
@@ -102,14 +102,14 @@ class Weibull(OnPositives):
             log_unit, size, log_shape, lambda x: jnp.where(x > 0, jnp.log(x) - jnp.log(k), 0)
         )
 
-    def quantile_route(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
+    def _quantile_route(self, low: Array, high: Array, p: Array, q: Array, origin: Array) -> Array:
         base, step = self._in_logs(low, high).quantile(p, q)
         start = jnp.where(base < 0, low, jnp.where(base > 0, high, self.scale))
         return grown(start, divide(step, self.concentration), origin)
 
-    def local(self, x: Array) -> Local:
+    def _local(self, x: Array) -> Local:
         loc, scale = log_over(x, self.scale), divide(1.0, self.concentration)
-        return Local(Log(), x, Gumbel.unchecked(self.dtype, loc=loc, scale=scale), sign=-1)
+        return Local(Log(), x, Gumbel._unchecked(self.dtype, loc=loc, scale=scale), sign=-1)
 
     @summary
     def mode(self) -> Array:

@@ -1,6 +1,6 @@
 """Zipf's law."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,14 +11,60 @@ from jaxtrunc._core import inputs
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.cut import Cut
 from jaxtrunc._core.inputs import NON_NEGATIVE, Constraint
-from jaxtrunc._families.base import summary
-from jaxtrunc._families.builtin import BuiltIn
-from jaxtrunc._families.zipf_envelope import ZipfEnvelope
+from jaxtrunc._distributions.built_in import BuiltIn
+from jaxtrunc._distributions.family import summary
+from jaxtrunc._sampling.randomness import Randomness
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import tails_of_odds
+from jaxtrunc._special.decay import decay_step
+from jaxtrunc._special.elementary import decay_integral, tails_of_odds
 from jaxtrunc._special.kernels import LogRatio
 from jaxtrunc._special.logarithms import log_quotient
 from jaxtrunc._special.zeta import power_sum
+
+# No uniform number reaches a point that lies this far below the anchor, as a log.
+_DEEPEST = 50
+
+
+class ZipfEnvelope(NamedTuple):
+    """An envelope for counts whose pmf is proportional to k**-s, which is log-convex.
+
+    The anchor is an atom. Each later count lies under the same power of a real k over the unit step
+    before it, and that is drawn by inversion. It accepts about 4/5 of proposals or more.
+
+    At the distance y from the anchor, the height is exp(`lift`) (1 + y / `start`)**-`power`.
+    """
+
+    power: Array
+    start: Array
+    width: Array  # in log(start + y)
+    lift: Array
+    area: Array
+
+    @classmethod
+    def over(cls, cut: Cut, power: Array) -> "ZipfEnvelope":
+        start, length = cut.anchor.astype(cut.dtype), counts.to_float(cut.right, cut.dtype)
+        # A proposal stands for its whole block, which may end past the bound and start higher.
+        width = jnp.log1p(length * (1 + 2 * counts.GRAIN_SHARE) / start)
+        lift = counts.GRAIN_SHARE * jnp.clip(power, 2, _DEEPEST)
+        area = jnp.exp(lift) * start * decay_integral(power - 1, width)
+        return cls(power, start, width, lift, area)
+
+    def propose(self, randomness: Randomness) -> tuple[Array, Array]:
+        """An offset, and the log of the envelope's height there."""
+        u, complement = randomness.uniforms()
+        q = complement * ((1 + self.area) / self.area)
+        p = jnp.where(self.area < 1, 1 - q, jnp.maximum(u * (1 + self.area) - 1, 0) / self.area)
+        far, step = decay_step(self.power - 1, self.width, p, q)
+        # Counts that overflow are all judged as the largest.
+        most = jnp.log1p(float(counts.infinity()) * (1 + counts.GRAIN_SHARE / 8) / self.start)
+        log_reach = jnp.minimum(jnp.where(far, self.width - step, step), most)
+        y = self.start * jnp.expm1(log_reach)
+        grain = counts.grain(jnp.maximum(y, jnp.minimum(self.area, self.start)))
+        start = jnp.floor(counts.in_grains(y, grain)) * grain
+        t = counts.scatter(start, grain, randomness.count_bits())
+        beyond = q < 1
+        log_height = self.lift - self.power * log_reach
+        return jnp.where(beyond, counts.add(t, 1), 0), jnp.where(beyond, log_height, 0)
 
 
 class Zipf(BuiltIn):
@@ -41,8 +87,8 @@ class Zipf(BuiltIn):
         "maximum": Constraint("an integer of at least 1", lambda x: x >= 1, whole=True),
     }
     discrete = True
-    log_concave = False
-    power_tail = True
+    _log_concave = False
+    _power_tail = True
     maximum: Any = None
 
     def __init__(self, power: ArrayLike, maximum: ArrayLike | None = None) -> None:
@@ -61,11 +107,11 @@ class Zipf(BuiltIn):
         return 1, np.inf if self.maximum is None else self.maximum
 
     @property
-    def widest_support(self) -> tuple[int, float]:
+    def _widest_support(self) -> tuple[int, float]:
         return 1, np.inf
 
-    def is_valid(self) -> Array:
-        return super().is_valid() & ((self.power > 1) | (self._last < counts.infinity()))
+    def _is_valid(self) -> Array:
+        return super()._is_valid() & ((self.power > 1) | (self._last < counts.infinity()))
 
     def _zeta_excess(self, power: Array) -> Array:
         """The sum of k**-power over the support, less 1."""
@@ -95,11 +141,11 @@ class Zipf(BuiltIn):
         # The pmf only falls, so a piece to the left of an anchor is empty.
         return power_sum(self.power, anchor.astype(self.dtype), counts.to_float(length, self.dtype))
 
-    def envelope(self, cut: Cut) -> ZipfEnvelope:
+    def _envelope(self, cut: Cut) -> ZipfEnvelope:
         return ZipfEnvelope.over(cut, self.power)
 
-    def tails_route(self, x: Array) -> tuple[Array, Array]:
-        (start, end), next_ = self.ends(), counts.add(x, 1)
+    def _tails_route(self, x: Array) -> tuple[Array, Array]:
+        (start, end), next_ = self._ends(), counts.add(x, 1)
         sums = self._log_sum(start, x) - self._log_sum(next_, end)
         return tails_of_odds(sums + self.power * jnp.log(next_.astype(self.dtype)))
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxtrunc._special.elementwise import with_leaves
+from jaxtrunc._special.derivatives import with_leaves
 
 
 def grouped(forms: list[Any], alone: list[bool]) -> list[list[int]]:

@@ -45,7 +45,7 @@ def log_tails(
 
 @jax.jit
 def icdf(mixture: Mixture, limits: Interval, p: Array) -> Array:
-    p = p.astype(mixture.joint_type(limits, p))
+    p = p.astype(mixture._joint_type(limits, p))
     return censoring.clip(mixture, limits, quantiles.icdf(mixture, p))
 
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxtrunc._backend.context import is_traced
 from jaxtrunc._core import inputs, narrowing
 from jaxtrunc._core.interval import Given, Interval, describe, named
 from jaxtrunc._mixtures.pieces import Law, Mixture, Pieces, all_of, any_of
@@ -64,17 +65,17 @@ def union_of(law: Law, pairs: Any) -> Mixture:
     return mixture
 
 
-def vet(mixture: Mixture, of_mass: bool = False, like: Any = ()) -> None:
+def validate(mixture: Mixture, of_mass: bool = False, like: Any = ()) -> None:
     """Raises if a user's density is faulty, as a whole component or on a piece of it."""
-    if all(family.trusted for family, _ in mixture.laws):
+    if all(family._verified for family, _ in mixture.laws):
         return
-    zero = np.zeros((), mixture.joint_type(like))
+    zero = np.zeros((), mixture._joint_type(like))
     for family, own in mixture.laws:
-        members.vet(family, own, of_mass, zero)
+        members.validate(family, own, of_mass, zero)
     is_cut = bool(jax.tree.leaves(mixture.intervals))
-    if is_cut and not inputs.is_traced(mixture):
+    if is_cut and not is_traced(mixture):
         for family, interval in _pieces(mixture, zero):
-            members.vet(family, interval, of_mass)
+            members.validate(family, interval, of_mass)
 
 
 @jax.jit
@@ -131,7 +132,7 @@ def _known_misses(mixture: Mixture, given: list[Given]) -> np.ndarray:
 
 
 def _require_disjoint(mixture: Mixture, given: list[Given]) -> None:
-    kind = counts.count_type() if mixture.discrete else mixture.joint_type()
+    kind = counts.count_type() if mixture.discrete else mixture._joint_type()
     known = {
         i: interval.known_range(kind)
         for i, interval in enumerate(mixture.intervals)

@@ -44,7 +44,7 @@ class _Term(NamedTuple):
 def _cut(piece: Piece, interval: Interval, like: Array) -> Cut:
     """The piece or an interval within it, in the shape of the segments."""
     law = interval.prepare(piece.family, piece.family.dtype)
-    return make_cut(law._replace(valid=filled(law.valid, bool, like)), as_part=True).staged()
+    return make_cut(law._replace(valid=filled(law.valid, bool, like)), as_part=True).stored()
 
 
 def _segments(pieces: list[Piece], shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
@@ -118,7 +118,7 @@ def _of_atom(own: _Term, p: list[_Term], q: list[_Term]) -> Array:
 
 @jax.jit
 def kl_divergence(p: Mixture, q: Mixture) -> Array:
-    dtype = max(p.joint_type(q), q.joint_type(p))
+    dtype = max(p._joint_type(q), q._joint_type(p))
     shape = jnp.broadcast_shapes(p.batch_shape(), q.batch_shape())
     both = [Shares.among(Pieces.of(mixture, dtype, len(shape) + 1)) for mixture in (p, q)]
     low, high, wide = _segments([x for shares in both for x in shares.pieces.each], shape)

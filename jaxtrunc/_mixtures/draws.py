@@ -12,7 +12,7 @@ from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.interval import Interval
 from jaxtrunc._core.trees import filled, select, with_rank
 from jaxtrunc._mixtures.alike import grouped
-from jaxtrunc._mixtures.checks import vet
+from jaxtrunc._mixtures.checks import validate
 from jaxtrunc._mixtures.implicit import implicit
 from jaxtrunc._mixtures.pieces import Mixture, Pieces
 from jaxtrunc._mixtures.shares import Shares
@@ -48,10 +48,10 @@ def _choose(
     mixture: Mixture, key: Array, origin: Array | None, shape: tuple[int, ...]
 ) -> tuple[list[_Group], Array | None, Array]:
     mixture, origin = lax.stop_gradient((mixture, origin))
-    shares = Shares.among(Pieces.of(mixture, mixture.joint_type(origin), 0))
+    shares = Shares.among(Pieces.of(mixture, mixture._joint_type(origin), 0))
     each, rank = shares.pieces.each, len(shape)
     # A user's density is inspected alone.
-    alone = [not x.family.trusted or bool(x.family.shared_fields) for x in each]
+    alone = [not x.family._verified or bool(x.family._shared_fields) for x in each]
     forms = grouped([jax.tree.structure((x.family, x.interval)) for x in each], alone)
     keys = jax.random.split(key, len(forms) + len(each) - 1)
     pick, groups = _picks(with_rank(shares.weights(), rank), keys[len(forms) :], shape), []
@@ -94,7 +94,7 @@ def sample(
     if origin is not None:
         origin = members.as_origin(mixture.laws[0][0], origin)
         members.require_fit(origin, shape)
-    vet(mixture, like=origin)
+    validate(mixture, like=origin)
     groups, fixed_origin, valid = _choose(mixture, key, origin, shape)
     results = []
     for family, interval, own_key, _ in groups:

@@ -18,8 +18,8 @@ from jaxtrunc._core.trees import with_rank
 from jaxtrunc._mixtures.pieces import Mixture, Pieces
 from jaxtrunc._mixtures.shares import Shares
 from jaxtrunc._numerics.blend import normalized
+from jaxtrunc._special.derivatives import sparse_jvp
 from jaxtrunc._special.elementary import clamp, huge, tiny
-from jaxtrunc._special.elementwise import sparse_jvp
 from jaxtrunc._univariate.integrals import share_beyond, total_mass
 
 # The log-density that stands for that of a point mass.

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._backend.fusion import stored
 from jaxtrunc._core import inputs
-from jaxtrunc._core.fusion import stored
 from jaxtrunc._core.trees import select, with_rank
 from jaxtrunc._mixtures.pieces import Mixture, Piece, Pieces
 from jaxtrunc._mixtures.shares import Shares
@@ -19,9 +19,8 @@ from jaxtrunc._numerics.blend import dot, relative
 from jaxtrunc._queries import queries
 from jaxtrunc._queries.compilation import is_elementwise
 from jaxtrunc._special import counts
+from jaxtrunc._special.derivatives import elementwise_jvp, moving, refusal
 from jaxtrunc._special.elementary import divide, with_value
-from jaxtrunc._special.elementwise import elementwise_jvp, moving
-from jaxtrunc._special.refusals import refusal
 from jaxtrunc._univariate import edges
 from jaxtrunc._univariate.dispatch import has_own_mass
 from jaxtrunc._univariate.mass import Measure, whole_log_prob
@@ -127,7 +126,7 @@ def _by_terms(pieces: Pieces, x: Array, fractional: Array) -> Array:
 
 @jax.jit
 def log_prob(mixture: Mixture, x: Array, fractional: Array | None) -> Array:
-    dtype = mixture.joint_type(None if mixture.discrete else x)
+    dtype = mixture._joint_type(None if mixture.discrete else x)
     pieces, rank = Pieces.of(mixture, dtype, x.ndim), max(x.ndim, len(mixture.batch_shape()))
     point = with_rank(inputs.cast_point(x, fractional, mixture.discrete, dtype), rank)
     if all(is_elementwise(piece.family, of_mass=True) for piece in pieces.each):

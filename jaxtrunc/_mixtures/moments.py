@@ -8,7 +8,7 @@ from jaxtrunc._core.closure import Closure
 from jaxtrunc._core.trees import with_rank
 from jaxtrunc._mixtures.pieces import Mixture, Piece
 from jaxtrunc._mixtures.shares import Shares
-from jaxtrunc._queries import expectations, queries
+from jaxtrunc._queries import queries
 from jaxtrunc._special import counts
 from jaxtrunc._univariate.anchoring import anchored, densest_point
 
@@ -53,9 +53,9 @@ def _inner_point(piece: Piece) -> Array:
 @jax.jit
 def expect(mixture: Mixture, f: Closure) -> Array:
     shares = Shares.of(mixture)
-    spare = shares.of_heaviest(lax.stop_gradient(shares.pieces).map(_inner_point, like="mass"))
+    fallback = shares.of_heaviest(lax.stop_gradient(shares.pieces).map(_inner_point, like="mass"))
 
     def of_piece(piece: Piece, log: Array) -> Array:
-        return expectations.where_used(piece.family, piece.interval, f, log > -jnp.inf, spare)
+        return queries.where_used(piece.family, piece.interval, f, log > -jnp.inf, fallback)
 
     return shares.mean(shares.pieces.map(of_piece, shares.logs))

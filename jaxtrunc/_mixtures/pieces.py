@@ -78,19 +78,19 @@ class Mixture(NamedTuple):
                 shapes[f"{name}[..., 0]"] = given.shape[:-1]
         return inputs.joint_shape(shapes)
 
-    def shapes(self) -> dict[str, tuple[int, ...]]:
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
         """What bounds must broadcast with."""
         return {"the mixture": self.batch_shape()}
 
-    def joint_type(self, *others: Any) -> np.dtype:
+    def _joint_type(self, *others: Any) -> np.dtype:
         """The float type of a computation on the mixture and `others`."""
         rest = self.intervals, self.weights, self.logits, others
-        each = [family.joint_type(own, rest) for family, own in self.laws]
+        each = [family._joint_type(own, rest) for family, own in self.laws]
         if len(set(each)) == 1:
             return each[0]
         # Plain numbers give way to float32. A law that stays wider beside it does not.
         single = np.zeros((), np.float32)
-        return max(family.joint_type(own, rest, single) for family, own in self.laws)
+        return max(family._joint_type(own, rest, single) for family, own in self.laws)
 
 
 class Piece(NamedTuple):
@@ -122,7 +122,7 @@ class Piece(NamedTuple):
     @property
     def bounds(self) -> Interval | None:
         """Its interval, or None for an uncut built-in law, whose mass of 1 needs no integral."""
-        whole = self.family.trusted and self.family.normalized
+        whole = self.family._verified and self.family.normalized
         return None if whole and not jax.tree.leaves(self.interval) else self.interval
 
     def ask(self, query: Callable[..., Any], *arguments: Any) -> Any:
@@ -145,7 +145,7 @@ class Piece(NamedTuple):
 
     def cut(self) -> Cut:
         """The piece, seen from its highest point."""
-        return make_cut(self.restriction()).staged()
+        return make_cut(self.restriction()).stored()
 
 
 def _compared(pieces: list[Piece]) -> list[Piece]:
@@ -189,7 +189,7 @@ class Pieces(NamedTuple):
             cast = inputs.cast if mixture.discrete else jnp.asarray
             return with_rank(jax.tree.map(lambda x: cast(x, kind), tree), rank)
 
-        laws = [(family.cast(dtype).with_rank(rank), typed(own)) for family, own in mixture.laws]
+        laws = [(family._cast(dtype)._with_rank(rank), typed(own)) for family, own in mixture.laws]
         intervals, hull = typed(mixture.intervals), None
         units, logits, valid = _weights(mixture, dtype, rank)
         if len(intervals) > 1:
@@ -197,7 +197,7 @@ class Pieces(NamedTuple):
             laws, valid = [(laws[0][0], hull)], valid & _are_disjoint(intervals, kind)
             intervals = intervals if mixture.discrete else _half_open(intervals)
         each = [Piece.of(*cut) for cut in Mixture(tuple(laws), intervals).cuts()]
-        if hull is not None and laws[0][0].supplies("_log_density_gap"):
+        if hull is not None and laws[0][0]._supplies("_log_density_gap"):
             each = _compared(each)
         pieces = cls(each, units, logits, valid & all_of(piece.sound for piece in each), hull)
         return pieces._replace(valid=pieces.valid & any_of(pieces.present()))

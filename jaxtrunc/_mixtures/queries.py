@@ -14,8 +14,8 @@ from jaxtrunc._mixtures.shares import Shares
 from jaxtrunc._numerics.blend import log_sum
 from jaxtrunc._queries import censoring, queries
 from jaxtrunc._special import counts
+from jaxtrunc._special.derivatives import elementwise_jvp
 from jaxtrunc._special.elementary import both_tails, with_value
-from jaxtrunc._special.elementwise import elementwise_jvp
 from jaxtrunc._univariate import edges
 
 
@@ -44,7 +44,7 @@ def ends_of(pieces: Pieces) -> tuple[Array, Array]:
 
 @jax.jit
 def ends(mixture: Mixture) -> tuple[Array, ...]:
-    pieces = Pieces.of(mixture, mixture.joint_type(), 0)
+    pieces = Pieces.of(mixture, mixture._joint_type(), 0)
     return tuple(in_batch(mixture, end) for end in ends_of(pieces))
 
 
@@ -54,7 +54,7 @@ def _at_most_zero(log: Array) -> Array:
 
 @jax.jit
 def log_mass(mixture: Mixture) -> Array:
-    pieces = Pieces.of(mixture, mixture.joint_type(), 0)
+    pieces = Pieces.of(mixture, mixture._joint_type(), 0)
     pieces = pieces._replace(each=[piece._replace(log_weight=None) for piece in pieces.each])
     shares = Shares.among(pieces, weigh_points=False)
     if pieces.hull is None:
@@ -78,7 +78,7 @@ def tails_of(shares: Shares, x: Array, fractional: Array | None = None) -> tuple
 
 @jax.jit
 def log_tails(mixture: Mixture, x: Array, fractional: Array | None) -> tuple[Array, Array]:
-    pieces = Pieces.of(mixture, mixture.joint_type(None if mixture.discrete else x), x.ndim)
+    pieces = Pieces.of(mixture, mixture._joint_type(None if mixture.discrete else x), x.ndim)
     x = x if mixture.discrete else x.astype(pieces.units[0].dtype)
     return tails_of(Shares.among(pieces), x, fractional)
 

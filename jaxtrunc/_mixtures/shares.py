@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrunc._core.fusion import in_one_kernel
+from jaxtrunc._backend.fusion import stored_together
 from jaxtrunc._core.interval import UNBOUNDED
 from jaxtrunc._core.trees import filled
 from jaxtrunc._mixtures.pieces import Mixture, Piece, Pieces
 from jaxtrunc._numerics import blend
 from jaxtrunc._queries import queries
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementwise import elementwise_jvp
+from jaxtrunc._special.derivatives import elementwise_jvp
 from jaxtrunc._univariate.mass import whole_log_prob
 
 
@@ -29,7 +29,7 @@ class Shares(NamedTuple):
     def of(cls, mixture: Mixture, *arguments: Any) -> "Shares":
         """In the joint precision and rank with the arguments."""
         rank = max((jnp.ndim(x) for x in arguments), default=0)
-        return cls.among(Pieces.of(mixture, mixture.joint_type(arguments), rank))
+        return cls.among(Pieces.of(mixture, mixture._joint_type(arguments), rank))
 
     @classmethod
     def among(cls, pieces: Pieces, weigh_points: bool = True) -> "Shares":
@@ -91,7 +91,7 @@ class Shares(NamedTuple):
 
 
 _log_density = elementwise_jvp(
-    functools.partial(whole_log_prob, guarded=False), store=in_one_kernel
+    functools.partial(whole_log_prob, guarded=False), store=stored_together
 )
 
 
@@ -100,5 +100,5 @@ def _log_height(piece: Piece, point: Array) -> Array:
     family, own = piece.family, piece.interval.inner
     x = jnp.where(point, piece.low, jnp.inf)
     if own is None and family.normalized:
-        return (_log_density if family.trusted else whole_log_prob)(family, x)
+        return (_log_density if family._verified else whole_log_prob)(family, x)
     return queries.log_prob(family, own or UNBOUNDED, x, None)

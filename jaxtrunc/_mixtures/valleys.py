@@ -17,9 +17,8 @@ from jaxtrunc._core.trees import filled, with_rank
 from jaxtrunc._mixtures.pieces import Mixture, Piece, Pieces
 from jaxtrunc._mixtures.shares import Shares
 from jaxtrunc._queries import queries
+from jaxtrunc._special.derivatives import refusal, sparse_jvp
 from jaxtrunc._special.elementary import next_up
-from jaxtrunc._special.elementwise import sparse_jvp
-from jaxtrunc._special.refusals import refusal
 from jaxtrunc._univariate.anchoring import anchored, densest_point
 
 # A valley is deep if the density there is under this share of the lower hump's.

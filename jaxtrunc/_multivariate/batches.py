@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxtrunc._core.inputs import known_size
+from jaxtrunc._backend.context import known_size
 from jaxtrunc._multivariate.region import Box
 from jaxtrunc._sampling.randomness import Words, threefry
 
@@ -51,18 +51,18 @@ def each_box(
     boxes: Box,
     key: Words | None,
     points: int,
-    spare: int = 1,
+    least_lanes: int = 1,
     given: tuple[Any, ...] = (),
 ) -> Any:
     """`function(box, key, lanes, *given)`, with the batch's axes first, in `given` too.
 
-    The lanes hold all its `points` if there is room, and on an accelerator at least `spare`. Each
-    box gets a key of its own, or with none the same fixed one.
+    The lanes hold all its `points` if there is room, and on an accelerator `least_lanes` or more.
+    Each box gets a key of its own, or with none the same fixed one.
     """
     # Jitted, so that two layouts can share its trace.
     run = functools.partial(_laid_out, jax.jit(function, static_argnums=2), boxes, key, given)
     small = Layout.within(_CPU_NUMBERS, boxes, points, _CPU_LANES)
-    large = Layout.within(_ACCELERATOR_NUMBERS, boxes, max(points, spare))
+    large = Layout.within(_ACCELERATOR_NUMBERS, boxes, max(points, least_lanes))
     if small == large:
         return run(small)
     return lax.platform_dependent(cpu=lambda: run(small), default=lambda: run(large))

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxtrunc._core.fusion import materialized
+from jaxtrunc._backend.fusion import stored_if_large
 from jaxtrunc._core.trees import with_rank
 from jaxtrunc._multivariate import interior, radius, rejection
 from jaxtrunc._multivariate.batches import each_box
@@ -135,7 +135,7 @@ def _sweep(
     """
     room, rates = (None, None) if walls is None else walls
     u = shares(fine)[0]
-    noise = materialized((-2 * jnp.log(u[:, :_SLICES]), u[:, _SLICES:]))
+    noise = stored_if_large((-2 * jnp.log(u[:, :_SLICES]), u[:, _SLICES:]))
 
     def advance(state: tuple[Array, Any], given: Any) -> tuple[Any, Array]:
         (z, room), (place, cosine, own, rate, noise) = state, given

@@ -14,10 +14,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtrunc._multivariate.marginals import log_mass_between
+from jaxtrunc._core.interval import Interval
+from jaxtrunc._families.normal import Normal
+from jaxtrunc._families.student_t import StudentT
 from jaxtrunc._multivariate.region import Box, diagonal, lengths
+from jaxtrunc._queries import queries
+from jaxtrunc._special.derivatives import sparse_jvp
 from jaxtrunc._special.elementary import LOG_2PI, eps, huge
-from jaxtrunc._special.elementwise import sparse_jvp
+
+
+def _family(df: Array | None, loc: Array, scale: Array) -> Normal | StudentT:
+    if df is None:
+        return Normal._unchecked(loc.dtype, loc=loc, scale=scale)
+    return StudentT._unchecked(loc.dtype, df=df, loc=loc, scale=scale)
+
+
+def log_mass_between(df: Array | None, loc: Array, scale: Array, low: Array, high: Array) -> Array:
+    """The log of its probability between two bounds."""
+    return queries.log_mass(_family(df, loc, scale), Interval(low, high, (False, False)))
+
+
+def outside(box: Box) -> Array:
+    """The probability that each constraint alone is broken."""
+    family, bounds = _family(box.df, box.constrained(box.loc), box.sigma), (box.low, box.high)
+    below, above = queries.log_tails(family, None, jnp.stack(bounds), None)
+    rows = jnp.ones_like(box.low, bool) if box.matrix is None else box.matrix.any(1)
+    return jnp.where(rows, jnp.exp(below[0]) + jnp.exp(above[1]), 0)
+
 
 # The correlations are strong if their matrix has a smaller determinant.
 _STRONG = 0.05

@@ -9,9 +9,9 @@ from jaxtrunc._core.trees import with_rank
 from jaxtrunc._multivariate import integrals
 from jaxtrunc._multivariate.integrals import Rule
 from jaxtrunc._multivariate.proposal import Proposal
+from jaxtrunc._multivariate.queries import SetUp
 from jaxtrunc._multivariate.region import Box, Region, compiled, inverse
-from jaxtrunc._multivariate.set_up import SetUp
-from jaxtrunc._multivariate.whitened import fall, log_peak
+from jaxtrunc._multivariate.score import fall, log_peak
 from jaxtrunc._special.counts import or_nan
 from jaxtrunc._special.elementary import LOG_2PI, divide, eps
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtrunc._core.fusion import stage
+from jaxtrunc._backend.fusion import stored_with_derivatives
 from jaxtrunc._core.trees import select
 from jaxtrunc._multivariate.region import (
     Box,
@@ -115,7 +115,7 @@ def _narrowest_first(rows: Array, low: Array, width: Array, high: Array) -> tupl
         rest, mean, taken = state
         scale = jnp.sqrt((rest * rest).sum(1))
         scale = jnp.where(taken, 1, scale)
-        slab = Slab(*stage(((mean - start) / scale, low / scale, high / scale)))
+        slab = Slab(*stored_with_derivatives(((mean - start) / scale, low / scale, high / scale)))
         (log_size, excess), lean = slab.size_and_mean(), slab.top - slab.centre
         log_mass = jnp.nan_to_num(log_size - (lean**2 + LOG_2PI) / 2)
         place = jnp.argmin(jnp.where(taken, jnp.inf, log_mass * bias))

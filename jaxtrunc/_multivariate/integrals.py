@@ -12,11 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtrunc._core.fusion import materialized
-from jaxtrunc._multivariate import corners, lattice, marginals, pair, sobol
-from jaxtrunc._multivariate.kinks import with_derivatives
+from jaxtrunc._backend.fusion import stored_if_large
+from jaxtrunc._multivariate import corners, pair
 from jaxtrunc._multivariate.proposal import Points, Proposal, shrunk
+from jaxtrunc._multivariate.quasi_random import (
+    LEAST_LATTICE_POINTS,
+    MOST_LATTICE_POINTS,
+    lattice_points,
+    sobol_points,
+)
 from jaxtrunc._multivariate.region import Box
+from jaxtrunc._multivariate.surplus import with_derivatives
 from jaxtrunc._sampling.randomness import Words
 from jaxtrunc._special.counts import or_nan
 from jaxtrunc._special.elementary import huge, with_value
@@ -58,8 +64,8 @@ def _replicate(proposal: Proposal, points: int, rows: int) -> tuple[bool, int]:
 
     One set has a far smaller error than several that add up to its size.
     """
-    if proposal.surplus is None and points >= lattice.LEAST_POINTS.get(rows, math.inf):
-        return True, min(points, lattice.MOST_POINTS)
+    if proposal.surplus is None and points >= LEAST_LATTICE_POINTS.get(rows, math.inf):
+        return True, min(points, MOST_LATTICE_POINTS)
     return False, min(
         points, max(1 << (_SET_NUMBERS // rows).bit_length() - 1, points // REPLICATES)
     )
@@ -90,10 +96,10 @@ def _integrate(
         index = first % np.uint32(total) + jnp.arange(min(size, total), dtype=np.uint32)
         given = rule.key, rows, total, replicate, index, dtype
         if is_lattice:
-            uniforms, weights = materialized(lattice.points(*given))
+            uniforms, weights = stored_if_large(lattice_points(*given))
         else:
             uniforms, weights = (
-                materialized(sobol.points(*given)),
+                stored_if_large(sobol_points(*given)),
                 jnp.ones((len(replicate), 1), dtype),
             )
         return summed(proposal.points(uniforms.reshape(rows, size)), weights / rule.points)
@@ -172,7 +178,7 @@ def standard_error(box: Box, proposal: Proposal, rule: Rule, value: Array) -> Ar
     sums = _integrate(proposal, rule, rows, _row_sums, count)[1].reshape(REPLICATES, -1).sum(1)
     error = (sums / sums.mean()).std(ddof=1) * math.sqrt(count / rule.points / REPLICATES)
     # If few points fall outside, their spread says nothing. The single constraints bound that part.
-    tails = marginals.outside(lax.stop_gradient(box))
+    tails = corners.outside(lax.stop_gradient(box))
     limits = jnp.log1p(-jnp.stack([tails.max(), tails.sum()]))
     unseen = tails.sum() * rule.points < _LEAST_SEEN
     return jnp.where(unseen, jnp.abs(limits - lax.stop_gradient(value)).max(), error)

@@ -111,9 +111,9 @@ def _closest_first(rows: Array, merit: Array, count: int) -> tuple[Array, Array]
         longest = jnp.where(real, length, 0).max()
         # A row that is nearly spanned would make all the coefficients large.
         fit = real & (length >= eps(rows) ** (1 / 3) * longest)
-        spare = jnp.where(jnp.arange(len(rows)) < len(rows) - rows.shape[1], -1, length)
+        fallback = jnp.where(jnp.arange(len(rows)) < len(rows) - rows.shape[1], -1, length)
         left = longest > _INDEPENDENT * rank_limit(rows)
-        place = jnp.argmax(jnp.where(left, jnp.where(fit, merit * length, -1), spare))
+        place = jnp.argmax(jnp.where(left, jnp.where(fit, merit * length, -1), fallback))
         direction = rest[place] / length[place]
         return rest - jnp.outer(rest @ direction, direction), (place, direction)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtrunc._core.fusion import materialized
+from jaxtrunc._backend.fusion import stored_if_large
 from jaxtrunc._multivariate.proposal import Points, Proposal
 from jaxtrunc._sampling.draws import SampleInfo
 from jaxtrunc._sampling.randomness import Words, fine_uniform, shares, threefry
@@ -22,8 +22,8 @@ DEFAULT_MAX_PROPOSALS = 100_000
 def uniforms(key: Words, epoch: Array | int, rows: int, index: Array, dtype: np.dtype) -> Array:
     """Fine uniforms, with a column for each `index`. Each `epoch` has other ones."""
     row = jnp.arange(rows, dtype=np.uint32)[:, None]
-    keys = materialized(threefry(key, (jnp.full_like(row, epoch), row)))
-    return materialized(fine_uniform(keys, index[None], dtype))
+    keys = stored_if_large(threefry(key, (jnp.full_like(row, epoch), row)))
+    return stored_if_large(fine_uniform(keys, index[None], dtype))
 
 
 class _Stream(NamedTuple):
@@ -55,7 +55,7 @@ def draws(
         values, log_weight, log_stretch, _ = proposal.points(fine[:-1])
         if log_stretch is not None:
             values = jnp.concatenate([values, log_stretch[None]])
-        accepted = materialized(jnp.log(shares(fine[-1])[0]) <= log_weight)
+        accepted = stored_if_large(jnp.log(shares(fine[-1])[0]) <= log_weight)
 
         before = (-1 - state.waited)[None]
         previous = lax.cummax(jnp.concatenate([before, jnp.where(accepted, lane, before)[:-1]]))

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrunc._core.fusion import in_one_kernel
+from jaxtrunc._backend.fusion import stored_together
 from jaxtrunc._core.trees import select
 from jaxtrunc._sampling.randomness import shares
+from jaxtrunc._special.derivatives import elementwise_jvp
 from jaxtrunc._special.elementary import bits, capped
-from jaxtrunc._special.elementwise import elementwise_jvp
-from jaxtrunc._special.legendre import gauss_legendre
 from jaxtrunc._special.mills import ENDLESS, Span
 from jaxtrunc._special.normal_quantile import normal_quantile
+from jaxtrunc._special.polynomials import gauss_legendre
 
 # A log-density that has fallen this far leaves under an ulp of a second moment beyond it.
 FALL = {32: 21.0, 64: 44.0}
@@ -119,7 +119,7 @@ def _log_size_jvp(primals: tuple[Slab], tangents: tuple[Slab]) -> tuple[Array, A
 @jax.jit
 def _size_and_mean(slab: Slab) -> tuple[Array, Array]:
     span, sign = slab._span()
-    return in_one_kernel((slab.log_size(), sign * span.mean()))
+    return stored_together((slab.log_size(), sign * span.mean()))
 
 
 @_size_and_mean.defjvp

@@ -9,21 +9,73 @@ The tilt is that of a box on the most binding rows. Each further row then acts i
 Both can only lower a weight, whatever the forces are. The best ones are Lagrange's multipliers.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrunc._core.fusion import materialized
+from jaxtrunc._backend.fusion import stored_if_large
 from jaxtrunc._core.trees import select
 from jaxtrunc._multivariate import interior
-from jaxtrunc._multivariate.kinks import kinked
 from jaxtrunc._multivariate.pivots import Pivots, greatest, ordered
-from jaxtrunc._multivariate.region import Box, identity
+from jaxtrunc._multivariate.region import Box, full_precision, identity
 from jaxtrunc._multivariate.tilt import Saddle, Tilt
 from jaxtrunc._sampling.randomness import shares
+from jaxtrunc._special.derivatives import moving, sparse_jvp, with_leaves
 from jaxtrunc._special.elementary import divide, tiny
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def with_derivatives(
+    first: Callable[..., Array], second: Callable[..., Array], value: Array, *given: Any
+) -> Array:
+    """A number, with the gradient of `first(*given)` and the Hessian of `second(*given)`."""
+    return value
+
+
+@functools.partial(with_derivatives.defjvp, symbolic_zeros=True)
+@full_precision
+def _with_derivatives_jvp(
+    first: Any, second: Any, primals: Any, tangents: Any
+) -> tuple[Array, Array]:
+    (leaves, structure), steps = jax.tree.flatten(primals[1:]), jax.tree.leaves(tangents[1:])
+    places = moving(steps)
+
+    @full_precision
+    def gradient(function: Callable[..., Array], leaves: list[Array]) -> tuple[Array, list[Array]]:
+        return jax.value_and_grad(
+            lambda values: function(
+                *jax.tree.unflatten(structure, with_leaves(leaves, places, values))
+            )
+        )([leaves[i] for i in places])
+
+    found = jax.custom_jvp(functools.partial(gradient, first))
+    found.defjvp(
+        lambda x, dx: (found(*x), sparse_jvp(functools.partial(gradient, second), x, dx)[1]),
+        symbolic_zeros=True,
+    )
+    value, slopes = found(leaves)
+    terms = ((slope * steps[i]).sum() for slope, i in zip(slopes, places, strict=True))
+    return value, sum(terms, jnp.zeros_like(value))
+
+
+@jax.custom_jvp
+def kinked(where: Array, x: Array) -> Array:
+    """x, with NaN for its second derivatives `where` it has kinks that move."""
+    return x
+
+
+@jax.custom_jvp
+def _one(where: Array, x: Array) -> Array:
+    return jnp.ones_like(x)
+
+
+kinked.defjvps(None, lambda step, _, where, x: step * _one(where, x))
+_one.defjvps(None, lambda step, _, where, x: step * jnp.where(where, jnp.nan, jnp.zeros_like(x)))
+
 
 # What the log of the acceptance may lose to the rows that do not bind.
 _LOSS = 0.1
@@ -61,9 +113,9 @@ class Surplus(NamedTuple):
             low = greatest(own.low, jnp.where(active, ends[0] - sums, -jnp.inf))
             high = -greatest(-own.high, jnp.where(active, sums - ends[1], -jnp.inf))
             open_ = low < high
-            low, high = materialized(select(open_, (low, high), (own.low, own.high)))
-            own, shift = own._replace(low=low, high=high), materialized(shifts[place])
-            value = materialized(own.slab(shift).quantile(*shares(uniform)))
+            low, high = stored_if_large(select(open_, (low, high), (own.low, own.high)))
+            own, shift = own._replace(low=low, high=high), stored_if_large(shifts[place])
+            value = stored_if_large(own.slab(shift).quantile(*shares(uniform)))
             shifts += jnp.outer(own.slopes, (value - own.mean) - shift)
             return (shifts, sums + jnp.outer(column, value)), (shift, value, low, high, open_)
 
@@ -73,7 +125,7 @@ class Surplus(NamedTuple):
         sums = jnp.zeros_like(uniforms, shape=(len(self.low), uniforms.shape[1]))
         shifts, values, low, high, open_ = lax.scan(advance, (start, sums), given)[1]
         alive = open_.all(0)
-        log_weight = materialized(tilt._replace(low=low, high=high).log_weight(shifts)).sum(0)
+        log_weight = stored_if_large(tilt._replace(low=low, high=high).log_weight(shifts)).sum(0)
         log_weight = kinked((self.last >= 0).any(), log_weight - self.penalty(values, stretch))
         log_weight = jnp.where(alive, log_weight, -jnp.inf)
         return log_weight, jnp.where(alive[None], values, jnp.outer(self.inside, stretch))

@@ -15,8 +15,8 @@ from jax import Array, lax
 
 from jaxtrunc._core.trees import filled
 from jaxtrunc._numerics.leibniz import Function
+from jaxtrunc._special.derivatives import refusal
 from jaxtrunc._special.elementary import bits, eps, tiny
-from jaxtrunc._special.refusals import refusal
 
 # The adaptive rule: a kink takes about one panel for each factor of 4 in its error.
 _PANELS = {32: 32, 64: 64}

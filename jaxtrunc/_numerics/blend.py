@@ -12,10 +12,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrunc._core.fusion import stage
+from jaxtrunc._backend.fusion import stored_with_derivatives
+from jaxtrunc._special.derivatives import elementwise_jvp, reverse_refusal
 from jaxtrunc._special.elementary import capped, divide, eps, huge, log_vast, tiny
-from jaxtrunc._special.elementwise import elementwise_jvp
-from jaxtrunc._special.refusals import reverse_refusal
 
 
 class Spread(NamedTuple):
@@ -82,7 +81,7 @@ def mean(units: list[Array], logs: list[Array], values: Sequence[Array]) -> Arra
 
 def spread(units: list[Array], logs: list[Array], spreads: Sequence[Spread]) -> Spread:
     """The mixture's moments, from the parts' own about one origin."""
-    centre = stage(mean(units, logs, [x.mean for x in spreads]))
+    centre = stored_with_derivatives(mean(units, logs, [x.mean for x in spreads]))
     parts = []  # for each: two lengths whose squares it adds, and a factor on the second
     for log, (scale, variance, own) in zip(logs, spreads, strict=True):
         apart = own - jnp.where(jnp.isfinite(centre), centre, 0)
@@ -95,7 +94,7 @@ def spread(units: list[Array], logs: list[Array], spreads: Sequence[Spread]) -> 
         for length in part[:2]
     )
     size = lax.stop_gradient(functools.reduce(jnp.maximum, sizes))
-    size = stage(jnp.clip(size, tiny(size), huge(size) / 4))
+    size = stored_with_derivatives(jnp.clip(size, tiny(size), huge(size) / 4))
     total = jnp.zeros_like(size)
     for unit, (apart, scale, variance) in zip(units, parts, strict=True):
         finite = jnp.isfinite(apart) & jnp.isfinite(variance)

@@ -7,10 +7,10 @@ logarithm or a constant in x. Two fits to the last values show how far that hold
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrunc._numerics.roots import DEPTH
+from jaxtrunc._numerics.searches import DEPTH
 from jaxtrunc._special.decay import mean_height
+from jaxtrunc._special.derivatives import elementwise_jvp
 from jaxtrunc._special.elementary import bits, decay_integral, divide, eps
-from jaxtrunc._special.elementwise import elementwise_jvp
 from jaxtrunc._special.logarithms import log_over
 
 # Ulp of a rate within which a function counts as growing just as fast as the density falls.

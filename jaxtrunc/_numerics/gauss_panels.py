@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtrunc._backend.loops import first_sums, short_scan
 from jaxtrunc._core.trees import filled
-from jaxtrunc._core.unrolling import first_sums, short_scan
 from jaxtrunc._numerics.leibniz import Function
 from jaxtrunc._special.elementary import bits, eps
-from jaxtrunc._special.legendre import gauss_legendre
+from jaxtrunc._special.polynomials import gauss_legendre
 
 # One panel of this order holds a log-concave side that falls by `DEPTH` to an ulp.
 ORDER = {32: 14, 64: 28}

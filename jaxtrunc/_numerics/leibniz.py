@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxtrunc._backend.jaxprs import without_closure
+from jaxtrunc._special.derivatives import chain, moving, unit_step, with_leaves
 from jaxtrunc._special.elementary import tiny
-from jaxtrunc._special.elementwise import chain, moving, unit_step, with_leaves
 
 Function = Callable[[Array], tuple[Array, ...]]
 
@@ -29,14 +30,8 @@ def integral(
     gets no derivatives itself. `ends` are the lower and upper limit, if they may move. The rule
     must then take a `gain`, by which it multiplies its weights.
     """
-    traced = jax.make_jaxpr(function)(node)
-    jaxpr = traced.jaxpr
-    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
-
-    def opened(constants: list[Array], t: Array) -> tuple[Array, ...]:
-        return tuple(jax.core.eval_jaxpr(jaxpr, [], *constants, t))
-
-    return _integral(opened, len(jaxpr.outvars), list(traced.consts), ends, lax.stop_gradient(rule))
+    opened, size, constants = without_closure(function, node)
+    return _integral(opened, size, constants, ends, lax.stop_gradient(rule))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtrunc._core.fusion import in_one_kernel
-from jaxtrunc._core.unrolling import first_sums, unrolled
+from jaxtrunc._backend.fusion import stored_together
+from jaxtrunc._backend.loops import first_sums, unrolled
 from jaxtrunc._numerics.leibniz import Function
 from jaxtrunc._special.elementary import eps
 
@@ -116,7 +116,7 @@ class _Series(NamedTuple):
                     for total, value in zip(totals, values, strict=True)
                 )
                 weight = self.kept(weight, done + _BLOCK < last, totals[0])
-                weight, totals = in_one_kernel((weight, totals))
+                weight, totals = stored_together((weight, totals))
                 return done + _BLOCK, weight, totals
 
             _, weight, totals = lax.while_loop(

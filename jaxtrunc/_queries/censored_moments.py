@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._backend.fusion import stored_with_derivatives
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.cut import Cut, Restriction
-from jaxtrunc._core.fusion import stage
 from jaxtrunc._core.interval import UNBOUNDED, Interval
 from jaxtrunc._core.trees import filled, select
 from jaxtrunc._numerics import blend
@@ -15,8 +15,8 @@ from jaxtrunc._numerics.blend import Spread
 from jaxtrunc._queries.censoring import are_limits, endless, log_share, own_bounds
 from jaxtrunc._queries.compilation import differentiable, is_elementwise
 from jaxtrunc._special import counts
+from jaxtrunc._special.derivatives import elementwise_jvp
 from jaxtrunc._special.elementary import lost_share
-from jaxtrunc._special.elementwise import elementwise_jvp
 from jaxtrunc._univariate import edges, moments, tails
 from jaxtrunc._univariate.anchoring import anchored, checked, densest_point
 
@@ -53,7 +53,7 @@ def _from_tails(log_cdf: list[Array], log_sf: list[Array]) -> list[Array]:
 
 
 def _parts(base: Hooks, limits: Interval) -> _Parts:
-    dtype, zero = base.joint_type(limits), jnp.zeros(limits.batch_shape(base), bool)
+    dtype, zero = base._joint_type(limits), jnp.zeros(limits.batch_shape(base), bool)
     low, high = (filled(end, end.dtype, zero) for end in own_bounds(base, limits))
     before, after = (counts.add(low, -1), counts.add(high, 1)) if base.discrete else (low, high)
     law = limits.prepare(base, dtype)
@@ -63,13 +63,17 @@ def _parts(base: Hooks, limits: Interval) -> _Parts:
         top = jnp.full_like(low, endless(low))
         ends = jnp.stack([-top, low, after]), jnp.stack([before, high, top])
         # A user's formula needs forward mode. A built-in law is in that already.
-        share = log_share if base.trusted else elementwise_jvp(log_share)
-        log_weights = list(stage(share(base, Interval(*ends, (False, False), limits.inner))))
+        share = log_share if base._verified else elementwise_jvp(log_share)
+        log_weights = list(
+            stored_with_derivatives(share(base, Interval(*ends, (False, False), limits.inner)))
+        )
     else:
         # Tails need no integral of the whole, and share one search and one inspection of it.
         whole = tails.with_peak(whole)
         sides = tails.log_tails(whole.with_rank(low.ndim + 1), jnp.stack([before, high]))
-        log_weights = stage(_from_tails(*map(list, stage(sides))))
+        log_weights = stored_with_derivatives(
+            _from_tails(*map(list, stored_with_derivatives(sides)))
+        )
 
     # Where nothing lies between the limits, the whole law's densest point stands in.
     empty = ~(log_weights[1] > -jnp.inf)
@@ -79,7 +83,7 @@ def _parts(base: Hooks, limits: Interval) -> _Parts:
     x = densest_point(cut)
     start, end, left, right = select(empty, (x, x, 0, 0), (cut.low, cut.high, cut.left, cut.right))
     between = cut._replace(low=start, high=end, left=left, right=right)
-    centre = stage(lax.stop_gradient(jnp.clip(x, low, high)))
+    centre = stored_with_derivatives(lax.stop_gradient(jnp.clip(x, low, high)))
     if base.discrete:
         gaps = [counts.to_float(counts.add(end, -centre), dtype) for end in (low, high)]
     else:
@@ -87,22 +91,24 @@ def _parts(base: Hooks, limits: Interval) -> _Parts:
     units = [jnp.ones((), dtype)] * 3
     logs, log_total = blend.normalized(units, log_weights)
     valid = are_limits(low, high) & ~jnp.isnan(log_total)
-    return _Parts(centre, (units, stage(logs)), gaps, between, valid)
+    return _Parts(centre, (units, stored_with_derivatives(logs)), gaps, between, valid)
 
 
 @differentiable("moments")
 def mean(base: Hooks, limits: Interval, origin: Array | None = None) -> Array:
     """The mean less `origin`, which has the type of x."""
     parts = _parts(base, limits)
-    peak = None if base.trusted else parts.between.anchor
-    middle = stage(moments.mean(parts.between.restriction._replace(peak=peak), parts.centre))
+    peak = None if base._verified else parts.between.anchor
+    middle = stored_with_derivatives(
+        moments.mean(parts.between.restriction._replace(peak=peak), parts.centre)
+    )
     return parts.placed(blend.mean(*parts.weights, [parts.gaps[0], middle, parts.gaps[1]]), origin)
 
 
 def _two_moments(base: Hooks, limits: Interval, origin: Array | None = None) -> Spread:
     parts = _parts(base, limits)
     first, last = (Spread(jnp.zeros_like(x), jnp.zeros_like(x), x) for x in parts.gaps)
-    middle = stage(moments.spread(parts.between, parts.centre))
+    middle = stored_with_derivatives(moments.spread(parts.between, parts.centre))
     scale, variance, offset = blend.spread(*parts.weights, [first, middle, last])
     variance = edges.underived(variance, parts.between.family)
     return Spread(scale, counts.or_nan(parts.valid, variance), parts.placed(offset, origin))

@@ -9,18 +9,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._backend.fusion import stored_together
 from jaxtrunc._core import inputs
 from jaxtrunc._core.contract import Hooks, Typed
 from jaxtrunc._core.cut import Restriction
-from jaxtrunc._core.fusion import in_one_kernel
 from jaxtrunc._core.interval import UNBOUNDED, Interval
 from jaxtrunc._core.rows import band, is_near
 from jaxtrunc._core.trees import filled, select, with_rank
 from jaxtrunc._queries import queries
 from jaxtrunc._queries.compilation import compiled, differentiable, is_elementwise
 from jaxtrunc._special import counts
+from jaxtrunc._special.derivatives import elementwise_jvp
 from jaxtrunc._special.elementary import next_up, with_value
-from jaxtrunc._special.elementwise import elementwise_jvp
 from jaxtrunc._univariate import edges, mass, tails
 from jaxtrunc._univariate.dispatch import Method, has_own_mass, methods
 from jaxtrunc._univariate.mass import Measure
@@ -39,7 +39,7 @@ def endless(like: Array) -> Any:
 
 def own_bounds(base: Typed, interval: Interval, *others: Array) -> tuple[Array, ...]:
     """An interval's own two bounds and other points, all of one type and rank. None is infinite."""
-    kind = counts.count_type() if base.discrete else base.joint_type(interval, others)
+    kind = counts.count_type() if base.discrete else base._joint_type(interval, others)
     top = endless(jnp.zeros((), kind))
     low = -top if interval.low is None else interval.low
     high = top if interval.high is None else interval.high
@@ -67,8 +67,8 @@ def _by_tails(base: Hooks, rows: Interval, any_left: bool) -> tuple[Array, Array
     Survival data have no lower tails, which often cost the most. `any_left` is then false.
     """
     low, high = own_bounds(base, rows)
-    family = base.cast(base.joint_type(rows)).with_rank(low.ndim)
-    leftward = any_left and low <= family.ends()[0]
+    family = base._cast(base._joint_type(rows))._with_rank(low.ndim)
+    leftward = any_left and low <= family._ends()[0]
     # One x for all three formulas, so that they can share their steps.
     x = jnp.where(leftward, high, low)
     before = jnp.where(leftward, x, counts.add(x, -1)) if base.discrete else x
@@ -87,7 +87,7 @@ def _share_and_density(
     base: Hooks, rows: Interval, exact: Any, y: Array | None
 ) -> tuple[Array, Array | None]:
     """`log_share`, and the log-density at y, which must be the point of an exact row."""
-    dtype, x = base.joint_type(rows), own_bounds(base, rows)[0]
+    dtype, x = base._joint_type(rows), own_bounds(base, rows)[0]
     given, first = rows.prepare(base, dtype), (rows.inner or UNBOUNDED).prepare(base, dtype)
     family, first = given.family, first.with_rank(x.ndim)
     (low, high), (start, end) = given.ends(), with_rank(first.ends(), x.ndim)
@@ -105,7 +105,7 @@ def _share_and_density(
         value, valid = mass.log_share(whole, part, exact, x)[0], whole.law.valid
         density = None if y is None else whole.log_prob(y)
     else:
-        value, valid = Measure.of(part, as_part=True).log_mass(), family.is_valid()
+        value, valid = Measure.of(part, as_part=True).log_mass(), family._is_valid()
         if exact is not False:
             at = functools.partial(mass.whole_log_prob, family)
             density = (at if family.normalized else Measure.of(first).log_prob)(
@@ -146,7 +146,7 @@ def _open_rows(any_left: bool, base: Hooks, rows: Interval, ordered: Array | Non
 
 
 _OPEN_ROWS = {
-    any_left: elementwise_jvp(functools.partial(_open_rows, any_left), store=in_one_kernel)
+    any_left: elementwise_jvp(functools.partial(_open_rows, any_left), store=stored_together)
     for any_left in (False, True)
 }
 
@@ -163,7 +163,7 @@ def _by_kind_of_row(base: Hooks, rows: Interval, ordered: Array | None) -> Array
     if rows.low is None or rows.high is None:
         return by_tails(rows.high is not None)
     low, high = own_bounds(base, rows)
-    start, end = base.cast(base.joint_type(rows)).with_rank(low.ndim).ends()
+    start, end = base._cast(base._joint_type(rows))._with_rank(low.ndim)._ends()
     capped = (high < end) & ~_is_exact(rows, low, high)
     closed = capped & (low > start)
     # The choice rests on the data, so it stays a branch when parallel chains are mapped over.
@@ -188,7 +188,7 @@ def _hidden(low: Array, high: Array, y: Array) -> tuple[Array, Array, Array]:
 
 
 def _at(base: Typed, limits: Interval, y: Array, fractional: Array | None) -> tuple[Array, ...]:
-    dtype = base.joint_type(limits, None if base.discrete else y)
+    dtype = base._joint_type(limits, None if base.discrete else y)
     y, fractional = inputs.cast_point(y, fractional, base.discrete, dtype)
     low, high, y = own_bounds(base, limits, y)
     return low, high, y, with_rank(fractional, y.ndim), are_limits(low, high) & ~counts.is_nan(y)
@@ -310,7 +310,7 @@ def log_tails(
 
 @compiled("quantile")
 def icdf(base: Hooks, limits: Interval, p: Array) -> Array:
-    p = p.astype(base.joint_type(limits, p))
+    p = p.astype(base._joint_type(limits, p))
     return clip(base, limits, queries.icdf(base, limits.inner or UNBOUNDED, p))
 
 

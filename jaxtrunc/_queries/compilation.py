@@ -1,6 +1,13 @@
-"""How a query of a family is compiled and differentiated."""
+"""How a query of a family is compiled and differentiated.
 
+Small calls outside `jit`, as typed in a notebook, share one program for all their shapes. The batch
+is flattened and repeated up to a fixed size in NumPy, and absent bounds become infinite. A result
+depends on its own element and its position alone, so that padding does not change it.
+"""
+
+import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,17 +15,62 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._core import inputs
+from jaxtrunc._backend.context import is_eager, is_traced, runs_on_a_cpu
+from jaxtrunc._backend.fusion import quickly_compiled, stored, stored_together
 from jaxtrunc._core.contract import Hooks
-from jaxtrunc._core.fusion import in_one_kernel, stored
-from jaxtrunc._queries import padding
-from jaxtrunc._special.elementwise import Function, elementwise_jvp
+from jaxtrunc._special import counts
+from jaxtrunc._special.derivatives import Function, elementwise_jvp
 from jaxtrunc._univariate.dispatch import has_own_mass, is_closed
+
+# The sizes that are compiled, each with LLVM's level of optimisation. Level 0 saves two fifths of
+# the compile time and runs five times as long, and level 1 saves a quarter at little cost.
+QUERY_SIZES = {64: 0, 1024: 1}
+DRAW_SIZES = {64: 0, 8192: 1}
+
+
+def is_plain(base: Hooks, others: Any) -> bool:
+    """Whether a call may be padded. A user's density could cost too much to repeat."""
+    if not is_eager() or not base._verified or base._shared_fields:
+        return False
+    placed = any(getattr(x, "committed", False) for x in jax.tree.leaves((base, others)))
+    unsharded = not placed and jax.sharding.get_abstract_mesh().empty
+    return unsharded and runs_on_a_cpu(jax.config.jax_default_device)
+
+
+def padded_size(shape: tuple[int, ...], sizes: dict[int, int]) -> int:
+    """The least of the sizes that holds this shape, or 0."""
+    return next((size for size in sizes if 0 < math.prod(shape) <= size), 0)
+
+
+def padded_call(
+    query: Callable[..., Any], shape: tuple[int, ...], size: int, base: Hooks, *others: Any
+) -> Any:
+    """`query(base, interval, *arguments)`, whose results have this shape, run at that size."""
+    (interval, *arguments), dtype = others, base._joint_type(others)
+
+    def pad(x: Any) -> np.ndarray:
+        if base.discrete and getattr(x, "dtype", dtype).kind == "i":
+            x = counts.recast(np.asarray(x))
+        weak = getattr(x, "weak_type", isinstance(x, float)) and np.asarray(x).dtype.kind == "f"
+        with np.errstate(over="ignore"):
+            flat = np.broadcast_to(np.asarray(x, dtype if weak else None), shape).ravel()
+        return np.concatenate([flat, np.full(size - flat.size, flat[0])])
+
+    if interval is not None:
+        top = counts.count_type().type(counts.infinity()) if base.discrete else dtype.type(np.inf)
+        low = -top if interval.low is None else interval.low
+        high = top if interval.high is None else interval.high
+        interval = dataclasses.replace(interval, low=low, high=high)
+    base = base._replace(**jax.tree.map(pad, base._parameters()))
+    results = query(base, *jax.tree.map(pad, (interval, *arguments)))
+    return jax.tree.map(
+        lambda x: jax.device_put(np.asarray(x)[: math.prod(shape)].reshape(shape)), results
+    )
 
 
 def is_elementwise(base: Hooks, of_mass: bool) -> bool:
     """Whether derivatives may be by `elementwise_jvp`: not where a user's density is integrated."""
-    return base.trusted or (of_mass and has_own_mass(base) and not base.shared_fields)
+    return base._verified or (of_mass and has_own_mass(base) and not base._shared_fields)
 
 
 def compiled(
@@ -35,19 +87,19 @@ def compiled(
 
         @functools.wraps(query)
         def call(base: Hooks, *others: Any) -> Any:
-            if traced is not None and inputs.is_traced((base, others)):
+            if traced is not None and is_traced((base, others)):
                 return traced(base, *others)
-            if is_closed(base, quantity) or not padding.is_plain(base, others):
+            if is_closed(base, quantity) or not is_plain(base, others):
                 return in_general(base, *others)
             leaves = jax.tree.leaves(others)
             shape = np.broadcast_shapes(base.batch_shape, *map(np.shape, leaves))
-            size = padding.padded_size(shape, padding.QUERY_SIZES)
+            size = padded_size(shape, QUERY_SIZES)
             # A count that is given as a float has a precision of its own.
             floats = any(jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in leaves)
             if not size or (base.discrete and quantity == "mass" and floats):
                 return in_general(base, *others)
-            program = padding.program(query, padding.QUERY_SIZES[size])
-            return padding.padded_call(program, shape, size, base, *others)
+            program = quickly_compiled(query, QUERY_SIZES[size])
+            return padded_call(program, shape, size, base, *others)
 
         return call  # type: ignore[return-value]
 
@@ -70,7 +122,7 @@ def differentiable(
                 return in_general(base, *others)
             # After an integral for each element, one kernel has too many inputs to vectorise.
             fused = is_closed(base, quantity) or is_shared(base, *others)
-            store = in_one_kernel if fused else stored
+            store = stored_together if fused else stored
             return elementwise_jvp(query, not of_mass, store)(base, *others)
 
         return compiled(quantity, traced)(query)

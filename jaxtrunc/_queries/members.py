@@ -7,12 +7,13 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtrunc._backend.context import is_traced, known_size
 from jaxtrunc._core import inputs
 from jaxtrunc._core.contract import Hooks, Typed
-from jaxtrunc._core.faults import COMPLAINTS, Fault
+from jaxtrunc._core.cut import COMPLAINTS, Fault
 from jaxtrunc._core.interval import UNBOUNDED, Given, Interval
 from jaxtrunc._core.rows import rows_of
-from jaxtrunc._queries import censoring, expectations, queries
+from jaxtrunc._queries import censoring, queries
 from jaxtrunc._sampling.batching import Plan
 from jaxtrunc._sampling.draws import SampleInfo
 from jaxtrunc._sampling.randomness import MAX_ROUNDS
@@ -25,16 +26,18 @@ OnFailure = Literal["nan", "mode"]
 _METHODS, _ON_FAILURE = get_args(Method), get_args(OnFailure)
 
 
-def vet(family: Hooks, interval: Interval | None, of_mass: bool = False, like: Any = ()) -> None:
+def validate(
+    family: Hooks, interval: Interval | None, of_mass: bool = False, like: Any = ()
+) -> None:
     """Raises if a user's density is faulty, in its joint precision with the arrays in `like`.
 
     A query `of_mass` needs no check if the family has its own. Under tracing, it gives NaN instead.
     """
-    if family.trusted or (of_mass and dispatch.has_own_mass(family)):
+    if family._verified or (of_mass and dispatch.has_own_mass(family)):
         return
-    if not inputs.is_traced((family, interval)):
+    if not is_traced((family, interval)):
         interval = interval or UNBOUNDED
-        _complain(family, queries.fault(family, interval, family.joint_type(interval, like)))
+        _complain(family, queries.fault(family, interval, family._joint_type(interval, like)))
 
 
 def ask(
@@ -45,24 +48,24 @@ def ask(
     of_mass: bool = False,
     like: Any = (),
 ) -> Any:
-    """Runs a query of a density that passes `vet`."""
-    vet(family, interval, of_mass, like)
+    """Runs a query of a density that passes `validate`."""
+    validate(family, interval, of_mass, like)
     return query(family, interval, *arguments)
 
 
 def log_mass(family: Hooks, interval: Interval) -> Array:
     """The log of the interval's probability, which needs the base's whole density."""
     if interval.inner is not None or not family.normalized:
-        vet(family, interval.inner, True, interval)
+        validate(family, interval.inner, True, interval)
     if interval.inner is None:
-        vet(family, interval, True)
+        validate(family, interval, True)
     return queries.log_mass(family, interval)
 
 
 def log_prob_between(family: Hooks, inner: Interval | None, given: Given) -> Array:
     """The log-likelihood of values that are known only to lie between the given bounds."""
     rows, ordered = rows_of(family, inner, given)
-    vet(family, inner, True, rows)
+    validate(family, inner, True, rows)
     return censoring.log_prob_between(family, rows, ordered)
 
 
@@ -75,8 +78,8 @@ def icdf(family: Hooks, interval: Interval, p: ArrayLike) -> Array:
 
 def expect(family: Hooks, interval: Interval, f: Callable[[Array], Any]) -> Array:
     """The expectation of a user's function."""
-    closure = expectations.as_closure(f, family.joint_type(interval))
-    return ask(expectations.expect, family, interval, closure)
+    closure = queries.as_closure(f, family._joint_type(interval))
+    return ask(queries.expect, family, interval, closure)
 
 
 def as_origin(family: Typed, origin: Any) -> Array:
@@ -120,7 +123,7 @@ def sample(
     _require_choice("on_failure", on_failure, _ON_FAILURE)
     inputs.require_key(key)
     shape = inputs.as_shape("sample_shape", sample_shape) + interval.batch_shape(family)
-    if (inputs.known_size(shape) or 0) > 2**32:
+    if (known_size(shape) or 0) > 2**32:
         raise ValueError(f"one call gives at most 2**32 draws, got shape {shape}; split the key")
     limit = inputs.as_limit("max_proposals", max_proposals, MAX_ROUNDS) or DEFAULT_MAX_PROPOSALS
     if origin is not None:
@@ -132,7 +135,7 @@ def sample(
     elif method != "inverse" and quantile is dispatch.Method.PIECEWISE:
         raise ValueError(f"a jt.Density has no envelope for method={method!r}; use 'inverse'")
     plan = Plan(shape, method, limit)
-    vet(family, interval, like=origin)
+    validate(family, interval, like=origin)
     options = {"impute": on_failure == "mode", "with_info": with_info}
     looped = method != "inverse" or quantile is not dispatch.Method.CLOSED_FORM
     query = queries.padded_sample if looped else queries.sample

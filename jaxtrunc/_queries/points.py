@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtrunc._backend.context import is_traced
 from jaxtrunc._core import inputs, narrowing
 from jaxtrunc._core.interval import Given, without_gaps
 from jaxtrunc._special import counts
+from jaxtrunc._special.derivatives import Function
 from jaxtrunc._special.elementary import eps, tiny
-from jaxtrunc._special.elementwise import Function
 
 # A law tells a bound from what it collapsed to if about this much of it lies between.
 _LOG_NOTICED = math.log(1e-5)
@@ -98,7 +99,7 @@ def held_bounds(law: Any, given: Given, dtype: Any = None) -> Given | None:
         found = narrowing.collapsed(value := without_gaps(name, value))
         if found is None or (law.dtype if dtype is None else dtype) != np.float32:
             continue
-        if inputs.is_traced(law):
+        if is_traced(law):
             told = _tells(law, *found)
             changed[name] = jnp.where(told, jnp.nan, inputs.as_real(name, value))
             continue

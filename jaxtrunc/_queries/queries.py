@@ -1,21 +1,24 @@
-"""The compiled function behind each member of `Truncated`: it settles types and ranks."""
+"""The compiled queries of a family on an interval. Each settles types and ranks, and delegates."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
+from jaxtrunc._backend.fusion import quickly_compiled
 from jaxtrunc._core import inputs
+from jaxtrunc._core.closure import Closure
 from jaxtrunc._core.contract import Hooks
-from jaxtrunc._core.cut import Restriction
-from jaxtrunc._core.faults import Fault
+from jaxtrunc._core.cut import Cut, Fault, Place, Restriction
 from jaxtrunc._core.interval import UNBOUNDED, Interval
 from jaxtrunc._core.trees import filled, select, with_rank
+from jaxtrunc._integrators.partition import partition
 from jaxtrunc._numerics.blend import Spread
-from jaxtrunc._piecewise.partition import partition
-from jaxtrunc._queries import padding
+from jaxtrunc._queries import compilation
 from jaxtrunc._queries.compilation import compiled, differentiable
 from jaxtrunc._sampling.batching import Plan, positions
 from jaxtrunc._sampling.draws import draw
@@ -25,13 +28,15 @@ from jaxtrunc._special import counts
 from jaxtrunc._univariate import edges, mass, moments, quantiles, tails
 from jaxtrunc._univariate.anchoring import anchored, make_cut
 from jaxtrunc._univariate.dispatch import is_piecewise
+from jaxtrunc._univariate.divergence import divergence
+from jaxtrunc._univariate.expectation import expectation
 from jaxtrunc._univariate.inspection import inspect
 from jaxtrunc._univariate.mass import Measure
 
 
 def restriction(base: Hooks, interval: Interval, argument: Array | None = None) -> Restriction:
     """The law in the joint precision and rank with an argument. Counts leave the precision open."""
-    law = interval.prepare(base, base.joint_type(interval, argument))
+    law = interval.prepare(base, base._joint_type(interval, argument))
     return law if argument is None else law.with_rank(_rank(base, interval, argument))
 
 
@@ -55,7 +60,7 @@ def _at(base: Hooks, interval: Interval, x: Array, fractional: Array | None) -> 
 @jax.jit
 def ends(base: Hooks, interval: Interval) -> tuple[Array, ...]:
     law = restriction(base, interval)
-    return tuple(filled(end, end.dtype, law.family.parameters(), law[1:3]) for end in law.ends())
+    return tuple(filled(end, end.dtype, law.family._parameters(), law[1:3]) for end in law.ends())
 
 
 @functools.partial(jax.jit, static_argnames="dtype")
@@ -75,7 +80,7 @@ def _sample(
     with_info: bool,
 ) -> Any:
     """The draws, their info or None, and a breach or None."""
-    law = interval.prepare(base, base.joint_type(interval, origin))
+    law = interval.prepare(base, base._joint_type(interval, origin))
     (low, high), rank = law.ends(), len(plan.shape)
     origin = None if origin is None else with_rank(origin.astype(low.dtype), rank)
     strict = with_rank(interval.strictness(law.family, low, high), rank)
@@ -89,14 +94,14 @@ sample = jax.jit(_sample, static_argnames=_STATIC)
 
 def padded_sample(base: Hooks, *others: Any, key: Array, plan: Plan, **options: bool) -> Any:
     """`sample` for a loop, which is slow to compile. A small plain call is padded."""
-    plain = padding.is_plain(base, (others, key))
-    if not plain or not (size := padding.padded_size(plan.shape, padding.DRAW_SIZES)):
+    plain = compilation.is_plain(base, (others, key))
+    if not plain or not (size := compilation.padded_size(plan.shape, compilation.DRAW_SIZES)):
         return sample(base, *others, key, plan=plan, **options)
-    program = padding.program(_sample, padding.DRAW_SIZES[size], *_STATIC)
+    program = quickly_compiled(_sample, compilation.DRAW_SIZES[size], *_STATIC)
     query = functools.partial(
         program, key=key, plan=plan._replace(shape=(size,), padded=True), **options
     )
-    return padding.padded_call(query, plan.shape, size, base, *others)
+    return compilation.padded_call(query, plan.shape, size, base, *others)
 
 
 @functools.partial(jax.jit, static_argnames=("method", "count"))
@@ -131,7 +136,7 @@ def log_tails(
 ) -> tuple[Array, Array]:
     """With no interval, those of the untruncated law."""
     law, x, _ = _at(base, interval or UNBOUNDED, x, fractional)
-    if interval is None and base.trusted and base.normalized:
+    if interval is None and base._verified and base.normalized:
         return edges.log_tails(tails.whole_tails(law.family, x), law, x)
     return edges.log_tails(tails.log_tails(law, x), law, x)
 
@@ -199,10 +204,52 @@ def spread(base: Hooks, interval: Interval) -> tuple[Array, Array]:
 @jax.jit
 def mode(base: Hooks, interval: Interval) -> Array:
     cut = make_cut(restriction(base, interval))
-    return cut.or_nan(cut.family.mode_within(cut.low, cut.high))
+    return cut.or_nan(cut.family._mode_within(cut.low, cut.high))
 
 
 @differentiable("moments")
 def entropy(base: Hooks, interval: Interval) -> Array:
     law = restriction(base, interval)
     return edges.underived(moments.entropy(make_cut(law)), law.family)
+
+
+def as_closure(f: Callable[[Array], Any], dtype: Any) -> Closure:
+    """A user's function of one float, in a form that shares compiled code between calls."""
+    return Closure.of("f", f, {dtype.name: (jax.ShapeDtypeStruct((), dtype),)}).opened()
+
+
+def _at_each(f: Closure, place: Place) -> Array:
+    return jnp.vectorize(lambda x: f(x.dtype, x))(place.x)
+
+
+def _at_each_or(f: Closure, used: Array, fallback: Array, place: Place) -> Array:
+    return _at_each(f, place._replace(x=jnp.where(used, place.x, fallback)))
+
+
+@jax.jit
+def expect(base: Hooks, interval: Interval, f: Closure) -> Array:
+    cut = make_cut(interval.prepare(base, base._joint_type(interval)))
+    return edges.underived(expectation(cut, Partial(_at_each, f)), cut.family)
+
+
+def where_used(base: Hooks, interval: Interval, f: Closure, used: Array, fallback: Array) -> Array:
+    """`expect` in a larger batch. Where it is not `used`, f may be unsound, and gets `fallback`."""
+    shape = jnp.broadcast_shapes(used.shape, fallback.shape)
+    cut = _in_shape(base, interval, fallback.dtype, shape)
+    value = expectation(cut, Partial(_at_each_or, f, used[None], fallback[None]))
+    return edges.underived(value, cut.family)
+
+
+def _in_shape(base: Hooks, interval: Interval, dtype: Any, shape: tuple[int, ...]) -> Cut:
+    law = interval.prepare(base, dtype).with_rank(len(shape))
+    wide = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), law.family._parameters())
+    law = law._replace(family=law.family._replace(**wide))
+    return make_cut(law._replace(valid=filled(law.valid, bool, jnp.zeros(shape, bool)))).stored()
+
+
+@jax.jit
+def kl_divergence(p: tuple[Hooks, Interval], q: tuple[Hooks, Interval]) -> Array:
+    dtype = p[0]._joint_type(p[1], q)
+    shape = jnp.broadcast_shapes(*(interval.batch_shape(base) for base, interval in (p, q)))
+    cuts = _in_shape(*p, dtype, shape), _in_shape(*q, dtype, shape)
+    return edges.underived(divergence(*cuts), *(cut.family for cut in cuts))

@@ -15,13 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtrunc._backend.context import known_size
+from jaxtrunc._backend.fusion import pinned, stored_if_large
+from jaxtrunc._backend.versions import FUSES_A_DRAW
 from jaxtrunc._core.cut import Cut, Restriction
-from jaxtrunc._core.fusion import materialized
-from jaxtrunc._core.inputs import known_size
 from jaxtrunc._core.trees import with_rank
-from jaxtrunc._core.versions import NEW_CPU_BACKEND
-from jaxtrunc._sampling.lanes import retry
-from jaxtrunc._sampling.parts import BLOCK, Part, blockwise
+from jaxtrunc._sampling.lanes import BLOCK, Part, blockwise, retry
 from jaxtrunc._sampling.randomness import Words, fine_uniform
 from jaxtrunc._sampling.rejection import Envelope, Job, Outcome, reject
 from jaxtrunc._sampling.table import LEAST_DRAWS, Table
@@ -69,7 +68,7 @@ def draw_offsets(source: Source, key: Words, plan: Plan) -> Outcome:
 
     rank = len(plan.shape)
     operands = _with_shared(source, None).with_rank(rank), with_rank(key, rank)
-    return _joined(run)(operands, source.family.shared())
+    return _joined(run)(operands, source.family._shared())
 
 
 def without_loop(
@@ -82,14 +81,14 @@ def without_loop(
         return function(fine_uniform(arguments[1], index, dtype), *arguments[0])
 
     direct = whole((operands, key))
-    if NEW_CPU_BACKEND or known_size(shape) is None:
+    if FUSES_A_DRAW or known_size(shape) is None:
         return direct
 
     # Before 0.12, XLA splits such a function into dozens of fusions, and stores each one's result.
     def in_blocks(arguments: Any) -> Array:
         def block(part: Part) -> Array:
             (operands, key), index = part.of(arguments), part.places % np.uint32(math.prod(shape))
-            return function(materialized(fine_uniform(key, index, dtype)), *operands)
+            return function(stored_if_large(fine_uniform(key, index, dtype)), *operands)
 
         full = _shape(arguments, shape)
         return blockwise(block, full, arguments, direct).reshape(full)
@@ -170,11 +169,11 @@ def in_bursts(source: Source, key: Words, plan: Plan) -> Outcome:
 
 def in_lanes(source: Source, key: Words, plan: Plan) -> Outcome:
     """One round for all draws, and a narrow loop for the rest."""
-    bare, shared = _with_shared(source, None), source.family.shared()
+    bare, shared = _with_shared(source, None), source.family._shared()
     shape, again = _shape((bare, key), plan.shape), _is_remade(source, key, plan)
     job = _job(jax.tree.map(_unshared, source) if again else source, key, plan)
     if not again:
-        stored = materialized((job.cut.with_shared(None), job.envelope))
+        stored = stored_if_large((job.cut.with_shared(None), job.envelope))
         job = job._replace(cut=stored[0].with_shared(shared), envelope=stored[1])
 
     def number_of(part: Part) -> Array:
@@ -189,7 +188,7 @@ def in_lanes(source: Source, key: Words, plan: Plan) -> Outcome:
         return Job(cut.with_shared(shared), envelope, part.of(key), number_of(part))
 
     def computed() -> Outcome:
-        if NEW_CPU_BACKEND or math.prod(shape) < 2 * BLOCK:
+        if FUSES_A_DRAW or math.prod(shape) < 2 * BLOCK:
             first = jax.tree.map(jnp.ravel, job.first())
         else:
             first = blockwise(lambda part: job_of(part).first(), shape, (bare, key), job.start())
@@ -215,4 +214,4 @@ def in_lanes(source: Source, key: Words, plan: Plan) -> Outcome:
 
 def _unshared(x: Array) -> Array:
     """x, under a name of its own. XLA would store whatever two fusions both compute from it."""
-    return lax.optimization_barrier(x) if x.size > 1 else x
+    return pinned(x) if x.size > 1 else x

@@ -1,7 +1,7 @@
 """Algorithms 1 and 2 of Lambardi di San Miniato and Kenne Pagui, after Devroye (1986, 1987).
 
 Both need c, the truncated density at its mode, and work on the offset from the mode. The loop
-accepts when log W + `log_height` <= log(f(m + X) / c), with W uniform and W = exp(-E).
+accepts when log W + `_log_height` <= log(f(m + X) / c), with W uniform and W = exp(-E).
 """
 
 from typing import NamedTuple

@@ -5,21 +5,25 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrunc._core.cut import Cut, Restriction
-from jaxtrunc._core.faults import NOT_CONCAVE, Fault
-from jaxtrunc._core.inputs import known_size
+from jaxtrunc._backend.context import known_size
+from jaxtrunc._backend.fusion import pinned
+from jaxtrunc._core.cut import NOT_CONCAVE, Cut, Fault, Restriction
 from jaxtrunc._core.trees import filled
-from jaxtrunc._piecewise import quantiles as piecewise
+from jaxtrunc._integrators import inversion as piecewise
 from jaxtrunc._sampling.batching import Plan, draw_offsets, positions, without_loop
 from jaxtrunc._sampling.randomness import Randomness, Words, fine_uniform, key_words, shares
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import clamp, huge, next_up
 from jaxtrunc._univariate.anchoring import make_cut
 from jaxtrunc._univariate.dispatch import is_piecewise
-from jaxtrunc._univariate.implicit import implicit_offset
 from jaxtrunc._univariate.inspection import locate
 from jaxtrunc._univariate.integrals import total_mass
-from jaxtrunc._univariate.quantiles import continuous_quantile, count_quantile, for_quantiles
+from jaxtrunc._univariate.quantiles import (
+    continuous_quantile,
+    count_quantile,
+    for_quantiles,
+    implicit_offset,
+)
 
 
 class SampleInfo(NamedTuple):
@@ -59,9 +63,9 @@ def draw(
     """
     family, rank, words = law.family, len(plan.shape), key_words(key)
     discrete = family.discrete
-    remade = plan.method != "inverse" and family.trusted and not family.shared_fields
+    remade = plan.method != "inverse" and family._verified and not family._shared_fields
     if remade and discrete:  # rounding could give each new cut another anchor
-        law = law._replace(peak=lax.optimization_barrier(family.peak(*law.ends())))
+        law = law._replace(peak=pinned(family.peak(*law.ends())))
     cut: Any = for_quantiles(law) if plan.method == "inverse" else make_cut(law)
     wide, sample_axes = cut.with_rank(rank), tuple(range(rank - cut.valid.ndim))
     shift = jnp.zeros((), cut.low.dtype) if origin is None else origin
@@ -98,7 +102,7 @@ def draw(
         overflowed = counts.is_infinite(x) & ((sound & found) | vast) & (not impute)
         found &= ~counts.is_infinite(x)
     if impute:
-        mode = wide.family.mode_within(wide.low, wide.high)
+        mode = wide.family._mode_within(wide.low, wide.high)
         x = jnp.where(found, x, counts.add(mode, -shift) if discrete else mode - shift)
     if not discrete:
         x = clamp(
@@ -116,11 +120,11 @@ def draw(
 
 def _peaks_beyond(law: Restriction, cut: Any, ceiling: Array | None) -> Array:
     """Where a built-in count law is valid, but has no cut, as its very mode overflows."""
-    if not law.family.trusted:
+    if not law.family._verified:
         return jnp.zeros((), bool)
     unclipped = True if ceiling is None else counts.is_infinite(ceiling)
     bounded = ~counts.is_infinite(cut.low) & ~counts.is_nan(cut.low)
-    return counts.is_infinite(cut.anchor) & law.family.is_valid() & bounded & unclipped
+    return counts.is_infinite(cut.anchor) & law.family._is_valid() & bounded & unclipped
 
 
 def _place(cut: Cut, t: Array, origin: Array) -> Array:
@@ -139,11 +143,11 @@ def _by_inversion(uniform: Array, cut: Restriction | Cut, origin: Array) -> Arra
 def _count_by_inversion(cut: Cut, key: Words, index: Array, origin: Array) -> Array:
     cut = lax.stop_gradient(cut)
     p, q = (filled(u, cut.dtype, cut.valid) for u in shares(fine_uniform(key, index, cut.dtype)))
-    t = cut.family.quantile_route(cut.low, cut.high, p, q, cut.anchor)
+    t = cut.family._quantile_route(cut.low, cut.high, p, q, cut.anchor)
     t = counts.add(count_quantile(cut, p, q), -cut.anchor) if t is None else t
     # A float cdf cannot tell close neighbours of a wide law apart, so integer bits do.
     spread = total_mass(cut)[0]
-    if not cut.family.log_concave:  # a power of k changes within k counts, however wide the law
+    if not cut.family._log_concave:  # a power of k changes within k counts, however wide the law
         spread = jnp.minimum(spread, cut.anchor.astype(cut.dtype) + 1)
     grain = counts.grain(jnp.maximum(jnp.abs(t).astype(cut.dtype), spread))
     last_digits = grain.astype(t.dtype) - 1
@@ -157,7 +161,7 @@ def _count_by_inversion(cut: Cut, key: Words, index: Array, origin: Array) -> Ar
 
 def _limits(cut: Cut, origin: Array, strict: tuple[Any, Any]) -> tuple[Array, Array]:
     """The lowest and highest x - origin: finite, and off a strict bound or the support's end."""
-    start, end = cut.family.ends()
+    start, end = cut.family._ends()
     low, high = cut.low - origin, cut.high - origin
     first = jnp.where(cut.low == start, next_up(start - origin), low)
     last = jnp.where(cut.high == end, -next_up(origin - end), high)

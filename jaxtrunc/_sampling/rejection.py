@@ -37,8 +37,8 @@ class Envelope(NamedTuple):
 
     @classmethod
     def over(cls, cut: Cut, method: str) -> "Envelope":
-        own = cut.family.envelope(cut)
-        if cut.family.power_tail:
+        own = cut.family._envelope(cut)
+        if cut.family._power_tail:
             return cls(own, None)
         return cls(_ENVELOPES[method, cut.family.discrete].over(cut), own)
 
@@ -69,15 +69,15 @@ class Job(NamedTuple):
 
     def attempt(self, round_: Array) -> Outcome:
         """One proposal for every draw."""
-        cut, trusted = self.cut, self.cut.family.trusted
+        cut, verified = self.cut, self.cut.family._verified
         randomness = Randomness(self.key, self.number, round_, cut.dtype)
         w = randomness.uniform()
         t, log_height = self.envelope.propose(randomness)
         inside = (t >= -cut.left) & (t <= cut.right)
-        height = cut.family.log_ratio(cut.anchor)(t if trusted else jnp.where(inside, t, 0))
+        height = cut.family.log_ratio(cut.anchor)(t if verified else jnp.where(inside, t, 0))
         accept = inside & (w <= jnp.exp(height - log_height))
         breach = None
-        if not trusted:
+        if not verified:
             above = inside & ~(height <= log_height + allowance(cut, t, log_height))
             breach = jnp.where(above, t, 0)
         # A breach ends the search too: it fails the element.
@@ -91,7 +91,7 @@ class Job(NamedTuple):
         idle = ~cut.valid if cut.family.discrete else (cut.left == 0) & (cut.right == 0)
         t = counts.or_nan(idle, zero)
         return Outcome(
-            t, filled(cut.valid & idle, jnp.int32, t), None if cut.family.trusted else zero
+            t, filled(cut.valid & idle, jnp.int32, t), None if cut.family._verified else zero
         )
 
     def first(self) -> Outcome:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtrunc._core.fusion import in_one_kernel, materialized
+from jaxtrunc._backend.fusion import stored_if_large, stored_together
 from jaxtrunc._core.trees import filled
 from jaxtrunc._sampling.randomness import Randomness, Words
 from jaxtrunc._sampling.rejection import Job, Outcome
@@ -35,7 +35,7 @@ class Table(NamedTuple):
     @staticmethod
     def suits(job: Job) -> bool:
         """Whether a job is of one built-in count law under the tight envelope."""
-        one_law = job.cut.valid.size == 1 and job.cut.family.trusted
+        one_law = job.cut.valid.size == 1 and job.cut.family._verified
         return one_law and isinstance(job.envelope.main, CountTangent)
 
     @classmethod
@@ -50,14 +50,14 @@ class Table(NamedTuple):
             usable &= tail.edge + _DEEPEST * tail.scale < _REACH
         if envelope.own is not None:
             usable &= ~envelope.own.used
-        return cls(main, materialized(chances), usable[0])
+        return cls(main, stored_if_large(chances), usable[0])
 
     def attempt(self, key: Words, number: Array, round_: Array) -> Outcome:
         """One proposal for each of a flat array of draws."""
         randomness = Randomness(key, number, round_, self.chances.dtype)
         w = randomness.uniform()
         # XLA cannot vectorise a kernel that also looks up the table.
-        w, t = in_one_kernel((w, self.envelope.block(randomness).astype(np.int32)))
+        w, t = stored_together((w, self.envelope.block(randomness).astype(np.int32)))
         chance = self.chances.at[t + _REACH].get(mode="clip", wrap_negative_indices=False)
         t = counts.or_nan(w <= chance, t.astype(counts.count_type()))
         return Outcome(t, filled(round_ + 1, jnp.int32, t), None)

@@ -12,12 +12,12 @@ from jax import Array
 
 from jaxtrunc._core.cut import Cut
 from jaxtrunc._core.trees import both_directions, select, with_rank
-from jaxtrunc._numerics.roots import Crossing
+from jaxtrunc._numerics.searches import Crossing
 from jaxtrunc._sampling.randomness import Randomness
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import huge
 from jaxtrunc._special.logarithms import log_quotient
-from jaxtrunc._univariate.tangents import touch
+from jaxtrunc._univariate.inspection import touch
 
 # With this many, at most 2% of a tail's whole area lies past its bound.
 _SQUARINGS = 4
@@ -57,7 +57,7 @@ def _lines(cut: Cut) -> list[tuple[Array, Array, Array]]:
         length = counts.to_float(length, cut.dtype) if cut.family.discrete else length
         return length, *_crossing(touch(cut, direction), length)
 
-    if cut.family.trusted:  # side by side, closed forms fuse with the proposal
+    if cut.family._verified:  # side by side, closed forms fuse with the proposal
         return [
             side(cut, with_rank(jnp.asarray(sign, cut.left.dtype), cut.valid.ndim))
             for sign in (-1, 1)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrunc._special.derivatives import elementwise_jvp
 from jaxtrunc._special.elementary import (
     ENDLESS_FALL,
     bits,
@@ -19,7 +20,6 @@ from jaxtrunc._special.elementary import (
     lost_share,
     scaled_excess,
 )
-from jaxtrunc._special.elementwise import elementwise_jvp
 from jaxtrunc._special.logarithms import log_quotient
 from jaxtrunc._special.polynomials import polynomial
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._special.elementwise import moving
+from jaxtrunc._special.derivatives import moving
 from jaxtrunc._special.polynomials import polynomial
 
 LOG_2PI = math.log(2 * math.pi)
@@ -35,24 +35,6 @@ def eps(x: Array) -> float:
 def tiny(x: Array) -> float:
     """The smallest normal number of x's type. A CPU flushes smaller ones to zero."""
     return float(jnp.finfo(x.dtype).tiny)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-@functools.partial(jax.jit, static_argnums=1)
-def flushed(x: Array, on_cpu: bool = False) -> Array:
-    """x with 0 for subnormal numbers. On a GPU, their reciprocals overflow.
-
-    A CPU's arithmetic reads them as 0 anyway. But LLVM makes 0 < x < inf a test of bits, which does
-    not, so an x that meets that test is flushed `on_cpu` too.
-    """
-
-    def flush(x: Array) -> Array:
-        return jnp.where(jnp.abs(x) < tiny(x), 0, x)
-
-    return flush(x) if on_cpu else jax.lax.platform_dependent(x, cpu=lambda x: x, default=flush)
-
-
-flushed.defjvp(lambda on_cpu, primals, tangents: (flushed(primals[0], on_cpu), tangents[0]))
 
 
 def huge(x: Array) -> float:

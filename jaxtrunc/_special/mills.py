@@ -22,8 +22,7 @@ from jaxtrunc._special.elementary import (
     lost_share,
     magnitude,
 )
-from jaxtrunc._special.legendre import gauss_legendre
-from jaxtrunc._special.polynomials import divided_difference, polynomial
+from jaxtrunc._special.polynomials import divided_difference, gauss_legendre, polynomial
 
 # (z + 4) K(z) as a polynomial in (z - 4) / (z + 4), from tools/fit_special.py.
 # Relative errors: 1e-8 and 3e-18, before the coefficients are rounded.

@@ -1,11 +1,16 @@
-"""Polynomials by Estrin's scheme. Horner's is one long chain, for which a processor has to wait."""
+"""Polynomials by Estrin's scheme, and Gauss-Legendre rules.
+
+Horner's scheme is one long chain of products, for which a processor has to wait.
+"""
 
 import functools
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -45,3 +50,23 @@ def divided_difference(coefficients: Sequence[float], x: Any, y: Any) -> tuple[A
         ]
         terms = merged + terms[2 * len(merged) :]
     return terms[0]
+
+
+@functools.cache
+def gauss_legendre(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes in (0, 1) and their weights.
+
+    NumPy's weights are off by up to 100 ulp, and its nodes near an end have few digits of their
+    distance from it. Newton's method in 28 digits mends both.
+    """
+    nodes, weights = [], []
+    for x in map(Decimal, np.polynomial.legendre.leggauss(order)[0]):
+        for _ in range(2):
+            before, value = Decimal(1), x
+            for k in range(2, order + 1):
+                before, value = value, ((2 * k - 1) * x * value - (k - 1) * before) / k
+            slope = order * (x * value - before) / (x * x - 1)
+            x -= value / slope
+        nodes.append((1 + x) / 2)
+        weights.append(1 / ((1 - x * x) * slope * slope))
+    return np.array(nodes, float), np.array(weights, float)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from scipy.special import bernoulli
 
+from jaxtrunc._special.derivatives import elementwise_jvp
 from jaxtrunc._special.elementary import bits, decay_integral, divide, log1p_vast
-from jaxtrunc._special.elementwise import elementwise_jvp
 
 # Terms added one by one, and corrections in the Euler-Maclaurin formula for the rest. Where the
 # corrections would not converge, that rest is under an ulp.

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._backend.fusion import pinned, stored, stored_with_derivatives
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.coordinates import Anchor
 from jaxtrunc._core.cut import Cut, Restriction
-from jaxtrunc._core.fusion import stage, stored
 from jaxtrunc._core.trees import filled, select
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import next_up
@@ -30,7 +30,7 @@ def checked(cut: Cut, as_part: bool) -> Cut:
     It is not refused, as its log-probability keeps its relative accuracy. A density of any shape
     is checked by each of its integrals instead.
     """
-    if cut.family.trusted or is_piecewise(cut.family):
+    if cut.family._verified or is_piecewise(cut.family):
         return cut
     fixed = lax.stop_gradient(cut)
     return cut.masked((inspect(fixed).code == 0) | (as_part and is_imprecise(fixed)))
@@ -46,7 +46,7 @@ def anchored(law: Restriction, fixed_anchor: bool = False) -> Cut:
         anchor = jnp.clip(peak, low, high)
         if law.peak is None and methods(family).piece is Method.RECURRENCE:
             # Or XLA would find it again in dozens of kernels, and each could round another way.
-            anchor = lax.optimization_barrier(stored(anchor))
+            anchor = pinned(stored(anchor))
         sound = ~counts.is_infinite(anchor)
         left, right = counts.add(-low, anchor), counts.add(high, -anchor)
     else:
@@ -54,16 +54,16 @@ def anchored(law: Restriction, fixed_anchor: bool = False) -> Cut:
         # A point moves with its bound, even if it lies on the peak.
         below = (coordinate.gap(peak, low) > 0) | (low == high)
         above = coordinate.gap(peak, high) < 0
-        if coordinate.open_ends and family.trusted and not fixed_anchor and law.peak is None:
+        if coordinate.open_ends and family._verified and not fixed_anchor and law.peak is None:
             peak = _fixed_if_narrow(family, peak, low, high)
         anchor = select(above, coordinate.anchor(high), select(below, coordinate.anchor(low), peak))
         anchor = lax.stop_gradient(anchor) if fixed_anchor else anchor
         if family._has_user_map:  # or each reader compiles its own copy of a long formula
-            anchor = stage(anchor)
+            anchor = stored_with_derivatives(anchor)
         sound = coordinate.holds(anchor)
         left, right = -coordinate.offset(anchor, low), coordinate.offset(anchor, high)
         if family._has_user_map:  # it may lose a bound
-            left, right = stage((left, right))
+            left, right = stored_with_derivatives((left, right))
             sound &= ~jnp.isnan(left + right)
     return Cut(family, low, high, anchor, left, right, valid).masked(sound)
 

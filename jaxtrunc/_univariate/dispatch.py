@@ -13,7 +13,7 @@ class Method(enum.Enum):
     HYBRID = "closed form and Gauss panels"
     FROM_ANCHOR = "from the anchor"
     GAUSS_PANELS = "Gauss panels"
-    RECURRENCE = "recurrence"
+    RECURRENCE = "_recurrence"
     ADAPTIVE = "adaptive quadrature"
     PIECEWISE = "piecewise"
     EXPECTATION = "as `expect`"
@@ -35,16 +35,16 @@ class Methods(NamedTuple):
 def methods(family: Hooks) -> Methods:
     """The methods of a family. They depend on no array, so they are fixed when tracing."""
 
-    if family.supplies("breakpoints"):
+    if family._supplies("_breakpoints"):
         any_shape, moments = Method.PIECEWISE, Method.EXPECTATION
         return Methods(any_shape, any_shape, any_shape, moments, moments, False, any_shape)
 
     def closed(hook: str, otherwise: Method) -> Method:
-        return Method.CLOSED_FORM if family.supplies(hook) else otherwise
+        return Method.CLOSED_FORM if family._supplies(hook) else otherwise
 
-    if family.supplies("recurrence"):
+    if family._supplies("_recurrence"):
         integrator = Method.RECURRENCE
-    elif family.supplies("singularities"):
+    elif family._supplies("_singularities"):
         integrator = Method.GAUSS_PANELS
     else:
         integrator = Method.ADAPTIVE
@@ -52,24 +52,24 @@ def methods(family: Hooks) -> Methods:
     if mass is Method.CLOSED_FORM and piece is Method.GAUSS_PANELS:
         mass = Method.HYBRID
     # Under a power tail, a moment's sum runs past the floats.
-    checked = family.power_tail or family._has_user_map
+    checked = family._power_tail or family._has_user_map
     moments = Method.EXPECTATION if checked else integrator
     return Methods(
         mass,
         piece,
         integrator,
-        mean=closed("mean_route", moments),
+        mean=closed("_mean_route", moments),
         moments=moments,
-        closed_tails=family.trusted and family.normalized and family.supplies("tails_route"),
+        closed_tails=family._verified and family.normalized and family._supplies("_tails_route"),
         quantile=quantile_method(family),
     )
 
 
 def quantile_method(family: Hooks) -> Method:
     """That field alone, for a draw: all of them would take a twentieth of an eager one."""
-    if family.supplies("breakpoints"):
+    if family._supplies("_breakpoints"):
         return Method.PIECEWISE
-    return Method.CLOSED_FORM if family.supplies("quantile_route") else Method.NEWTON
+    return Method.CLOSED_FORM if family._supplies("_quantile_route") else Method.NEWTON
 
 
 def is_closed(family: Hooks, quantity: str) -> bool:

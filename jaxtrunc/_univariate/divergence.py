@@ -15,13 +15,13 @@ from jax.tree_util import Partial
 from jaxtrunc._core.coordinates import Asinh, Linear, Log, Logit
 from jaxtrunc._core.cut import Cut, Place
 from jaxtrunc._core.trees import both_directions, filled
+from jaxtrunc._integrators.recurrence import scored_log_ratio
 from jaxtrunc._special.elementary import with_value
 from jaxtrunc._univariate.anchoring import densest_point
 from jaxtrunc._univariate.evaluation import limits_by_side
 from jaxtrunc._univariate.expectation import expectation
 from jaxtrunc._univariate.integrals import total_mass
 from jaxtrunc._univariate.mass import log_shape
-from jaxtrunc._univariate.recurrence import scored_log_ratio
 
 
 class Other(NamedTuple):
@@ -35,14 +35,14 @@ class Other(NamedTuple):
 def _shares_coordinate(p: Cut, q: Cut) -> bool:
     """Whether the offsets of both differ by a constant."""
     own, its = (type(cut.family.coordinate()) for cut in (p, q))
-    trusted = p.family.trusted and q.family.trusted
-    return p.family.discrete or (trusted and own is its and own in (Log, Logit))
+    verified = p.family._verified and q.family._verified
+    return p.family.discrete or (verified and own is its and own in (Log, Logit))
 
 
 def _reads_x(q: Cut) -> bool:
     """Whether q's density is best read at a float. A user's may be singular at a closed end."""
     open_end = isinstance(q.family.coordinate(), Log | Logit)
-    return not (q.family.trusted or q.family.discrete or open_end)
+    return not (q.family._verified or q.family.discrete or open_end)
 
 
 def _by_shift(q: Cut, used: Array, shift: Array, place: Place) -> Array:

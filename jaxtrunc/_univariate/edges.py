@@ -14,8 +14,8 @@ from jaxtrunc._core.contract import Edge, Hooks
 from jaxtrunc._core.cut import Restriction
 from jaxtrunc._core.trees import with_rank
 from jaxtrunc._special import counts
+from jaxtrunc._special.derivatives import refusal
 from jaxtrunc._special.elementary import with_value
-from jaxtrunc._special.refusals import refusal
 
 
 class Leak(NamedTuple):

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._backend.fusion import stored_with_derivatives
 from jaxtrunc._core.cut import Cut, Place
-from jaxtrunc._core.fusion import stage
 from jaxtrunc._core.trees import both_directions, filled, select
+from jaxtrunc._integrators.recurrence import scored_log_ratio
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import bits, clamp, eps, huge, next_up, tiny
-from jaxtrunc._univariate.recurrence import scored_log_ratio
 
 # Room at the ends of the float range for a function's own arithmetic and its derivatives.
 HEADROOM = 2.0**20
@@ -73,7 +73,7 @@ class Evaluator:
             evaluator = dataclasses.replace(evaluator, flat=flat & (not evaluator.exact))
         shut = jnp.isfinite(value + slope) & ~cut.family.coordinate().at_infinity(ends)
         ends = jnp.where(shut | cut.is_point, ends, -direction * next_up(-direction * ends))
-        ends = stage(lax.stop_gradient(jnp.clip(ends, -huge(ends), huge(ends))))
+        ends = stored_with_derivatives(lax.stop_gradient(jnp.clip(ends, -huge(ends), huge(ends))))
         return dataclasses.replace(evaluator, first=ends[:1], last=ends[1:], pole=jnp.isinf(value))
 
     def place(self, t: Array, rest: Array | None = None) -> Place:
@@ -147,9 +147,9 @@ class Evaluator:
         return jnp.where((other - x != 0) & jnp.isfinite(miss), miss, jnp.abs(second))
 
     def terms(
-        self, place: Place, log_density: Array, width: Array | float, centre: Array, spare: Place
+        self, place: Place, log_density: Array, width: Array | float, centre: Array, fallback: Place
     ) -> tuple[Terms, Array]:
-        """A node's share of E[f - centre], and f - centre. Where f is unsound, it gets `spare`."""
+        """A node's share of E[f - centre], and f - centre. An unsound f is read at `fallback`."""
         root = jnp.exp(log_density / 2)  # the density can underflow where the product does not
 
         def weighted(y: Array | float) -> Array:
@@ -157,14 +157,14 @@ class Evaluator:
 
         mass = weighted(1.0)
         if self.exact:
-            value = stage(self.function(place))
+            value = stored_with_derivatives(self.function(place))
             finite, error = jnp.isfinite(value), jnp.zeros_like(value)
             rise = jnp.where(finite, value - centre, 0)
         else:
             value, first, second = self.expansion(place)
             finite, smooth = jnp.isfinite(value), jnp.isfinite(first + second)
             live = finite & jnp.where(smooth, (root > 0) & (width != 0), mass > eps(mass) ** 1.5)
-            moving, slope = _with_slope(self.function, select(live, place, spare))
+            moving, slope = _with_slope(self.function, select(live, place, fallback))
             rise = jnp.where(live, moving, jnp.where(finite, value, centre)) - centre
             rise += jnp.where(live & smooth, slope + second, 0)
             error = jnp.where(smooth, self._unseen(place, first, second), 0)

@@ -14,20 +14,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtrunc._backend.fusion import stored_with_derivatives
 from jaxtrunc._core.cut import Cut, Place
-from jaxtrunc._core.fusion import stage
 from jaxtrunc._core.trees import filled, select
+from jaxtrunc._integrators import piecewise
+from jaxtrunc._integrators.quadrature import extent
 from jaxtrunc._numerics.adaptive import Panels, accumulate, panel_rule, place_panels
 from jaxtrunc._numerics.extrapolation import beyond
-from jaxtrunc._numerics.roots import DEPTH, FINE_BITS, bisect
+from jaxtrunc._numerics.searches import DEPTH, FINE_BITS, bisect
 from jaxtrunc._numerics.series import END_TERMS, GREGORY_ORDER, end_weights
-from jaxtrunc._piecewise import expectation as piecewise
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import bits, eps, huge, tiny, with_value
 from jaxtrunc._univariate.dispatch import is_piecewise
 from jaxtrunc._univariate.evaluation import HEADROOM, Evaluator, Terms
 from jaxtrunc._univariate.integrals import total_mass
-from jaxtrunc._univariate.quadrature import extent
 
 # The result is NaN if its error may be more than this share of E|f|.
 _MOST_ERROR = {32: 1e-3, 64: 1e-6}
@@ -76,7 +76,9 @@ class _Sides(NamedTuple):
 
     def read(self, node: _Node) -> tuple[Place, Array]:
         """The node's place, and the log of the density of its variable."""
-        place = stage(self.evaluator.place(self.evaluator.direction * node.distance, node.rest))
+        place = stored_with_derivatives(
+            self.evaluator.place(self.evaluator.direction * node.distance, node.rest)
+        )
         return place, place.log_ratio + (node.log_stretch - self.log_total)
 
     def at(self, s: Array) -> tuple[Place, Array]:
@@ -100,7 +102,7 @@ class _Sides(NamedTuple):
 
         # Beyond this, the density times any float is nothing.
         deepest = math.log(huge(zero)) - math.log(tiny(zero))
-        end = extent(fall, fixed.length, family.trusted, deepest)[0]
+        end = extent(fall, fixed.length, family._verified, deepest)[0]
         end = filled(end, end.dtype, end if fixed.evaluator.exact else usable(end))
         end = bisect(usable, 1, end, FINE_BITS[bits(end)], short=True)
         return jnp.where(end >= fixed.length, self.length, end)
@@ -159,13 +161,13 @@ def _rounds(like: Array, slots: int, discrete: bool) -> Array:
     return jnp.asarray(np.concatenate(rows).reshape(-1, *rule.shape), like.dtype)
 
 
-def _panels(sides: _Sides, span: Array, centre: Array, spare: Place, floor: Array) -> Panels:
+def _panels(sides: _Sides, span: Array, centre: Array, fallback: Place, floor: Array) -> Panels:
     """Panels that hold the error to the size of the function plus `floor`."""
     sides, span = lax.stop_gradient((sides, span))
 
     def judged(v: Array) -> tuple[Array, Array]:
         node = _in_panel(sides, span, v)
-        terms, _ = sides.evaluator.terms(*sides.read(node), node.width, centre, spare)
+        terms, _ = sides.evaluator.terms(*sides.read(node), node.width, centre, fallback)
         return terms.value, terms.size + terms.mass * floor
 
     zero = filled(0, span.dtype, span, centre)
@@ -173,7 +175,7 @@ def _panels(sides: _Sides, span: Array, centre: Array, spare: Place, floor: Arra
 
 
 def _totals(
-    sides: _Sides, span: Array, centre: Array, spare: Place, panels: Panels
+    sides: _Sides, span: Array, centre: Array, fallback: Place, panels: Panels
 ) -> tuple[Terms, Array]:
     """The sums over each side, and f - centre at the cut's point, if it is one."""
     end, zero, slots = lax.stop_gradient(span), jnp.zeros_like(panels.sizes[0]), len(panels.sizes)
@@ -194,7 +196,7 @@ def _totals(
         node = select(in_panel, node._replace(width=node.width * (width * weight)), other)
         place, log = sides.read(node)
         terms, rise = sides.evaluator.terms(
-            place, jnp.where(reading, 0, log), node.width, centre, spare
+            place, jnp.where(reading, 0, log), node.width, centre, fallback
         )
         terms = terms._replace(error=terms.error + jnp.where(node.at_brink, terms.size, 0))
         return (
@@ -253,16 +255,16 @@ def expectation(
     else:
         t = jnp.zeros_like(span[:1])
     fixed = lax.stop_gradient(evaluator)
-    spare = fixed.place(t)
-    point = fixed.function(spare)
+    fallback = fixed.place(t)
+    point = fixed.function(fallback)
     centre = jnp.where(jnp.isfinite(point), point, 0)
     scale = jnp.abs(centre) + floor
 
-    panels = _panels(sides, span, centre, spare, scale)
-    sums, rise = _totals(sides, span, centre, spare, panels)
+    panels = _panels(sides, span, centre, fallback, scale)
+    sums, rise = _totals(sides, span, centre, fallback, panels)
     value, size, error, _, rising, falling = (x.sum(0) for x in sums)
-    trusted = jnp.isinf(value) | (error <= _MOST_ERROR[bits(value)] * (size + scale[0]))
-    value = jnp.where(trusted & ~jnp.asarray(evaluator.diverges()), centre[0] + value, jnp.nan)
+    accurate = jnp.isinf(value) | (error <= _MOST_ERROR[bits(value)] * (size + scale[0]))
+    value = jnp.where(accurate & ~jnp.asarray(evaluator.diverges()), centre[0] + value, jnp.nan)
     rises, falls = rising > eps(value), falling > eps(value)
     value = jnp.where(rises & ~falls, jnp.inf, jnp.where(falls & ~rises, -jnp.inf, value))
     at_point = with_value(rise, filled(point[0], cut.dtype, rise))

@@ -5,12 +5,44 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrunc._core.cut import Cut
-from jaxtrunc._core.faults import IMPRECISE, IMPROPER, NOT_A_NUMBER, NOT_CONCAVE, Fault
+from jaxtrunc._core.cut import IMPRECISE, IMPROPER, NOT_A_NUMBER, NOT_CONCAVE, Cut, Fault
 from jaxtrunc._core.trees import both_directions, filled, select
+from jaxtrunc._numerics.searches import Crossing, find_depth
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import eps
-from jaxtrunc._univariate.tangents import touch
+from jaxtrunc._special.derivatives import with_slope
+from jaxtrunc._special.elementary import bits, eps
+
+# Within this of -1, the envelope of any log-concave law accepts 60% of proposals.
+_TOLERANCE = 0.08
+
+
+def touch(cut: Cut, direction: Array) -> Crossing:
+    """A distance from the anchor, and the height and outward slope of such a line there."""
+    family = cut.family
+    log_ratio = family.log_ratio(cut.anchor)
+    sign, length = direction.astype(cut.dtype), cut.length(direction)
+    limit = counts.to_float(length, cut.dtype) if family.discrete else length
+    profile = with_slope(lambda distance: log_ratio(sign * distance))
+
+    def secant(distance: Array) -> tuple[Array, Array]:
+        # A user's pmf need not be concave between the integers. In float32 a wider step
+        # keeps rounding from swamping the slope, and dips under the pmf by less than 1e-4.
+        outer = jnp.minimum(counts.to_count(jnp.ceil(distance)), length)
+        stride = jnp.maximum(outer >> 7, 1) if bits(distance) == 32 else 1
+        inner = jnp.maximum(outer - stride, 0)
+        height = log_ratio(direction * outer)
+        run = jnp.maximum(outer - inner, 1).astype(cut.dtype)
+        slope = (height - log_ratio(direction * inner)) / run
+        back = distance - outer.astype(cut.dtype)
+        return jnp.where(back < 0, height + slope * back, height), slope
+
+    distance = family.reach(cut.anchor, sign)
+    if distance is None:
+        by_secants = family.discrete and not family._verified
+        return find_depth(secant if by_secants else profile, 1.0, _TOLERANCE, limit)
+    distance = jnp.minimum(jnp.maximum(distance, 1) if family.discrete else distance, limit)
+    return Crossing(distance, *profile(distance))
+
 
 # Probes on each side, from 1/16 to a million times the distance at which the log-ratio is -1.
 _PROBES, _PROBES_PER_OCTAVE, _FIRST_OCTAVE = 73, 3, -4
@@ -37,7 +69,7 @@ def locate(cut: Cut, t: Array) -> Array:
 
 def allowance(cut: Cut, t: Array, height: Array) -> Array:
     """How far a log-ratio may exceed a bound through rounding alone."""
-    rounding = cut.family.rounding(cut.anchor) + eps(height) * jnp.abs(height)
+    rounding = cut.family._rounding(cut.anchor) + eps(height) * jnp.abs(height)
     if not cut.family.discrete:
         # The density sees a rounded x, and the log-ratio's slope is up to (1 + |height|) / t.
         size = jnp.log(jnp.abs(locate(cut, t)))
@@ -50,7 +82,7 @@ def allowance(cut: Cut, t: Array, height: Array) -> Array:
 
 def is_imprecise(cut: Cut) -> Array:
     """Where the log-density at the anchor is so large that its rounding would show in draws."""
-    return cut.family.rounding(cut.anchor) > _MAX_ROUNDING
+    return cut.family._rounding(cut.anchor) > _MAX_ROUNDING
 
 
 def inspect(cut: Cut) -> Fault:
@@ -104,7 +136,7 @@ def inspect(cut: Cut) -> Fault:
     code, place = select(code[1] > 0, (code[1], place[1]), (code[0], place[0]))
 
     peak = locate(cut, jnp.zeros_like(cut.left))
-    rounding = cut.family.rounding(cut.anchor)
+    rounding = cut.family._rounding(cut.anchor)
     at_peak = jnp.where(
         jnp.isfinite(rounding), jnp.where(is_imprecise(cut), IMPRECISE, 0), NOT_A_NUMBER
     )

@@ -8,10 +8,9 @@ from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.coordinates import Anchor
 from jaxtrunc._core.cut import Cut, Restriction
 from jaxtrunc._core.trees import both_directions
-from jaxtrunc._piecewise import sums
-from jaxtrunc._univariate import panels, quadrature, recurrence
+from jaxtrunc._integrators import panels, piecewise, quadrature, recurrence
+from jaxtrunc._integrators.integrator import MASS, Integrand
 from jaxtrunc._univariate.dispatch import Method, is_piecewise, methods
-from jaxtrunc._univariate.integrands import MASS, Integrand
 
 
 def piece_mass(
@@ -49,8 +48,8 @@ def total_mass(cut: Cut, sides: tuple[Array, Array] | None = None) -> tuple[Arra
     if method is Method.PIECEWISE:
         # As the search for the anchor had it, so that one compiled partition serves both.
         law = Restriction(cut.family, cut.low, cut.high).resolved()
-        log_unit, size, _ = sums.integral(law, as_part=True)
-        log = (log_unit - cut.family.log_height(cut.anchor)) + jnp.log(size)
+        log_unit, size, _ = piecewise.integral(law, as_part=True)
+        log = (log_unit - cut.family._log_height(cut.anchor)) + jnp.log(size)
         log = jnp.where(cut.is_point | ~cut.valid, 0, log)
         return jnp.exp(log), log
     if method is Method.RECURRENCE:
@@ -69,7 +68,7 @@ def share_beyond(cut: Cut, direction: Array, t: Array, used: Array) -> Array:
     """A density's probability past the offset t, which must lie on that side of the anchor."""
     if is_piecewise(cut.family):
         x = cut.family.coordinate().displace(cut.anchor, t, jnp.zeros((), t.dtype))
-        odds = sums.log_odds(cut.restriction, x, ~used | (x <= cut.low) | (x >= cut.high))
+        odds = piecewise.log_odds(cut.restriction, x, ~used | (x <= cut.low) | (x >= cut.high))
         return jnp.where((x > cut.low) & (x < cut.high), jax.nn.sigmoid(-direction * odds), 0)
     length = jnp.where(used, cut.length(direction) - direction * t, 0)
     height = jnp.exp(cut.family.log_ratio(cut.anchor)(t) - total_mass(cut)[1])

@@ -9,13 +9,13 @@ from jaxtrunc._core.contract import Hooks, Mass
 from jaxtrunc._core.coordinates import Log, Logit
 from jaxtrunc._core.cut import Cut, Restriction
 from jaxtrunc._core.trees import with_rank
-from jaxtrunc._piecewise import sums
+from jaxtrunc._integrators import piecewise
+from jaxtrunc._integrators.recurrence import by_complement, scored_log_ratio
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import eps, tiny, with_value
 from jaxtrunc._univariate.anchoring import anchored, densest_point, make_cut
 from jaxtrunc._univariate.dispatch import Method, has_own_mass, is_piecewise, methods
 from jaxtrunc._univariate.integrals import total_mass
-from jaxtrunc._univariate.recurrence import by_complement, scored_log_ratio
 
 
 class Measure(NamedTuple):
@@ -48,7 +48,7 @@ class Measure(NamedTuple):
         if not family.normalized:
             value -= Measure.of(Restriction(family).with_rank(valid.ndim))._log_integral()
         # Rounding must not show in the whole support's 0. A bound on its end keeps its derivative.
-        start, end = family.ends()
+        start, end = family._ends()
         whole = (low == start) & (high == end) & ~jnp.isnan(value)
         value = with_value(value, jnp.where(whole | (value > 0), 0, value))
         return value if family.discrete else jnp.where(valid & (low == high), -jnp.inf, value)
@@ -69,7 +69,7 @@ class Measure(NamedTuple):
 
 def has_fixed_offsets(family: Hooks) -> bool:
     """Whether offsets depend on the parameters only through the anchor, which may then stay put."""
-    return family.trusted and not family.discrete and isinstance(family.coordinate(), Log | Logit)
+    return family._verified and not family.discrete and isinstance(family.coordinate(), Log | Logit)
 
 
 def is_sliver(
@@ -78,9 +78,9 @@ def is_sliver(
     """Where steps of an integral would underflow, and a built-in law's density is level.
 
     Only near x = 0 are floats that close, and other coordinates than these stretch them apart.
-    `log_height` is about the log-density, if that is known.
+    `_log_height` is about the log-density, if that is known.
     """
-    if family.discrete or not family.trusted:
+    if family.discrete or not family._verified:
         return False
     if (unit := family.coordinate().unit) is None:
         return False
@@ -109,18 +109,18 @@ def _own_mass(law: Restriction) -> Mass:
 
 
 def _piecewise_mass(law: Restriction, as_part: bool) -> tuple[Restriction, Mass]:
-    log_unit, size, found = sums.integral(law, as_part)
+    log_unit, size, found = piecewise.integral(law, as_part)
 
     def log_shape(x: Array) -> Array:
-        at = jnp.where(law.holds(x), x, found.spare)
-        return law.family.guarded_log_density(at) - jnp.where(log_unit == -jnp.inf, 0, log_unit)
+        at = jnp.where(law.holds(x), x, found.fallback)
+        return law.family._guarded_log_density(at) - jnp.where(log_unit == -jnp.inf, 0, log_unit)
 
     return law._replace(valid=law.valid & ~jnp.isnan(log_unit)), Mass(log_unit, size, log_shape)
 
 
 def _summed_mass(cut: Cut, for_tails: bool) -> Mass:
     """With the whole mass as the unit, a count that has nearly all of it keeps its digits."""
-    height, log_ratio = cut.family.log_height(cut.anchor), scored_log_ratio(cut.family, cut.anchor)
+    height, log_ratio = cut.family._log_height(cut.anchor), scored_log_ratio(cut.family, cut.anchor)
     if methods(cut.family).piece is Method.RECURRENCE and cut.family.normalized and not for_tails:
         log_unit, log_total = by_complement(cut, height, lambda part: total_mass(part)[1])
     else:
@@ -136,13 +136,13 @@ def _summed_mass(cut: Cut, for_tails: bool) -> Mass:
 def _integrated_mass(cut: Cut, for_tails: bool) -> Mass:
     """The unit is the density of u at the anchor."""
     family, coordinate, anchor = cut.family, cut.family.coordinate(), cut.anchor
-    height, size = family.log_height(anchor), total_mass(cut)[0]
+    height, size = family._log_height(anchor), total_mass(cut)[0]
 
     def in_offsets(x: Array) -> Array:
         return family.log_ratio(anchor)(coordinate.offset(anchor, x))
 
     def in_x(x: Array) -> Array:
-        shape = family.log_density_ratio(anchor, x)
+        shape = family._log_density_ratio(anchor, x)
         shape = log_shape(cut, x, cut.restriction.holds(x)) if shape is None else shape
         # Where even the slope overflows, so does the fall to any other float.
         vanished = ~((shape < jnp.inf) & (size > 0)) & (height == -jnp.inf)
@@ -157,18 +157,22 @@ def log_shape(cut: Cut, x: Array, inside: Array) -> Array:
     harmless = lax.stop_gradient(coordinate.position(cut.anchor))
 
     def direct(used: Array) -> Array:
-        safe = jnp.where(coordinate.at_infinity(harmless), family.spare_point(harmless), harmless)
-        return family.guarded_log_density(jnp.where(used, x, safe)) - family.log_height(cut.anchor)
+        safe = jnp.where(
+            coordinate.at_infinity(harmless), family._fallback_point(harmless), harmless
+        )
+        return family._guarded_log_density(jnp.where(used, x, safe)) - family._log_height(
+            cut.anchor
+        )
 
     def by_ratio(t: Array) -> Array:
         return family.log_ratio(cut.anchor)(t) - coordinate.log_jacobian_at(
             cut.anchor, t, jnp.where(inside, x, harmless)
         )
 
-    if not family.has_log_ratio:
+    if not family._has_log_ratio:
         return direct(inside)
     t = coordinate.offset(cut.anchor, jnp.where(inside, x, harmless))
-    if family.trusted and not coordinate.open_ends:
+    if family._verified and not coordinate.open_ends:
         return by_ratio(t)
     # At an end of the support the ratio may be unsound, and exp(t) can overflow before the density.
     beyond = ~jnp.isfinite(by_ratio(lax.stop_gradient(t)))
@@ -199,11 +203,11 @@ def whole_log_prob(
 
     Reverse mode needs an x outside the support to be `guarded`. Forward mode does not.
     """
-    support = Restriction(family, *family.ends())
+    support = Restriction(family, *family._ends())
     inside = support.holds(x) & ~jnp.asarray(fractional)
     if guarded:
-        value = family.guarded_log_density(jnp.where(inside, x, family.spare_point(x)))
+        value = family._guarded_log_density(jnp.where(inside, x, family._fallback_point(x)))
     else:
         value = family.log_density(x)
     value = jnp.where(inside, value, -jnp.inf)
-    return jnp.where(family.is_valid() & ~counts.is_nan(x), value, jnp.nan)
+    return jnp.where(family._is_valid() & ~counts.is_nan(x), value, jnp.nan)

@@ -12,6 +12,8 @@ from jaxtrunc._core.coordinates import Anchor, Linear
 from jaxtrunc._core.cut import Cut, Place, Restriction
 from jaxtrunc._core.maps import is_endless
 from jaxtrunc._core.trees import filled, with_rank
+from jaxtrunc._integrators.integrator import Integrand
+from jaxtrunc._integrators.recurrence import scored_log_ratio
 from jaxtrunc._numerics.blend import Spread
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import clamp, divide, huge, not_below_zero, tiny
@@ -19,9 +21,7 @@ from jaxtrunc._univariate.anchoring import densest_point, make_cut
 from jaxtrunc._univariate.dispatch import Method, methods
 from jaxtrunc._univariate.expectation import expectation
 from jaxtrunc._univariate.integrals import integrate, total_mass
-from jaxtrunc._univariate.integrands import Integrand
 from jaxtrunc._univariate.mass import is_sliver
-from jaxtrunc._univariate.recurrence import scored_log_ratio
 
 # In smallest floats. Under this mass, panels lose over 0.4% of it to nodes that underflow.
 _LEAST_MASS = 2**8
@@ -98,7 +98,7 @@ def _scale(cut: Cut) -> Array:
     cut = lax.stop_gradient(cut)
     one = jnp.ones_like(cut.left)
     left, right = (cut.family.reach(cut.anchor, direction) for direction in (-one, one))
-    if left is None or right is None or not cut.family.trusted:
+    if left is None or right is None or not cut.family._verified:
         mass = total_mass(cut)[0]
     else:
         mass = jnp.where(cut.is_point, 1, jnp.fmin(left, cut.left) + jnp.fmin(right, cut.right))
@@ -115,10 +115,10 @@ def mean(law: Restriction, origin: Array) -> Array:
         return cut.or_nan(jnp.where(cut.family._is_too_faint(cut.high), jnp.nan, value))
     if methods(law.family).mean is Method.CLOSED_FORM:
         family, low, high, valid, _ = law.resolved()
-        value = family.mean_route(low, high, origin)
+        value = family._mean_route(low, high, origin)
         value = clamp(jnp.where(low == high, low - origin, value), low - origin, high - origin)
     else:
-        cut = make_cut(law).staged()
+        cut = make_cut(law).stored()
         family, low, high, valid, _ = cut.restriction
         if methods(family).moments is Method.EXPECTATION:
             value = _about(cut, origin)
@@ -134,7 +134,7 @@ def _mean(cut: Cut, origin: Array, scale: Array) -> Array:
     centre = cut.family.coordinate().position(cut.anchor)
     # A mean may lie far closer to an end of the support than to the anchor.
     references = [centre]
-    for end, given in zip(cut.family.ends(), cut.family.support, strict=True):
+    for end, given in zip(cut.family._ends(), cut.family.support, strict=True):
         if coordinate.open_ends and not is_endless(given):
             references.append(jnp.where(jnp.isfinite(end), end, centre))
 

@@ -1,32 +1,60 @@
-"""Quantiles, by Newton's method on the log of the nearer tail."""
+"""Quantiles, by Newton's method on the log of the nearer tail.
+
+Their derivatives are implicit (Figurnov, Mohamed and Mnih 2018).
+"""
 
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._backend.fusion import stored_together
 from jaxtrunc._core.cut import Cut, Restriction
-from jaxtrunc._core.fusion import in_one_kernel
 from jaxtrunc._core.trees import filled, select
-from jaxtrunc._numerics.roots import find_depth
-from jaxtrunc._piecewise import quantiles as piecewise
+from jaxtrunc._integrators import inversion as piecewise
+from jaxtrunc._numerics.searches import find_depth
 from jaxtrunc._special import counts
+from jaxtrunc._special.derivatives import elementwise_jvp, sparse_jvp, with_slope
 from jaxtrunc._special.elementary import bits, clamp, eps, tails_of_odds
-from jaxtrunc._special.elementwise import elementwise_jvp, with_slope
 from jaxtrunc._univariate.anchoring import make_cut
 from jaxtrunc._univariate.dispatch import Method, is_piecewise, methods
-from jaxtrunc._univariate.implicit import implicit_offset
 from jaxtrunc._univariate.integrals import piece_mass, side_masses, total_mass
 from jaxtrunc._univariate.tails import log_odds
+
+
+@jax.custom_jvp
+def implicit_offset(t: Array, cut: Cut, log_lower: Array, log_upper: Array) -> Array:
+    """t, moving so that the log-probabilities below and above it stay as given."""
+    return t
+
+
+@functools.partial(implicit_offset.defjvp, symbolic_zeros=True)
+def _implicit_offset_jvp(
+    primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[Array, Array]:
+    t = implicit_offset(*primals)
+
+    def outer_tail(cut: Cut, log_lower: Array, log_upper: Array) -> tuple[Array, Array]:
+        """The tail beyond t is `mass` times exp(`log_scale`) times its prescribed probability."""
+        length = jnp.where(cut.valid, cut.length(direction) - direction * t, 0)
+        log_share = cut.family.log_ratio(cut.anchor)(t) - total_mass(cut)[1]
+        log_scale = log_share - jnp.where(direction > 0, log_upper, log_lower)
+        return piece_mass(cut.family, cut.anchor, direction, length, t), log_scale
+
+    direction = jnp.where((t > 0) | ((t == 0) & (primals[1].right > 0)), 1, -jnp.ones_like(t))
+    (mass, _), (d_mass, d_log_scale) = sparse_jvp(outer_tail, primals[1:], tangents[1:])
+    return t, direction * (d_mass + mass * d_log_scale)
+
 
 # Newton steps on a count before the search starts to gallop and bisect, which always ends.
 _NEWTON_STEPS = 8
 
 
-@functools.partial(elementwise_jvp, store=in_one_kernel)
+@functools.partial(elementwise_jvp, store=stored_together)
 def _closed_quantile(law: Restriction, p: Array, q: Array, origin: Array) -> Array:
-    x = law.family.quantile_route(law.low, law.high, p, q, origin)
+    x = law.family._quantile_route(law.low, law.high, p, q, origin)
     assert x is not None
     return counts.or_nan(law.valid, jnp.where(law.is_point, law.low - origin, x))
 
@@ -99,7 +127,7 @@ def _solve_offset(cut: Cut, sides: tuple[Array, Array], p: Array, q: Array) -> A
     close = (jnp.abs(miss) <= tolerance) & (end.slope < 0)
     distance = end.distance - jnp.where(close, miss / end.slope, 0)
     distance = jnp.clip(distance, 0, length)
-    if cut.family.trusted:
+    if cut.family._verified:
         # Near the anchor the outer tail hardly moves. One step on the inner part adds the digits.
         inner = jnp.where(right, p * total - sides[0], q * total - sides[1])
         near = (inner < side / 4) & (jnp.where(right, p, q) < 0.5)

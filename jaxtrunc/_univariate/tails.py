@@ -12,18 +12,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._backend.fusion import stored_with_derivatives
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.cut import Restriction
-from jaxtrunc._core.fusion import stage
 from jaxtrunc._core.trees import both_directions, filled, select, with_rank
-from jaxtrunc._piecewise import sums
+from jaxtrunc._integrators import piecewise
+from jaxtrunc._integrators.recurrence import scored_log_ratio
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import both_tails, tails_of_odds
 from jaxtrunc._special.logarithms import log_quotient
 from jaxtrunc._univariate.anchoring import densest_point, make_cut
 from jaxtrunc._univariate.dispatch import Method, has_own_mass, is_piecewise, methods
 from jaxtrunc._univariate.mass import Measure, has_fixed_offsets
-from jaxtrunc._univariate.recurrence import scored_log_ratio
 
 # 1 less a tail up to this size loses three bits at most.
 _LOG_LARGE = math.log(7 / 8)
@@ -58,13 +58,15 @@ def _parts(law: Restriction, x: Array, next_: Array, idle: Array) -> tuple[_Part
     low, high, x = select(upper, (next_, law.high, next_), (law.low, x, x))
     both = _Part.of(law._replace(low=low, high=high), x)
     # Stored: with the formulas of both parts in it, the odds' kernel would not be vectorised.
-    both = stage(jax.tree.map(lambda field: filled(field, field.dtype, both.valid), both))
+    both = stored_with_derivatives(
+        jax.tree.map(lambda field: filled(field, field.dtype, both.valid), both)
+    )
     return jax.tree.map(operator.itemgetter(0), both), jax.tree.map(operator.itemgetter(1), both)
 
 
 def with_peak(law: Restriction) -> Restriction:
     """The restriction resolved, and with the peak that all its parts are to share."""
-    if not (law.family.trusted or has_own_mass(law.family) or is_piecewise(law.family)):
+    if not (law.family._verified or has_own_mass(law.family) or is_piecewise(law.family)):
         cut = make_cut(law)
         return cut.restriction._replace(peak=cut.anchor)
     law = law.resolved()
@@ -87,15 +89,15 @@ def _guarded(law: Restriction, x: Array) -> tuple[Array, Array, Array]:
     Where the density has vanished, x counts as outside.
     """
     (before, after), cut = _outside(law, x), make_cut(lax.stop_gradient(law))
-    family, spare = cut.family, densest_point(cut)
-    at = jnp.where(before | after, spare, lax.stop_gradient(x))
+    family, fallback = cut.family, densest_point(cut)
+    at = jnp.where(before | after, fallback, lax.stop_gradient(x))
     if family.discrete:
         t = at - cut.anchor + (at >= cut.anchor).astype(at.dtype)
     else:
         t = family.coordinate().offset(cut.anchor, at)
     vanished = ~(before | after) & (family.log_ratio(cut.anchor)(t) == -jnp.inf)
     before, after = before | (vanished & (t < 0)), after | (vanished & (t > 0))
-    return jnp.where(before | after | ~law.valid, spare, x), before, after
+    return jnp.where(before | after | ~law.valid, fallback, x), before, after
 
 
 def log_odds(law: Restriction, x: Array) -> tuple[Array, Array]:
@@ -106,10 +108,10 @@ def log_odds(law: Restriction, x: Array) -> tuple[Array, Array]:
     family, known = law.family, law.valid & ~counts.is_nan(x)
     if is_piecewise(family):
         before, after = (filled(side, bool, known) for side in _outside(law, x))
-        odds = sums.log_odds(law, x, before | after | ~known)
+        odds = piecewise.log_odds(law, x, before | after | ~known)
         ends = jnp.where(before, -jnp.inf, jnp.where(after, jnp.inf, odds))
         return counts.or_nan(known & (law.is_point | ~jnp.isnan(odds)), ends), jnp.zeros_like(odds)
-    if family.trusted or has_own_mass(family):
+    if family._verified or has_own_mass(family):
         before, after = _outside(law, x)
     else:
         x, before, after = _guarded(law, x)
@@ -137,16 +139,16 @@ def log_tails(law: Restriction, x: Array) -> tuple[Array, Array]:
 
 def whole_tails(family: Hooks, x: Array) -> tuple[Array, Array]:
     """The same for an uncut built-in law, whose mass is known to be 1."""
-    before, after = _outside(Restriction(family, *family.ends()), x)
-    known = filled(family.is_valid(), bool, family.parameters()) & ~counts.is_nan(x)
-    tails = family.tails_route(x) or _from_one_tail(family, x, known & ~before & ~after)
+    before, after = _outside(Restriction(family, *family._ends()), x)
+    known = filled(family._is_valid(), bool, family._parameters()) & ~counts.is_nan(x)
+    tails = family._tails_route(x) or _from_one_tail(family, x, known & ~before & ~after)
     tails = select(before, (-jnp.inf, 0), select(after, (0, -jnp.inf), tails))
     return counts.or_nan(known, tails[0]), counts.or_nan(known, tails[1])
 
 
 def _from_one_tail(family: Hooks, x: Array, used: Array) -> tuple[Array, Array]:
     """The tail without the peak is the shorter integral. If it is large, the other is taken too."""
-    (start, end), next_ = family.ends(), counts.add(x, 1) if family.discrete else x
+    (start, end), next_ = family._ends(), counts.add(x, 1) if family.discrete else x
     peak = family.peak(start, end)
     lower = x < peak if family.discrete else family.coordinate().gap(peak, x) < 0
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtrunc._distributions.family import Family
 from jaxtrunc._distributions.truncated import Truncated
-from jaxtrunc._families.base import Family
 from jaxtrunc._special import counts
 from jaxtrunc.diagnostics._fit import goodness_of_fit
 

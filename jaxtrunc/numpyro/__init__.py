@@ -1,6 +1,6 @@
 """Truncated and censored distributions for NumPyro models. Needs the `numpyro` extra."""
 
-from jaxtrunc.numpyro import _divergence, _wrappers
+from jaxtrunc.numpyro import _extensions
 from jaxtrunc.numpyro._censored import Censored, IntervalCensored
 from jaxtrunc.numpyro._mixture import TruncatedMixture
 from jaxtrunc.numpyro._multivariate import (
@@ -9,8 +9,7 @@ from jaxtrunc.numpyro._multivariate import (
 )
 from jaxtrunc.numpyro._truncated import Truncated
 
-_wrappers.install()
-_divergence.install()
+_extensions.install()
 
 __all__ = [
     "Censored",

@@ -15,8 +15,8 @@ from numpyro.distributions import constraints, transforms
 import jaxtrunc as jt
 from jaxtrunc._core import inputs
 from jaxtrunc._core.interval import without_gaps
+from jaxtrunc._distributions.transformed import batch_of_maps
 from jaxtrunc._distributions.truncated import unwrapped
-from jaxtrunc._families.transformed import batch_of_maps
 from jaxtrunc.numpyro._densities import GATED, as_density, laws_in, refusal
 
 
@@ -163,7 +163,7 @@ def _gated_parts(base: Any, component: Callable[[Any], Any]) -> Any:
     laws = [jt.Binomial(0, logits=0.0), law]
     if (logits := vars(base).get("gate_logits")) is not None:
         return laws, {"logits": jnp.stack([logits, jnp.zeros_like(logits)], -1)}
-    return laws, {"weights": jnp.stack([base.gate, 1 - base.gate], -1)}
+    return laws, {"weights": jnp.stack([base._gate, 1 - base._gate], -1)}
 
 
 def as_mixture(
@@ -185,7 +185,7 @@ def _unstacked(law: Any, count: int) -> list[Any]:
     if isinstance(law, jt.TruncatedMixture):
         raise TypeError("the components are mixtures themselves; give all their parts in one")
     is_family = isinstance(law, jt.Family)
-    if unwrapped(law, "the component")[0].shared_fields and not is_family:
+    if unwrapped(law, "the component")[0]._shared_fields and not is_family:
         raise TypeError("give truncated components with a density of your own one by one")
 
     def at(index: int, law: Any) -> Any:
@@ -193,7 +193,7 @@ def _unstacked(law: Any, count: int) -> list[Any]:
             return jax.tree.map(lambda x: x[..., index % x.shape[-1]] if x.ndim else x, tree)
 
         if isinstance(law, jt.Family):
-            return law.replace(**each(law.parameters()))
+            return law._replace(**each(law._parameters()))
         return law._from_parts(None, (at(index, law.base), each(law._interval)))
 
     with jax.ensure_compile_time_eval():

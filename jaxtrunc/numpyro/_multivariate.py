@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 import jaxtrunc as jt
-from jaxtrunc._distributions.multivariate import Multivariate
+from jaxtrunc._multivariate.laws import Multivariate
 from jaxtrunc.numpyro._adapter import BoundedAdapter
 from jaxtrunc.numpyro._support import IndependentRange, Range
 

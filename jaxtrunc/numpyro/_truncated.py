@@ -15,8 +15,9 @@ from numpyro.distributions import constraints
 from numpyro.distributions.util import validate_sample
 
 import jaxtrunc as jt
+from jaxtrunc._backend.context import is_traced
 from jaxtrunc._core import inputs
-from jaxtrunc._families.builtin import LocationScale
+from jaxtrunc._distributions.built_in import LocationScale
 from jaxtrunc._special import counts
 from jaxtrunc.numpyro._adapter import ScalarAdapter
 from jaxtrunc.numpyro._bases import HALVES, as_mixture, convert, fold, within_period
@@ -97,7 +98,7 @@ class Truncated(ScalarAdapter):
 
     def _validate_sample(self, value: ArrayLike) -> Any:
         # Only a warning is needed, as `log_prob` is -inf outside the interval anyway.
-        if inputs.concrete(value) is not None and not inputs.is_traced(self.truncated):
+        if inputs.concrete(value) is not None and not is_traced(self.truncated):
             # Enumeration and zero-inflation ask about counts from 0.
             support = with_zero(self.support) if self.truncated.discrete else self.support
             if (inside := inputs.concrete(support(value))) is not None and not inside.all():

@@ -128,16 +128,16 @@ def test_a_closure_over_a_tracer_neither_leaks_nor_pickles():
 def test_a_density_is_computed_in_the_precision_of_its_use(dtype):
     narrow = jt.LogConcave(lambda x, scale: -0.1 * x * x / scale, np.float32(1))
     assert narrow.dtype == np.float32
-    assert narrow.cast(dtype).log_density(jnp.array(3.0)) == pytest.approx(-0.9, rel=1e-15)
+    assert narrow._cast(dtype).log_density(jnp.array(3.0)) == pytest.approx(-0.9, rel=1e-15)
     wide = jt.Truncated(jt.LogConcave(lambda x: -0.1 * x * x), low=np.float32(0))
     assert wide.dtype == np.float32
-    text = str(jax.make_jaxpr(lambda: wide.base.cast(wide.dtype).log_density(np.float32(3)))())
+    text = str(jax.make_jaxpr(lambda: wide.base._cast(wide.dtype).log_density(np.float32(3)))())
     assert "f64[] = mul" not in text and "f32[] = mul" in text
 
 
 def test_an_optimiser_moves_parameters_alone():
     law = jt.LogConcave(lambda x, centre: -0.5 * (x - centre) ** 2, 1.0)
-    moved = jax.tree.map(lambda leaf: 0.9 * leaf, law).cast()
+    moved = jax.tree.map(lambda leaf: 0.9 * leaf, law)._cast()
     assert moved.log_density(jnp.array(2.9)) == pytest.approx(-2)
     mapped = jt.Transformed(jt.Normal(), lambda x: 2.0 * x, lambda y: 0.5 * y)
     assert jax.tree.map(lambda leaf: 0.9 * leaf, mapped).icdf(0.8413447) == pytest.approx(1.8, 1e-5)

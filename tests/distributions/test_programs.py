@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxtrunc as jt
-from jaxtrunc._core.versions import NEW_CPU_BACKEND
+from jaxtrunc._backend.versions import NEW_CPU_BACKEND
 from jaxtrunc._sampling.table import LEAST_DRAWS, Table
 from tests.support import KEY, assert_has_pmf, both_precisions
 

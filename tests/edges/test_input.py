@@ -97,7 +97,7 @@ def test_integer_params_are_floats_unless_they_index():
     table = jnp.array([1.0, 5.0])
     law = jt.LogConcave(lambda x, i, s: -((x - table[i]) ** 2) / (2 * s**2), [1, 0], [20, 70_000])
     assert [x.dtype.kind for x in law.params] == ["i", "f"]
-    got = law.cast().log_density(jnp.array([25.0, 70_001.0]))
+    got = law._cast().log_density(jnp.array([25.0, 70_001.0]))
     assert_allclose(got, -0.5, rtol=1e-6)
 
 

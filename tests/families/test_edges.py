@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxtrunc as jt
-from jaxtrunc._core.versions import NEW_CPU_BACKEND
+from jaxtrunc._backend.versions import NEW_CPU_BACKEND
 from tests import as_gpu
 from tests.references.random_laws import random_law
 from tests.references.table import CASES, COUNTS

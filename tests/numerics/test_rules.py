@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 
 from jaxtrunc._numerics.gauss_panels import Layout, sum_panels
 from jaxtrunc._numerics.leibniz import integral
-from jaxtrunc._numerics.roots import bisect
+from jaxtrunc._numerics.searches import bisect
 from jaxtrunc._numerics.series import extent_of_ratios, sum_by_ratios
 
 

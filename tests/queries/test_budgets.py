@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from jaxtrunc._core.versions import NEW_CPU_BACKEND
+from jaxtrunc._backend.versions import NEW_CPU_BACKEND
 from tests.references import budgets
 
 RECORDED = json.loads(budgets.PATH.read_text())

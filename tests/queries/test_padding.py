@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxtrunc as jt
-from jaxtrunc._queries import padding
+from jaxtrunc._queries import compilation
 from tests.support import KEY
 
 
@@ -66,4 +66,4 @@ def test_concrete_laws_work_inside_a_trace():
 
 def test_only_a_cpu_pads(request):
     on_a_cpu = jax.default_backend() == "cpu" and not request.config.getoption("--as-gpu")
-    assert padding.is_plain(jt.Gamma(2.0), ()) == on_a_cpu
+    assert compilation.is_plain(jt.Gamma(2.0), ()) == on_a_cpu

@@ -8,7 +8,7 @@ import pytest
 import jaxtrunc as jt
 from jaxtrunc._core.cut import Restriction
 from jaxtrunc._sampling import batching, rejection
-from jaxtrunc._sampling.parts import BLOCK
+from jaxtrunc._sampling.lanes import BLOCK
 from jaxtrunc._sampling.randomness import key_words
 from jaxtrunc._univariate.anchoring import make_cut
 from tests.support import KEY, Z_LIMIT
@@ -21,8 +21,8 @@ def own(shape):
 def run(layout, family, plan, *parameters):
     @jax.jit
     def outcome(*parameters):
-        law = Restriction(family(*parameters).cast()).with_rank(2)
-        source = law if law.family.trusted else make_cut(law)
+        law = Restriction(family(*parameters)._cast()).with_rank(2)
+        source = law if law.family._verified else make_cut(law)
         return layout(source, [word.reshape(1, 1) for word in key_words(KEY)], plan)
 
     return jax.device_get(outcome(*parameters))

@@ -101,7 +101,7 @@ FAMILIES = [name for name in CASES if name not in MOVING]
 @each_family(FAMILIES)
 def test_slopes_of_a_likelihood_are_the_score_less_its_mean(family, dtype):
     law = random_law(family, np.random.default_rng(1), dtype, 30 if family in COUNTS else 12)
-    x, parameters = law.icdf(np.asarray(0.8, dtype)), law.base.parameters()
+    x, parameters = law.icdf(np.asarray(0.8, dtype)), law.base._parameters()
     free = {name: x for name, x in parameters.items() if x.dtype == dtype}
 
     def total(free):

@@ -21,11 +21,11 @@ from tests.support import each_family
 
 ROUTES = (
     "mass_route",
-    "tails_route",
-    "quantile_route",
-    "mean_route",
-    "singularities",
-    "recurrence",
+    "_tails_route",
+    "_quantile_route",
+    "_mean_route",
+    "_singularities",
+    "_recurrence",
 )
 LEVELS = np.array([1e-4, 0.3, 0.6, 0.999])[:, None]
 LAWS = 400
@@ -60,7 +60,7 @@ def random_inputs(family, dtype):
     narrowed = (rng.random(LAWS) < 1 / 3) & (low < start) & (start < stop) & (stop < high)
     narrowed &= np.abs(width) > 1e-25
     ends = np.where(narrowed, start, low), np.where(narrowed, stop, high)
-    return [*(np.asarray(x) for x in law.base.parameters().values()), *ends]
+    return [*(np.asarray(x) for x in law.base._parameters().values()), *ends]
 
 
 def build(kind, inputs):
@@ -74,8 +74,8 @@ def describe(kind, inputs, x):
     values |= {"log_mass": law.log_mass(), "mean": law.mean(x[1]), "stddev": law.stddev()}
     whole = (
         law.base
-        if object.__new__(kind).supplies("singularities")
-        or object.__new__(kind).supplies("recurrence")
+        if object.__new__(kind)._supplies("_singularities")
+        or object.__new__(kind)._supplies("_recurrence")
         else jt.Truncated(law.base)
     )
     values |= {"own log_cdf": whole.log_cdf(x), "own log_sf": whole.log_sf(x)}
@@ -164,7 +164,7 @@ def test_routes_agree_with_the_quadrature(family, dtype):
 @pytest.mark.parametrize("family", CASES)
 def test_no_built_in_family_runs_the_quadrature(family, monkeypatch):
     for name in ("integrate", "add_up"):
-        monkeypatch.delattr(f"jaxtrunc._univariate.quadrature.{name}")
+        monkeypatch.delattr(f"jaxtrunc._integrators.quadrature.{name}")
     # A new class, so that no earlier trace is reused.
     kind = type(family, (getattr(jt, family),), {})
     law = jt.Truncated(kind(*CASES[family][0][:-2]), low=0)
@@ -177,8 +177,8 @@ class Tilt:
 
 
 class Shifted(jt.Normal):
-    def standardize(self, x):
-        return super().standardize(x) - 3
+    def _standardize(self, x):
+        return super()._standardize(x) - 3
 
 
 class Decay(jt.Family):
@@ -204,7 +204,7 @@ class Decay(jt.Family):
     ],
 )
 def test_a_subclass_that_changes_the_law_has_no_route(kind):
-    assert not any(object.__new__(kind).supplies(hook) for hook in ROUTES)
+    assert not any(object.__new__(kind)._supplies(hook) for hook in ROUTES)
 
 
 def test_a_density_from_a_mixin_is_the_one_used(dtype):
@@ -226,13 +226,13 @@ def test_a_count_law_on_a_shorter_support_is_normalised_anew(dtype):
 
 def test_a_subclass_that_keeps_the_law_keeps_its_routes():
     kind = type("Named", (jt.Normal,), {"mean": lambda self: self.loc, "label": "mine"})
-    assert object.__new__(kind).supplies("mass_route") and object.__new__(kind).supplies(
-        "quantile_route"
+    assert object.__new__(kind)._supplies("mass_route") and object.__new__(kind)._supplies(
+        "_quantile_route"
     )
 
 
 def test_a_sum_that_outlasts_the_recurrence_is_not_cut_short(dtype, monkeypatch):
-    monkeypatch.setattr("jaxtrunc._univariate.recurrence._WIDEST", 10**9)
+    monkeypatch.setattr("jaxtrunc._integrators.recurrence._WIDEST", 10**9)
     law = jt.Truncated(type("Fresh", (jt.Poisson,), {})(1e7), low=10**7)
     np.testing.assert_allclose(law.log_mass(), stats.poisson.logsf(10**7 - 1, 1e7), rtol=1e-10)
 

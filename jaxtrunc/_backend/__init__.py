@@ -1,0 +1,1 @@
+"""All that steers XLA, or leans on one version of JAX."""

@@ -1,0 +1,1 @@
+"""The ways to integrate or sum a density. Each is an `Integrator`."""

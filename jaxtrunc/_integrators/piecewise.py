@@ -1,0 +1,168 @@
+"""Integrals over a partition. Its panels stay put, so derivatives are those of the nodes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.nn import logsumexp
+
+from jaxtrunc._core.cut import Cut, Place, Restriction
+from jaxtrunc._core.trees import both_directions, filled, select, with_rank
+from jaxtrunc._integrators.charts import Nodes, Panel
+from jaxtrunc._integrators.partition import Partition, partition
+from jaxtrunc._special import counts
+from jaxtrunc._special.elementary import bits, eps, huge, tiny
+
+# From the nodes, x, the log-density, and the root of each node's share: what to add up.
+Terms = Callable[[Nodes, Array, Array, Array], tuple[Array, ...]]
+
+
+def log_unit(found: Partition) -> Array:
+    """The log of the whole mass, without derivatives. Sums are in this unit."""
+    total = logsumexp(found.sizes, 0)
+    return jnp.where(jnp.isfinite(total), total, 0)
+
+
+def _mass(nodes: Nodes, x: Array, log_density: Array, root: Array) -> tuple[Array]:
+    return (root * root,)
+
+
+def over_panel(found: Partition, panel: Panel, terms: Terms = _mass) -> tuple[Array, ...]:
+    """The sums of the terms over one panel's nodes."""
+    nodes = found.rule.read(lax.stop_gradient(panel))
+    unit, fallback = with_rank((log_unit(found), found.fallback), nodes.x.ndim)
+    # Reverse mode must not see a node at which the density, or a function, may be unsound.
+    live = (nodes.log_height - unit > 1.9 * jnp.log(tiny(unit))) & found.rule.is_summed(panel)[None]
+    x, log_density, log_stretch, weights = found.rule.moving(panel, nodes, live, fallback, unit)
+    root = jnp.exp(jnp.where(live, (log_density - unit) + log_stretch, -huge(unit)) / 2)
+    nodes = nodes._replace(
+        x=jnp.where(live, nodes.x, fallback), residual=jnp.where(live, nodes.residual, 0)
+    )
+    return tuple((weights * term).sum(0) for term in terms(nodes, x, log_density, root))
+
+
+def by_panel(found: Partition, terms: Terms = _mass, size: int = 1) -> tuple[Array, ...]:
+    """Those of every panel along a leading axis, with a sliver at each bound first and last."""
+    zeros = (jnp.zeros_like(found.sizes[0]),) * size
+
+    def each(given: tuple[Panel, Array]) -> tuple[Array, ...]:
+        panel, wanted = given
+        return lax.cond(wanted, lambda: over_panel(found, panel, terms), lambda: zeros)
+
+    wanted = (found.sizes > -jnp.inf).any(tuple(range(1, found.sizes.ndim)))
+    sums = lax.map(jax.checkpoint(each, prevent_cse=False), (found.panels, wanted))
+    ends = (jnp.stack([zeros[0]] * 2),) * size
+    if (slivers := found.rule.slivers(found.fallback[None])) is not None:
+        x, weights = slivers
+        log_density = found.rule.family.log_density(x)
+        root = jnp.exp(jnp.minimum(log_density - log_unit(found)[None], jnp.log(huge(x)) - 1) / 2)
+        never, zero = jnp.zeros_like(x, bool), jnp.zeros_like(x)
+        nodes = Nodes(lax.stop_gradient(x), zero, zero, zero, zero, zero, zero, never, never, zero)
+        values = (weights * term for term in terms(nodes, x, log_density, root))
+        ends = tuple(each[:2] + each[2:] for each in values)
+    return tuple(jnp.concatenate([end[:1], x, end[1:]]) for end, x in zip(ends, sums, strict=True))
+
+
+def integral(law: Restriction, as_part: bool = False) -> tuple[Array, Array, Partition]:
+    """A resolved restriction's mass, as the log of a unit and a size; NaN if it is unsound."""
+    found = partition(law)
+    size, empty = by_panel(found)[0].sum(0), found.sizes.max(0) == -jnp.inf
+    unit = jnp.where(empty, -jnp.inf, log_unit(found))
+    return counts.or_nan(found.is_sound(as_part), unit), jnp.where(empty, 1, size), found
+
+
+def log_odds(law: Restriction, x: Array, idle: Array) -> Array:
+    """log(P(X <= x) / P(X > x)), or any number where `idle`. It is NaN for an unsound law."""
+    upper, rank = both_directions(idle, int) > 0, idle.ndim + 1
+    law, (x, idle) = law.with_rank(rank), with_rank((x, idle), rank)
+    ends = select(upper, (counts.add(x, 1) if law.family.discrete else x, law.high), (law.low, x))
+    low, high = select(idle, (law.low, law.high), ends)
+    valid: Any = filled(law.valid, bool, low)
+    unit, size, found = integral(Restriction(law.family, low, high, valid), as_part=True)
+    # The larger part speaks for the whole law.
+    each = found.is_sound()
+    sound = jnp.where(unit[0] > unit[1], each[0], each[1])
+    log = jnp.log(size)
+    return counts.or_nan(sound, (unit[0] - unit[1]) + (log[0] - log[1]))
+
+
+# The result is NaN if the nodes beyond the floats may change it by this share of E|f|.
+_MOST_ERROR = {32: 1e-4, 64: 1e-7}
+
+
+def _place(cut: Cut, x: Array, residual: Array, log_density: Array) -> Place:
+    family, anchor = cut.family, cut.anchor
+    log_ratio = log_density - family._log_height(anchor)
+    if family.discrete:
+        t = counts.to_float(counts.add(x, -anchor), cut.dtype)
+        return Place(t, log_ratio, x.astype(cut.dtype), counts.minus(x, x.astype(cut.dtype)))
+    t = family.coordinate().offset(anchor, x)
+    return Place(t, log_ratio + family.coordinate().log_jacobian(anchor, t), x, residual)
+
+
+def _value(function: Callable[[Place], Array], place: Place, step: Array) -> tuple[Array, Array]:
+    """The function, and its change along a tangent over a step in x."""
+    return jax.jvp(lambda x: filled(function(place._replace(x=x)), x.dtype, x), (place.x,), (step,))
+
+
+def expectation(cut: Cut, function: Any, floor: float, exact: bool) -> Array:
+    """E function(the `Place` of X). Unless it is `exact`, its tangent covers the residual."""
+    wide = cut.with_rank(cut.valid.ndim + 1)
+    fixed, frozen = lax.stop_gradient((wide, function))
+
+    def read(nodes: Nodes) -> tuple[Array, Array, Array]:
+        """The function, what the residual adds, and how unsure both are."""
+        place = _place(fixed, nodes.x, nodes.residual, nodes.log_density)
+        if exact:
+            value = filled(frozen(place), cut.dtype, place.x)
+            change = jnp.zeros_like(value)
+            doubt = jnp.where(nodes.outermost & (nodes.residual == 0), value, 0)
+        else:
+            step = jnp.where(nodes.continued, nodes.outward, place.residual)
+            value, change = _value(frozen, place, step)
+            change = jnp.where(jnp.isfinite(change), change, 0)
+            # Past the floats the function is held still. As a power, it would add this much.
+            growth = jnp.where(value * change > 0, change / value, 0)
+            margin = jnp.abs(nodes.slope) - growth
+            doubt = jnp.where(margin > 1e-3 * growth, change / margin, jnp.inf)
+            share = jnp.where(nodes.continued, place.residual / nodes.outward, 1)
+            change *= jnp.where(jnp.isfinite(share), share, 0)
+        doubt = jnp.where(nodes.continued, jnp.abs(doubt), 0)
+        return value, change, jnp.where(jnp.isfinite(value), doubt, huge(value))
+
+    found = partition(cut.restriction, lambda nodes: jnp.add(*read(nodes)[:2]), floor)
+    # Measured from a typical value, the integral and its derivatives keep their digits.
+    fallback = jnp.where(cut.is_point, cut.low, found.marks.heaviest.x)[None]
+    at_fallback = _place(
+        wide, fallback, jnp.zeros_like(fallback, cut.dtype), wide.family.log_density(fallback)
+    )
+    point = function(at_fallback)
+    centre = lax.stop_gradient(jnp.where(jnp.isfinite(point), point, 0))
+
+    def terms(nodes: Nodes, x: Array, log_density: Array, root: Array) -> tuple[Array, ...]:
+        value, change, doubt = read(nodes._replace(log_density=lax.stop_gradient(log_density)))
+        finite, mass = jnp.isfinite(value), root * root
+        place = select(
+            finite & (mass > 0),
+            _place(wide, x, nodes.residual, log_density),
+            lax.stop_gradient(at_fallback),
+        )
+        rise = jnp.where(finite, jnp.where(mass > 0, function(place), value) - centre + change, 0)
+        checks = (
+            jnp.where((root > 0) & (nodes.weights > 0), (doubt * root) * root, 0),
+            *(jnp.where(value == end, mass, 0) for end in (jnp.inf, -jnp.inf)),
+        )
+        return mass, (rise * root) * root, *lax.stop_gradient(checks)
+
+    mass, total, error, rising, falling = (x.sum(0) for x in by_panel(found, terms, 5))
+    assert found.function_size is not None
+    size = jnp.exp(found.function_size - log_unit(found)) + floor
+    value = centre[0] + total / jnp.where(mass > 0, mass, 1)
+    value = jnp.where(error <= _MOST_ERROR[bits(value)] * size, value, jnp.nan)
+    rises, falls = rising > eps(value), falling > eps(value)
+    value = jnp.where(rises & ~falls, jnp.inf, jnp.where(falls & ~rises, -jnp.inf, value))
+    return counts.or_nan(
+        cut.valid & found.is_sound(as_part=True), jnp.where(cut.is_point, point[0], value)
+    )

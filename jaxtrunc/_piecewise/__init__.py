@@ -1,1 +1,0 @@
-"""A density of any shape, on panels that are split until they resolve it."""
