@@ -39,7 +39,7 @@ def main() -> None:
     draw = jax.jit(lambda law, key: law.sample(key))
     likelihood = jax.jit(lambda law: law.log_prob(law.low))
     for name in FAMILIES:
-        if not object.__new__(getattr(jt, name))._supplies("quantile_route"):
+        if not object.__new__(getattr(jt, name))._supplies("_quantile_route"):
             law, keys = Workload.of(name, DRAWS, np.float32).dist, map(jax.random.key, range(KEYS))
             draws = np.mean([taken(draw, law, key) for key in keys])
             law = Workload.of(name, ROWS, np.float32).dist

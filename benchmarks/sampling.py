@@ -123,7 +123,7 @@ def families(count: int, dtype) -> Iterator[Race]:
     gamma = jax_gamma(Workload.of("Gamma", count, dtype), count)
     for family in list(FAMILIES)[4:]:
         rival = Rival(gamma, _loop_target(dtype))
-        if object.__new__(getattr(jt, family))._supplies("quantile_route"):
+        if object.__new__(getattr(jt, family))._supplies("_quantile_route"):
             rival = Rival(normal, {"Exponential": 1, "Logistic": 1.25}.get(family, 1.5))
         yield Race(family, ours(Workload.of(family, count, dtype), count), [rival])
 

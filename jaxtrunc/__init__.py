@@ -6,6 +6,7 @@ from jaxtrunc._core.coordinates import Asinh, Linear, Log, Logit
 from jaxtrunc._core.inputs import Constraint
 from jaxtrunc._distributions.affine import Affine
 from jaxtrunc._distributions.censored import Censored
+from jaxtrunc._distributions.distribution import Distribution
 from jaxtrunc._distributions.divergence import kl_divergence
 from jaxtrunc._distributions.family import Family
 from jaxtrunc._distributions.mixture import TruncatedMixture
@@ -58,6 +59,7 @@ __all__ = [
     "Censored",
     "Constraint",
     "Density",
+    "Distribution",
     "ExGaussian",
     "Exponential",
     "ExponentialPower",

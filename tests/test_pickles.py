@@ -92,8 +92,9 @@ UNNAMED = "numpyro.Truncated Density"
 
 def test_every_class_has_a_pickle_of_the_third_release():
     laws = load("0.3.0")
-    classes = {name for name in jt.__all__ if hasattr(getattr(jt, name), "sample")} - {"Family"}
-    assert classes | {f"numpyro.{name}" for name in nt.__all__} <= laws.keys() == {*CASES, *THIRD}
+    classes = {name for name in jt.__all__ if hasattr(getattr(jt, name), "sample")}
+    classes |= {f"numpyro.{name}" for name in nt.__all__ if hasattr(getattr(nt, name), "sample")}
+    assert classes - {"Family", "Distribution"} <= laws.keys() == {*CASES, *THIRD}
 
 
 @pytest.mark.filterwarnings("ignore:.*takes other steps")

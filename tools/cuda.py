@@ -18,7 +18,6 @@ import numpy as np  # noqa: E402
 from jax.experimental import topologies  # noqa: E402
 
 import jaxtrunc as jt  # noqa: E402
-from jaxtrunc._univariate.dispatch import Method, methods  # noqa: E402
 from tests.references.table import CASES, COUNTS  # noqa: E402
 from tools.hlo_costs import cost  # noqa: E402
 
@@ -133,7 +132,7 @@ def _step(a, low, key):
 
 def _is_closed(name: str, quantity: str) -> bool:
     family = getattr(jt, name)(*CASES[name][0][:-2]) if name in CASES else jt.Normal()
-    return getattr(methods(family), quantity) is Method.CLOSED_FORM
+    return quantity in family._methods.closed
 
 
 def rows() -> Iterator[Row]:

@@ -1,20 +1,23 @@
 """Prints the manual's table of each family's methods, from the dispatch itself."""
 
 import jaxtrunc as jt
-from jaxtrunc._univariate.dispatch import Method, methods
+from jaxtrunc._univariate import moments
 
 # The last two have the methods of their base.
 GENERIC = "Family", "Affine", "Transformed"
 
 
 def row(kind: type) -> tuple[str, ...]:
-    own = methods(object.__new__(kind))
-    mass = own.piece if own.mass is Method.FROM_ANCHOR else own.mass
-    if own.mass is Method.FROM_ANCHOR and own.piece is Method.CLOSED_FORM:
-        mass = Method.HYBRID  # a built-in `integral` that needs an anchor ends in panels
-    quantile = "search" if kind.discrete else own.quantile.value
-    draws = "rejection" if own.quantile is Method.NEWTON else "inversion"
-    return mass.value, own.mean.value, own.moments.value, quantile, draws
+    own = object.__new__(kind)._methods
+    integrator, closed = own.integrator.name, "closed form"
+    mass = closed if "mass" in own.closed else integrator
+    if "mass" not in own.closed and (own.own_mass or own.integrator.closed):
+        mass = f"{closed} and {integrator}"
+    spread = "as `expect`" if own.spread is moments.spread_by_expectation else integrator
+    quantile = "Newton's method" if "tangent" in own.samplers else integrator
+    quantile = "search" if kind.discrete else closed if "quantile" in own.closed else quantile
+    draws = "inversion" if own.samplers[0] == "inverse" else "rejection"
+    return mass, closed if "mean" in own.closed else spread, spread, quantile, draws
 
 
 def table() -> str:

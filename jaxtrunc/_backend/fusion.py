@@ -85,8 +85,8 @@ def stored_with_derivatives(tree: Tree) -> Tree:
     return lax.platform_dependent(tree, cpu=store, default=lambda tree: tree)
 
 
-def member(query: Function) -> Function:
-    """A public member whose results are `stored` when it is part of a larger program."""
+def public(query: Function) -> Function:
+    """A public method whose results are `stored` when it is part of a larger program."""
 
     @functools.wraps(query)
     def call(*arguments: Any, **options: Any) -> Any:

@@ -14,6 +14,7 @@ from jaxtrunc._core.coordinates import Anchor, Coordinate, Linear
 from jaxtrunc._core.maps import inside
 from jaxtrunc._core.pytrees import Node
 from jaxtrunc._core.trees import with_rank
+from jaxtrunc._special import counts
 from jaxtrunc._special.derivatives import sparse_jvp
 from jaxtrunc._special.kernels import LogRatio
 
@@ -81,6 +82,28 @@ class Edge(NamedTuple):
     second: Array
 
 
+class Methods(NamedTuple):
+    """What to call for each quantity of a family. `_queries/dispatch.py` chooses them."""
+
+    integrator: Any
+    measure: Callable[..., Any]  # an interval's mass, from which the density follows
+    log_odds: Callable[..., tuple[Array, Array]]  # of the two tails
+    for_quantiles: Callable[..., Any]  # what the next two need of a restriction
+    quantile: Callable[..., Array]
+    inversion: Callable[..., Any]
+    mean: Callable[..., Array]
+    spread: Callable[..., Any]
+    entropy: Callable[..., Array]
+    expectation: Callable[..., Array]
+    peak: Callable[..., Anchor]
+    mode: Callable[..., Array]
+    fault: Callable[..., Any]  # what is wrong with a user's density
+    samplers: tuple[str, ...]  # the values that `method=` may have, with the default first
+    closed: frozenset[str]  # which of density, mass, tails, mean and quantile need no loop
+    own_mass: bool  # whether the mass is a formula, which needs no search and no inspection
+    inspected: bool  # whether each cut must be shown to be log-concave
+
+
 class Typed(Protocol):
     """What bounds need to know of a family or a mixture."""
 
@@ -96,7 +119,7 @@ class Typed(Protocol):
 
 
 class Hooks(Node):
-    """The hooks of a family. `Family` adds the defaults that need a search, and what users call."""
+    """The hooks of a family. `Family` adds the defaults that need a search."""
 
     constraints: ClassVar[Mapping[str, inputs.Constraint]] = {}
     """The rule for each parameter, by name."""
@@ -105,7 +128,7 @@ class Hooks(Node):
     normalized: ClassVar[bool] = False
     """Whether `log_density` integrates to 1."""
     _verified: ClassVar[bool] = False  # known to be smooth and log-concave, so never inspected
-    _log_concave: ClassVar[bool] = True  # if false, it needs an `envelope`
+    _log_concave: ClassVar[bool] = True  # if false, it needs an `_envelope`
     _power_tail: ClassVar[bool] = False  # whether a pmf falls only as a power
     _kinked: ClassVar[bool] = False  # whether the density is not analytic at its peak
     _has_user_map: ClassVar[bool] = False  # if true, x is not a known function of u
@@ -184,6 +207,18 @@ class Hooks(Node):
         """The mean within [low, high], less `origin`; or None."""
         return None
 
+    def _mode(self) -> Any:
+        """The untruncated law's mode, if it has a formula."""
+        return None
+
+    def _mean(self) -> Any:
+        """The same for its mean."""
+        return None
+
+    def _variance(self) -> Any:
+        """The same for its variance."""
+        return None
+
     def _log_density_ratio(self, anchor: Anchor, x: Array) -> Array | None:
         """The log-density at x in the support, less `_log_height(anchor)`; or None.
 
@@ -244,6 +279,17 @@ class Hooks(Node):
     # For the library's own use
 
     @property
+    def _methods(self) -> Methods:
+        raise NotImplementedError
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of the draws. Inside a hook it is the float type, for counts too."""
+        if self._precision is not None:
+            return self._precision
+        return counts.count_type() if self.discrete else self._joint_type()
+
+    @property
     def _has_log_ratio(self) -> bool:
         """Whether the log-ratio is more than a difference of `log_density`."""
         return True
@@ -292,7 +338,8 @@ class Hooks(Node):
 
     def _cast(self, dtype: Any = None) -> Self:
         """The family with parameters of one float type and one rank."""
-        dtype = self.dtype if dtype is None else dtype
+        dtype = self._precision if dtype is None else dtype
+        dtype = self._joint_type() if dtype is None else dtype
         changed = {
             name: jax.tree.map(functools.partial(self._converted, name, dtype=dtype), value)
             for name, value in jax.tree.map(jnp.asarray, self._parameters()).items()

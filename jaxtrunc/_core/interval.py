@@ -55,7 +55,7 @@ class Interval:
     @classmethod
     def unchecked(cls, base: Typed, inner: "Interval | None", given: Given) -> "Interval":
         """Converts bounds that may leave nothing of the law."""
-        first, last = (_convert(base, name, value) for name, value in given.items())
+        first, last = (as_bound(base, name, value) for name, value in given.items())
         strict = ("above" in given and not base.discrete, "below" in given and not base.discrete)
         interval = cls(first, last, strict, inner)
         if not _are_scalars(first, last):
@@ -69,6 +69,15 @@ class Interval:
         """This level's bounds, under the names that they are given by."""
         low, high = "above" if self.strict[0] else "low", "below" if self.strict[1] else "high"
         return {low: self.low, high: self.high}
+
+    def within(self, inner: "Interval | None") -> "Interval":
+        """These bounds, on a law that is cut to `inner` already."""
+        return self if inner is self.inner else replace(self, inner=inner)
+
+    def pair(self) -> tuple[Array, Array]:
+        """Both bounds, of an interval that is known to have them."""
+        assert self.low is not None and self.high is not None
+        return self.low, self.high
 
     def levels(self) -> list["Interval"]:
         """This interval, and those of the bases within."""
@@ -142,14 +151,14 @@ class Interval:
             end = np.minimum(end, _known(level.high, np.inf, float, base.discrete))
         return start, end
 
-    def endless_sides(self, base: Hooks) -> tuple[bool, bool]:
-        """Whether concrete values show that no element has a lower end, and an upper one."""
+    def endless_sides(self, base: Hooks) -> tuple[Any, Any]:
+        """Where concrete values show that there is no lower end, and no upper one."""
         start, end = _uncast_support(_in_numpy(base))
         lows = [start, *(x.low for x in self.levels() if x.low is not None)]
         highs = [end, *(x.high for x in self.levels() if x.high is not None)]
         return (
-            all(np.all(inputs.concrete(x) == -np.inf) for x in lows),
-            all(np.all(inputs.concrete(x) == np.inf) for x in highs),
+            functools.reduce(operator.and_, (inputs.concrete(x) == -np.inf for x in lows)),
+            functools.reduce(operator.and_, (inputs.concrete(x) == np.inf for x in highs)),
         )
 
     def broadcast(self, shape: tuple[int, ...], discrete: bool, dtype: Any = None) -> "Interval":
@@ -260,7 +269,8 @@ def without_gaps(name: str, value: Any, discrete: bool = False) -> Any:
     return value
 
 
-def _convert(base: Typed, name: Any, value: Any) -> Any:
+def as_bound(base: Typed, name: Any, value: Any) -> Any:
+    """One bound as an array, or None."""
     if value is None:
         return None
     if base.discrete:

@@ -17,6 +17,7 @@ import numpy as np
 
 from jaxtrunc._backend.context import is_eager
 from jaxtrunc._core import inputs
+from jaxtrunc._core.batches import Batched, Change, changed
 from jaxtrunc._special import counts
 
 Ranks = tuple[int, ...]
@@ -74,19 +75,15 @@ def reshaped(leaf: Any, shape: tuple[int, ...]) -> Any:
     return jax.ShapeDtypeStruct(shape, leaf.dtype)
 
 
-def widened(tree: Any, lead: int, rank: int) -> Any:
-    """Every leaf with axes of size 1 behind its first `lead`, up to `rank`."""
-
-    def widen(x: Any) -> Any:
-        shape = np.shape(x)
-        if not lead <= len(shape) < rank:
-            return x
-        return reshaped(x, (*shape[:lead], *(1,) * (rank - len(shape)), *shape[lead:]))
-
-    return jax.tree.map(widen, tree)
+def widened(x: Any, lead: int, rank: int) -> Any:
+    """An array with axes of size 1 behind its first `lead`, up to `rank`."""
+    shape = np.shape(x)
+    if not lead <= len(shape) < rank:
+        return x
+    return reshaped(x, (*shape[:lead], *(1,) * (rank - len(shape)), *shape[lead:]))
 
 
-class Stackable:
+class Stackable(Batched):
     """A pytree whose subclasses say how to take it apart, and how to line up a stacked one."""
 
     # Set when a pytree is rebuilt: the recorded ranks, and the object with JAX's own leaves if
@@ -112,13 +109,10 @@ class Stackable:
         """The arrays that broadcast into the batch."""
         raise NotImplementedError
 
-    def _widened(self, lead: int, rank: int) -> Self:
-        """A copy with those arrays `widened`."""
-        raise NotImplementedError
-
     def _stacked(self, lead: int) -> Self:
         """The batch that this object stands for, if each leaf starts with `lead` new axes."""
-        return self._widened(lead, max(map(np.ndim, self._batch_leaves())))
+        rank = max(map(np.ndim, self._batch_leaves()))
+        return self._rebatched(lambda x, trailing: widened(x, lead, rank + trailing))
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
         if (rebuilt := getattr(self, "_rebuilt", None)) is None:
@@ -245,8 +239,8 @@ class Node(Stackable):
     def _batch_leaves(self) -> list[Any]:
         return jax.tree.leaves(list(self._parameters().values()))
 
-    def _widened(self, lead: int, rank: int) -> Self:
-        return self._replace(**widened(self._parameters(), lead, rank))
+    def _rebatched(self, change: Change) -> Self:
+        return self._replace(**changed(self._parameters(), change))
 
     def _replace(self, **changes: Any) -> Self:
         """A copy with other attributes, unchecked."""
@@ -284,11 +278,6 @@ class Node(Stackable):
     def batch_shape(self) -> tuple[int, ...]:
         """The shape to which the parameters broadcast."""
         return inputs.joint_shape(self._shapes())
-
-    @property
-    def dtype(self) -> np.dtype:
-        """The float type in which the law is computed."""
-        return self._joint_type() if self._precision is None else self._precision
 
     def _joint_type(self, *others: Any) -> np.dtype:
         """The float type of a computation on this law and `others`."""

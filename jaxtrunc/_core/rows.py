@@ -13,12 +13,12 @@ from jaxtrunc._core.interval import Given, Interval, describe, without_gaps
 from jaxtrunc._special import counts
 
 
-def rows_of(base: Typed, inner: Interval | None, given: Given) -> tuple[Interval, Array | None]:
+def rows_of(base: Typed, given: Given) -> tuple[Interval, Array | None]:
     """The intervals that values were seen in. For counts, also where they are in order.
 
     Rounding inward makes [1.2, 1.8], which only misses the counts, look like [2, 1].
     """
-    rows = Interval.unchecked(base, inner, given)
+    rows = Interval.unchecked(base, None, given)
     if rows.low is None or rows.high is None:
         return rows, None
     if not base.discrete:
@@ -37,9 +37,9 @@ def rows_of(base: Typed, inner: Interval | None, given: Given) -> tuple[Interval
     return rows, first <= last if inclusive else first < last
 
 
-def limits_of(base: Typed, inner: Interval | None, given: Given) -> Interval:
+def limits_of(base: Typed, given: Given) -> Interval:
     """The limits at which a law is censored."""
-    limits = Interval.unchecked(base, inner, given)
+    limits = Interval.unchecked(base, None, given)
     first, last = limits.known_range(_kind(base, limits))
     endless = counts.infinity() if base.discrete else np.inf
     _require_order(given, (first <= last) & (first < endless) & (last > -endless))

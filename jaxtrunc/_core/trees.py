@@ -31,3 +31,9 @@ def filled(value: ArrayLike, dtype: DTypeLike, *like: Any) -> Array:
 def both_directions(like: Array, dtype: DTypeLike) -> Array:
     """-1 and 1 along a new leading axis, so that one compiled loop serves both sides."""
     return jnp.array([-1, 1], dtype).reshape((2,) + (1,) * like.ndim)
+
+
+def entry(table: Array, index: Array) -> Array:
+    """Each element's own row of a table."""
+    table = jnp.expand_dims(table, range(1, index.ndim + 2 - table.ndim))
+    return jnp.take_along_axis(table, index[None], 0, mode="clip")[0]

@@ -7,16 +7,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._backend.fusion import member
 from jaxtrunc._core import inputs
 from jaxtrunc._core.closure import opened
 from jaxtrunc._core.coordinates import Coordinate
 from jaxtrunc._core.inputs import REAL, Constraint
-from jaxtrunc._core.interval import UNBOUNDED
+from jaxtrunc._core.interval import Interval
 from jaxtrunc._core.maps import Scaled, is_endless
+from jaxtrunc._distributions.distribution import Distribution
 from jaxtrunc._distributions.family import Family
 from jaxtrunc._distributions.mapped import Mapped
-from jaxtrunc._queries import members, queries
+from jaxtrunc._distributions.truncated import Truncated, as_base
+from jaxtrunc._queries.single import Single
 from jaxtrunc._special.elementary import clamp, divide, magnitude
 
 
@@ -29,19 +30,25 @@ class Wrapper(Mapped):
     form: Any
     inner: Any
 
+    def __new__(cls, base: Any = None, *arguments: Any, **named: Any) -> Any:
+        """The map of a mixture is a mixture of mapped components."""
+        if isinstance(base, Distribution) and not isinstance(kind := as_base(base), Single):
+            return kind.law._mapped(cls, *arguments, **named)
+        return super().__new__(cls)
+
     def __init__(self, base: Any, **parameters: Any) -> None:
-        family = base
-        while hasattr(family, "log_mass") and hasattr(family, "_family"):
+        family, kind = base, as_base(base)
+        while isinstance(family, Truncated):
             family = family.base
         if not isinstance(family, Family):
-            raise TypeError(f"base must be a jaxtrunc family or a jt.Truncated, got {base!r}")
+            raise TypeError(f"{type(self).__name__} cannot take a mixture here; map its components")
         if family.discrete:
             raise TypeError(f"base must be continuous, got {type(family).__name__}")
         static = tuple(item for item in vars(family).items() if item[0] in family._static_fields)
         self.form = type(family), static
         vars(self).update(self._holding(family))
         if family is not base:
-            self.bounds = queries.ends(base._family, base._bounds)
+            self.bounds = kind.ends()
         super().__init__(**parameters)
 
     @staticmethod
@@ -50,11 +57,24 @@ class Wrapper(Mapped):
 
     def __repr__(self) -> str:
         own = (f", {name}={getattr(self, name)}" for name in self.constraints)
-        return f"{type(self).__name__}({self._base!r}{''.join(own)})"
+        return f"{type(self).__name__}({self.base!r}{''.join(own)})"
+
+    @property
+    def base(self) -> Family | Truncated:
+        """The law of X."""
+        if self.bounds is None:
+            return self._base
+        return Truncated._from_parts(
+            None, (self._base, Interval(self.bounds[0], self.bounds[1], (False, False)))
+        )
+
+    @property
+    def _dispatch_key(self) -> Any:
+        return type(self), self._base._dispatch_key, self.normalized, self._supplies("_tails_route")
 
     @property
     def _base(self) -> Any:
-        """The family that is mapped."""
+        """The family within `base`."""
         base = object.__new__(self.form[0])
         vars(base).update(self.inner, **(vars(self).get("data") or {}), **dict(self.form[1]))
         return base if self._precision is None else base._replace(_precision=self._precision)
@@ -122,10 +142,6 @@ class Wrapper(Mapped):
             valid &= inputs.NUMBER.holds(self.bounds[0]) & (self.bounds[0] <= self.bounds[1])
         return valid
 
-    @member
-    def mode(self) -> Array:
-        return members.ask(queries.mode, self._opened(), UNBOUNDED)
-
     def _mode_guess(self) -> None:
         return None
 
@@ -137,7 +153,8 @@ class Affine(Wrapper):
     """The law of loc + scale X. It is as exact in the tails as its base.
 
     Args:
-        base: The law of X: a continuous family, or a `Truncated` one.
+        base: The law of X: a continuous family, a `Truncated` law or a mixture. For a mixture the
+            result is a `TruncatedMixture` of mapped components.
         loc: The shift.
         scale: The factor, which is not 0. A negative one mirrors the law.
 

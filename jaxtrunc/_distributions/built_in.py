@@ -12,7 +12,7 @@ from jaxtrunc._core import inputs, narrowing
 from jaxtrunc._core.contract import Local
 from jaxtrunc._core.coordinates import Coordinate, Linear, Log
 from jaxtrunc._core.inputs import POSITIVE, REAL
-from jaxtrunc._distributions.family import Family, summary
+from jaxtrunc._distributions.family import Family
 from jaxtrunc._special.elementary import divide, not_below_zero
 from jaxtrunc._special.kernels import quadratic_reach
 from jaxtrunc._special.logarithms import log_quotient
@@ -97,12 +97,10 @@ class LocationScale(BuiltIn):
     def peak(self, low: Array, high: Array) -> Array:
         return self.loc
 
-    @summary
-    def mode(self) -> Array:
+    def _mode(self) -> Array:
         return self.loc
 
-    @summary
-    def mean(self) -> Array:
+    def _mean(self) -> Array:
         return self.loc
 
 
@@ -167,8 +165,7 @@ class Gated(LocationScale):
         a, speed = self._gate(self._standardize(anchor))
         return [(-a / speed, _GATE_HEIGHT / jnp.abs(speed))]
 
-    @summary
-    def mode(self) -> Array:
+    def _mode(self) -> Array:
         return self.loc + self.scale * self._standard_mode(1)
 
 

@@ -2,40 +2,165 @@
 
 from __future__ import annotations
 
-import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple, NoReturn
 
-from jax import Array
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtrunc._backend.context import own_transfers
-from jaxtrunc._backend.fusion import member
 from jaxtrunc._core import inputs
-from jaxtrunc._core.interval import named
+from jaxtrunc._core.closure import Closure
+from jaxtrunc._core.interval import Interval, named
 from jaxtrunc._core.rows import check_seen, limits_of, near_a_limit
-from jaxtrunc._distributions.family import Family
-from jaxtrunc._distributions.members import Law, Queries
-from jaxtrunc._distributions.mixture import TruncatedMixture
-from jaxtrunc._distributions.truncated import Bounded, Truncated, unwrapped
+from jaxtrunc._core.trees import with_rank
+from jaxtrunc._distributions.distribution import Distribution
+from jaxtrunc._distributions.mixture import Mixed, TruncatedMixture
+from jaxtrunc._distributions.truncated import Bounded, Truncated, as_base
 from jaxtrunc._mixtures import censoring as mixed
-from jaxtrunc._mixtures.checks import validate
-from jaxtrunc._mixtures.pieces import Mixture
-from jaxtrunc._queries import censored_moments, censoring, members, points
+from jaxtrunc._queries import censored_moments, censoring, points
+from jaxtrunc._queries.single import Single
+from jaxtrunc._sampling.batching import Plan
+from jaxtrunc._special import counts
+from jaxtrunc._univariate.levels import Level
 
-Base = Family | Truncated | TruncatedMixture
 
-_OF_FAMILY = Queries(
+class _Queries(NamedTuple):
+    """The compiled queries that differ between a censored family and a censored mixture."""
+
+    log_prob: Callable[..., Array]
+    log_tails: Callable[..., tuple[Array, Array]]
+    on_limits: Callable[..., Array]
+    mean: Callable[..., Array]
+    spread: Callable[..., tuple[Array, ...]]
+
+
+_OF_FAMILY = _Queries(
     censoring.log_prob,
     censoring.log_tails,
-    censoring.icdf,
+    censoring.on_limits,
     censored_moments.mean,
     censored_moments.spread,
 )
-_OF_MIXTURE = Queries(mixed.log_prob, mixed.log_tails, mixed.icdf, mixed.mean, mixed.spread)
+_OF_MIXTURE = _Queries(mixed.log_prob, mixed.log_tails, mixed.on_limits, mixed.mean, mixed.spread)
 
 
-class Censored(Bounded, Law):
-    """The law of `clip(X, low, high)`, where X follows `base`. It is an immutable pytree.
+class Clipped(NamedTuple):
+    """The `Kind` of a censored law."""
+
+    base: Single | Mixed
+    limits: Interval
+
+    @property
+    def operands(self) -> tuple[Any, Interval]:
+        """What its compiled queries start with."""
+        if isinstance(self.base, Single):
+            return self.base.family, self.limits.within(self.base.interval)
+        return self.base.mixture, self.limits
+
+    @property
+    def _queries(self) -> _Queries:
+        return _OF_FAMILY if isinstance(self.base, Single) else _OF_MIXTURE
+
+    @property
+    def discrete(self) -> bool:
+        return self.base.discrete
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.limits.batch_shape(self.base)
+
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        return {"the batch": self.batch_shape}
+
+    def _joint_type(self, *others: Any) -> np.dtype:
+        return self.base._joint_type(self.limits, others)
+
+    def _ask(self, query: Any, *arguments: Any, of_mass: bool = False) -> Any:
+        like = () if of_mass and self.discrete else arguments
+        self.base.validate(of_mass, (self.limits, like))
+        return query(*self.operands, *arguments)
+
+    def _base_in(self, shape: tuple[int, ...], *like: Any) -> Single | Mixed:
+        """The base with this batch, in the joint precision with the limits and `like`."""
+        dtype = self._joint_type(like)
+        if shape == self.base.batch_shape and (
+            self.discrete or dtype == self.base._joint_type(like)
+        ):
+            return self.base
+        return self.base.broadcast(shape, None if self.discrete else dtype)
+
+    def on_limits(self, y: Array, outside: bool) -> Array:
+        """y, moved onto a limit from which only rounding parts it. Concrete data seldom need it."""
+        if self.discrete or (
+            (near := near_a_limit(*self.operands, y)) is not None and not near.any()
+        ):
+            return y
+        return self._queries.on_limits(*self.operands, y, outside)
+
+    def log_prob(self, x: Array, fractional: Array | None) -> Array:
+        return self._ask(self._queries.log_prob, x, fractional, of_mass=True)
+
+    def log_tails(self, x: Array, fractional: Array | None) -> tuple[Array, Array]:
+        return self._ask(
+            self._queries.log_tails, self.on_limits(x, False), fractional, of_mass=True
+        )
+
+    def log_prob_between(self, rows: Interval, ordered: Array | None) -> Array:
+        rows = jax.tree.map(lambda y: self.on_limits(y, True), rows)
+        rows, term = censoring.rows_of_base(self.base, self.limits, rows, ordered)
+        return censoring.plus_term(self.base.log_prob_between(rows, ordered), term)
+
+    def underived(self, value: Array) -> Array:
+        return self.base.underived(value)
+
+    def quantile(self, level: Level, origin: Array | None) -> Array:
+        x = self._base_in(self.base.batch_shape, level.value, origin).quantile(level, origin)
+        return censoring.clip(*self.operands, x, origin)
+
+    def draw(self, key: Array, plan: Plan, origin: Array | None) -> tuple[Array, Any]:
+        # One draw for each element of the censored law. The base's own batch stays as it is.
+        batch = self.batch_shape
+        base = self._base_in(batch[len(batch) - len(self.base.batch_shape) :], origin)
+        x, extra = base.draw(key, plan, origin, self.limits.high if self.discrete else None)
+        y = censoring.clip(*self.operands, x, origin)
+        if plan.extra == "log_prob":
+            # A draw that only rounds onto a limit keeps its density.
+            seen = lax.stop_gradient(y)
+            beyond = base.draw(key, plan._replace(extra=None), seen)[0]
+            for sign, limit in ((-1, self.limits.low), (1, self.limits.high)):
+                if limit is not None:
+                    limit, mass = with_rank(
+                        (jnp.asarray(limit, y.dtype), self.log_prob(limit, None)), y.ndim
+                    )
+                    extra = jnp.where((seen == limit) & (sign * beyond >= 0), mass, extra)
+            extra = counts.or_nan(~jnp.isnan(y), extra)
+        elif plan.extra == "info":
+            extra = extra._replace(accepted=extra.accepted & ~counts.is_nan(y))
+        return y, extra
+
+    def mean(self, origin: Array | None) -> Array:
+        return self._ask(self._queries.mean, origin)
+
+    def spread(self, root: bool) -> Array:
+        return self._ask(self._queries.spread)[root]
+
+    def mode(self) -> NoReturn:
+        raise NotImplementedError("a censored law has no mode")
+
+    def entropy(self) -> NoReturn:
+        raise NotImplementedError("a censored law has no entropy")
+
+    def expect(self, f: Closure) -> Array:
+        self.base.validate(like=self.limits)
+        return censored_moments.expect(self.base, self.limits, f)
+
+
+class Censored(Bounded):
+    """The law of `clip(X, low, high)`, where X follows `base`. It is a `Distribution`.
 
     It has the probability P(X <= low) at `low`, P(X >= high) at `high`, and the base's density
     between them. Parameters and limits broadcast into `batch_shape`. `None` or an infinite value
@@ -43,7 +168,7 @@ class Censored(Bounded, Law):
     differs from a limit by rounding alone counts as on it.
 
     Args:
-        base: A family such as `jt.Normal(0.0, 1.0)`, a `Truncated` or a `TruncatedMixture`.
+        base: A family such as `jt.Normal(0.0, 1.0)`, a `Truncated` law or a mixture.
         low: Smaller values are seen as this one.
         high: Larger values are seen as this one.
 
@@ -58,36 +183,32 @@ class Censored(Bounded, Law):
     """
 
     def __init__(
-        self, base: Base, low: ArrayLike | None = None, high: ArrayLike | None = None
+        self, base: Distribution, low: ArrayLike | None = None, high: ArrayLike | None = None
     ) -> None:
-        self._base = base
-        law, inner = (
-            (base._mixture, None) if isinstance(base, TruncatedMixture) else unwrapped(base)
-        )
-        limits = limits_of(law, inner, given := named(low, high))
-        if (sound := points.held_bounds(base, given, law._joint_type(limits))) is not None:
-            limits = limits_of(law, inner, sound)
-        self._interval = dataclasses.replace(limits, inner=None)
+        kind, given = as_base(base), named(low, high)
+        self._base, self._interval = base, limits_of(kind, given)
+        if (sound := points.held_bounds(base, given, kind._joint_type(self._interval))) is not None:
+            self._interval = limits_of(kind, sound)
 
     @property
-    def base(self) -> Base:
+    def _kind(self) -> Clipped:
+        self._require_paired()
+        return Clipped(self._base._kind, self._interval)
+
+    @property
+    def base(self) -> Distribution:
         """The law of X."""
         return self._base
 
     @property
     def low(self) -> Array:
         """The lower limit, or -inf."""
-        return censoring.limits_in_batch(self._family, self._bounds)[0]
+        return censoring.limits_in_batch(*self._kind.operands)[0]
 
     @property
     def high(self) -> Array:
         """The upper limit, or +inf. For counts, that is the largest integer."""
-        return censoring.limits_in_batch(self._family, self._bounds)[1]
-
-    @member
-    def mean(self) -> Array:
-        """The mean, of shape `batch_shape`. It is inf or NaN if there is none."""
-        return self._ask(self._queries.mean)
+        return censoring.limits_in_batch(*self._kind.operands)[1]
 
     def latent(self, y: ArrayLike) -> Truncated | TruncatedMixture:
         """The law of X given the observation y: a tail where y is at a limit, else the point y.
@@ -103,50 +224,12 @@ class Censored(Bounded, Law):
             >>> print(*(f"{x:.3f}" for x in hidden.mean()))
             -1.525 0.500
         """
+        kind = self._kind
         y = inputs.as_count("y", y, "exact") if self.discrete else inputs.as_real("y", y)
         inputs.joint_shape({"y": y.shape, "the batch": self.batch_shape})
-        check_seen(self._family, self._bounds, y)
+        check_seen(*kind.operands, y)
         with own_transfers():
-            bounds = censoring.latent(self._family, self._bounds, self._on_limits(y, True))
+            bounds = censoring.latent(*kind.operands, kind.on_limits(y, True))
         if isinstance(self._base, TruncatedMixture):
             return self._base._between(*bounds)
         return Truncated(self._base, *bounds)
-
-    @property
-    def _queries(self) -> Queries:
-        return _OF_MIXTURE if isinstance(self._family, Mixture) else _OF_FAMILY
-
-    def _ask(self, query: Any, *arguments: Any, of_mass: bool = False, like: Any = ()) -> Any:
-        family, limits = self._family, self._bounds
-        if isinstance(family, Mixture):
-            validate(family, of_mass, (limits, like))
-        else:
-            members.validate(family, limits.inner, of_mass, (limits, like))
-        if query is self._queries.log_tails:
-            arguments = self._on_limits(arguments[0], False), *arguments[1:]
-        return query(family, limits, *arguments)
-
-    def _on_limits(self, y: Array, outside: bool) -> Array:
-        """y, moved onto a limit from which only rounding parts it. Concrete data seldom need it."""
-        family, limits = self._family, self._bounds
-        if self.discrete or (
-            (near := near_a_limit(family, limits, y)) is not None and not near.any()
-        ):
-            return y
-        return (mixed if isinstance(family, Mixture) else censoring).on_limits(
-            family, limits, y, outside
-        )
-
-    def _draw(self, key: Array, sample_shape: Any, **options: Any) -> tuple[Array, None]:
-        if options["origin"] is not None:
-            options["origin"] = members.as_origin(self._family, options["origin"])
-        # One draw for each element of the censored law, and in its type.
-        law, batch = self._base, self.batch_shape
-        law = Truncated(law) if isinstance(law, Family) else law
-        extra = len(batch) - len(law.batch_shape)
-        shape = inputs.as_shape("sample_shape", sample_shape) + batch[:extra]
-        if batch[extra:] != law.batch_shape or not (self.discrete or law.dtype == self.dtype):
-            law = law._broadcast(batch[extra:], None if self.discrete else self.dtype)
-        ceiling = self._interval.high if self.discrete else None
-        x = law._draw(key, shape, ceiling=ceiling, **options)[0]
-        return censoring.clip(self._family, self._bounds, x, options["origin"]), None

@@ -1,40 +1,180 @@
-"""The mixture that users hold: it checks input, then delegates."""
+"""The mixture that users hold, and its `Kind`."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, NoReturn, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrunc._backend.fusion import member
+from jaxtrunc._backend.context import is_traced
+from jaxtrunc._backend.fusion import public
 from jaxtrunc._core import inputs
+from jaxtrunc._core.batches import Change, changed
+from jaxtrunc._core.closure import Closure
 from jaxtrunc._core.interval import UNBOUNDED, Given, Interval, named
-from jaxtrunc._core.pytrees import Ranks, Stackable, ranks_of, widened
-from jaxtrunc._core.rows import rows_of
-from jaxtrunc._distributions.family import Family
-from jaxtrunc._distributions.members import CutLaw, Queries
-from jaxtrunc._distributions.truncated import Truncated, unwrapped
-from jaxtrunc._mixtures import censoring, checks, draws, likelihood, moments, quantiles, queries
-from jaxtrunc._mixtures.pieces import Mixture
+from jaxtrunc._core.pytrees import Ranks, Stackable, ranks_of
+from jaxtrunc._distributions.affine import Affine
+from jaxtrunc._distributions.distribution import Distribution
+from jaxtrunc._distributions.truncated import Truncated, as_base
+from jaxtrunc._mixtures import censoring, draws, likelihood, moments, probabilities
+from jaxtrunc._mixtures.mixture import (
+    Layout,
+    Mixture,
+    cut_to,
+    mixture_of,
+    nonempty_union,
+    pairs_of,
+    stacked,
+    union_of,
+    with_last_axis,
+)
+from jaxtrunc._mixtures.pieces import Pieces
 from jaxtrunc._queries import points
-from jaxtrunc._queries.queries import as_closure
+from jaxtrunc._queries.single import Single
+from jaxtrunc._sampling.batching import Plan
 from jaxtrunc._special import counts
+from jaxtrunc._univariate.levels import Level
 
-_FIELDS = ("_laws", "_intervals", "_weights", "_logits")
+_FIELDS = "_laws", "_interval", "_weights", "_logits"
 
 
-class TruncatedMixture(Stackable, CutLaw):
-    """A mixture cut to an interval. It is an immutable pytree.
+class Mixed(NamedTuple):
+    """The `Kind` of a mixture. A `Truncated` mixture is a mixture of that one component."""
 
-    It has the members of `Truncated`, except `mode` and `entropy`. Components, weights and bounds
-    broadcast into `batch_shape`. A component that misses the interval gets the weight 0.
+    law: TruncatedMixture
+
+    @property
+    def mixture(self) -> Mixture:
+        """What its compiled queries take."""
+        law = self.law
+        return Mixture(
+            tuple(map(_component, law._laws)), law._interval, law._weights, law._logits, law._layout
+        )
+
+    @property
+    def discrete(self) -> bool:
+        return self.law._laws[0].discrete
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.mixture.batch_shape
+
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        return self.mixture._shapes()
+
+    def _joint_type(self, *others: Any) -> np.dtype:
+        return self.mixture._joint_type(others)
+
+    def cut(self, interval: Interval) -> Mixed:
+        return Mixed(TruncatedMixture._from_parts("list", ((self.law,), interval, None, None)))
+
+    def checked_bounds(self, given: Given) -> Interval:
+        return cut_to(self.cut(UNBOUNDED).mixture, given).interval
+
+    def broadcast(self, shape: tuple[int, ...], dtype: Any = None) -> Mixed:
+        return Mixed(self.law._broadcast(shape, dtype))
+
+    def validate(self, of_mass: bool = False, like: Any = ()) -> Mixture:
+        """The mixture. It raises if a user's density is faulty, whole or on a piece of it."""
+        mixture = self.mixture
+        if _has_own_density(mixture):
+            zero = np.zeros((), mixture._joint_type(like))
+            for law in self.law._laws:
+                law._kind.validate(of_mass, zero)
+            if jax.tree.leaves(mixture.interval) and not is_traced(mixture):
+                for piece in _pieces(mixture, zero):
+                    piece.validate(of_mass)
+        return mixture
+
+    def log_prob(self, x: Array, fractional: Array | None) -> Array:
+        return likelihood.log_prob(self.validate(True, () if self.discrete else x), x, fractional)
+
+    def log_tails(self, x: Array, fractional: Array | None) -> tuple[Array, Array]:
+        return probabilities.log_tails(
+            self.validate(True, () if self.discrete else x), x, fractional
+        )
+
+    def log_prob_between(self, rows: Interval, ordered: Array | None) -> Array:
+        return probabilities.log_prob_between(self.validate(True, rows), rows, ordered)
+
+    def underived(self, value: Array) -> Array:
+        return probabilities.underived(self.mixture, value)
+
+    def quantile(self, level: Level, origin: Array | None) -> Array:
+        if origin is not None and not self.discrete:
+            # The search then runs over the floats of x - origin, which are finer than those of x.
+            return self.law._mapped(Affine, -origin)._kind.quantile(level, None)
+        x = probabilities.quantile(self.validate(like=level.value), level)
+        return x if origin is None else _count_less(x, origin)
+
+    def draw(self, key: Array, plan: Plan, origin: Array | None, ceiling: Any = None) -> Any:
+        return draws.sample(self.validate(like=origin), key, plan, origin, ceiling)
+
+    def mean(self, origin: Array | None) -> Array:
+        return moments.mean(self.validate(like=origin), origin)
+
+    def spread(self, root: bool) -> Array:
+        return moments.spread(self.validate())[root]
+
+    def mode(self) -> NoReturn:
+        raise NotImplementedError("a mixture has no mode; give its log_prob to jt.Density")
+
+    def entropy(self) -> NoReturn:
+        raise NotImplementedError("a mixture has no entropy; give its log_prob to jt.Density")
+
+    def expect(self, f: Closure, used: Array | None = None, fallback: Array | None = None) -> Array:
+        return moments.expect(self.validate(), f, used, fallback)
+
+    def log_mass(self) -> Array:
+        return probabilities.log_mass(self.validate(True))
+
+    def ends(self) -> tuple[Array, ...]:
+        return probabilities.ends(self.mixture)
+
+
+def _component(law: Any, name: str = "base") -> Single | Mixture:
+    kind = as_base(law, name)
+    return kind if isinstance(kind, Single) else kind.mixture
+
+
+def _has_own_density(law: Single | Mixture) -> bool:
+    return (
+        not law.family._verified
+        if isinstance(law, Single)
+        else any(map(_has_own_density, law.laws))
+    )
+
+
+@jax.jit
+def _pieces(mixture: Mixture, like: Array) -> list[Single]:
+    pieces = Pieces.of(mixture, like.dtype, 0, "density")
+    laws = (Single(piece.family, piece.interval) for piece in pieces.each)
+    return [
+        law.rebatched(lambda x, _: x[0]) if len(places) == 1 else law
+        for law, places in zip(laws, pieces.places, strict=True)
+    ]
+
+
+@jax.jit
+def _count_less(k: Array, origin: Array) -> Array:
+    k, origin = jnp.broadcast_arrays(k, origin)
+    return counts.or_nan(~counts.is_nan(k) & ~counts.is_nan(origin), counts.less(k, origin))
+
+
+class TruncatedMixture(Stackable, Distribution):
+    """A mixture cut to an interval. It is a `Distribution`, without `mode` and `entropy`.
+
+    Components, weights and bounds broadcast into `batch_shape`. A component that misses the
+    interval gets the weight 0.
 
     Args:
-        components: A sequence of families or `Truncated` laws, all continuous or all counts.
+        components: A sequence of families, `Truncated` laws or mixtures, all continuous or all
+            counts. Or one such law, whose last batch axis runs over the components.
         weights: Those before the cut, on the last axis. They need not add up to 1, and are equal
             by default.
         low: An inclusive lower bound.
@@ -54,18 +194,15 @@ class TruncatedMixture(Stackable, CutLaw):
         0.549 0.451 -804.11
     """
 
-    _laws: tuple[Family | Truncated, ...]
-    _intervals: tuple[Interval, ...]
+    _laws: tuple[Any, ...]
+    _interval: Interval
     _weights: Array | None
     _logits: Array | None
-    _is_union: bool
-    _queries = Queries(
-        likelihood.log_prob, queries.log_tails, quantiles.icdf, moments.mean, moments.spread
-    )
+    _layout: Layout
 
     def __init__(
         self,
-        components: Sequence[Family | Truncated],
+        components: Sequence[Distribution] | Distribution,
         weights: ArrayLike | None = None,
         low: ArrayLike | None = None,
         high: ArrayLike | None = None,
@@ -74,28 +211,35 @@ class TruncatedMixture(Stackable, CutLaw):
         above: ArrayLike | None = None,
         below: ArrayLike | None = None,
     ) -> None:
-        if not isinstance(components, Iterable):
-            raise TypeError(f"components must be a sequence of laws, got {components!r}")
-        self._laws, self._is_union = tuple(components), False
-        laws = tuple(unwrapped(law, f"components[{i}]") for i, law in enumerate(self._laws))
+        if isinstance(components, Distribution):
+            self._laws, self._layout = (components,), "batch"
+        elif isinstance(components, Iterable):
+            self._laws, self._layout = tuple(components), "list"
+        else:
+            raise TypeError(f"components must be a law or a sequence of laws, got {components!r}")
+        laws = tuple(_component(law, f"components[{i}]") for i, law in enumerate(self._laws))
         given = named(low, high, above, below)
-        _, self._intervals, self._weights, self._logits = checks.mixture_of(
-            laws, weights, logits, given
+        mixture = mixture_of(laws, self._layout, weights, logits, given)
+        self._interval, self._weights, self._logits = (
+            mixture.interval,
+            mixture.weights,
+            mixture.logits,
         )
         if (sound := points.held_bounds(self, given)) is not None:
-            self._intervals = checks.mixture_of(laws, weights, logits, sound).intervals
+            self._interval = cut_to(mixture, sound).interval
 
     @classmethod
-    def union(cls, base: Family | Truncated, intervals: Sequence[tuple[Any, Any]]) -> Self:
+    def union(cls, base: Distribution, intervals: Sequence[tuple[Any, Any]] | ArrayLike) -> Self:
         """`base`, given that it lies in one of several disjoint intervals.
 
         Draws jump across a gap as the parameters move, which no derivative of theirs shows. So
         such a gradient is NaN; use `expect`.
 
         Args:
-            base: A family or a `Truncated`.
-            intervals: Inclusive pairs (low, high) in any order, where `None` means no bound.
-                Those of a continuous law may touch. `weights` has one entry for each.
+            base: A family, a `Truncated` law or a mixture.
+            intervals: Inclusive pairs (low, high) in any order, where `None` means no bound; or an
+                array of shape `(K, 2, *batch)`. Those of a continuous law may touch, and the pair
+                (inf, inf) is padding. `weights` has one entry for each.
 
         Raises:
             ValueError: If concrete intervals are empty, overlap, or all miss the base. Traced ones
@@ -106,148 +250,173 @@ class TruncatedMixture(Stackable, CutLaw):
             >>> print(*(f"{w:.3f}" for w in tails.weights))
             0.269 0.731
         """
-        mixture = checks.union_of(unwrapped(base), intervals)
-        law = cls._from_parts(True, ((base,), *mixture[1:]))
-        given = [] if isinstance(intervals, Array) else [named(*pair) for pair in intervals]
-        if any(sound := [points.held_bounds(law, bounds) for bounds in given]):
-            pairs = [tuple((new or old).values()) for new, old in zip(sound, given, strict=True)]
-            law._intervals = checks.union_of(unwrapped(base), pairs).intervals
+        component, given = _component(base), pairs_of(intervals)
+        pieces = union_of(component, given or jnp.asarray(intervals)).interval
+        law = cls._from_parts("union", ((base,), pieces, None, None))
+        if given and any(sound := [points.held_bounds(law, bounds) for bounds in given]):
+            given = [new or old for new, old in zip(sound, given, strict=True)]
+            law._interval = union_of(component, given).interval
         return law
 
     @property
-    def components(self) -> tuple[Family | Truncated, ...]:
-        """The laws before the cut. A union has its base once for each interval."""
-        return self._laws * len(self._intervals)
+    def _kind(self) -> Mixed:
+        self._require_paired()
+        return Mixed(self)
 
     @property
-    def base(self) -> Family | Truncated | TruncatedMixture:
-        """The law that was cut: the whole mixture, or the base of a union."""
-        if self._is_union:
+    def components(self) -> tuple[Distribution, ...] | Distribution:
+        """The laws before the cut, as they were given. A union has its base for each interval."""
+        if self._layout == "batch":
             return self._laws[0]
-        return self._from_parts(False, (self._laws, (UNBOUNDED,), self._weights, self._logits))
+        return self._laws * (self._kind.mixture.size if self._layout == "union" else 1)
 
     @property
-    @member
+    def base(self) -> Distribution:
+        """The law that was cut: the whole mixture, or the base of a union."""
+        return self._laws[0] if self._layout == "union" else self._with(_interval=UNBOUNDED)
+
+    @property
+    @public
     def weights(self) -> Array:
         """The weights after the cut, on the last axis. They add up to 1."""
-        return self._ask(queries.weights, of_mass=True)
+        return probabilities.weights(self._kind.validate(True))
 
     @property
     def low(self) -> Array:
         """The lowest x of the components that have weight."""
-        return queries.ends(self._mixture)[0]
+        return self._kind.ends()[0]
 
     @property
     def high(self) -> Array:
         """The highest such x. For counts, +inf is the largest integer."""
-        return queries.ends(self._mixture)[1]
+        return self._kind.ends()[1]
 
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        """The shape to which components, weights and bounds broadcast."""
-        return self._mixture.batch_shape()
-
-    @property
-    def discrete(self) -> bool:
-        """Whether the law is on the integers."""
-        return self._laws[0].discrete
-
-    @property
-    def dtype(self) -> np.dtype:
-        """The type of the draws: JAX's default integer for counts."""
-        return counts.count_type() if self.discrete else self._mixture._joint_type()
-
-    @member
+    @public
     def log_mass(self) -> Array:
         """The log of the probability that `base` gives the interval or the union, for each law."""
-        return self._ask(queries.log_mass, of_mass=True)
-
-    @member
-    def expect(self, f: Callable[[Array], ArrayLike]) -> Array:
-        """E f(X) for a smooth scalar function f, of shape `batch_shape`. See `Family.expect`."""
-        return self._ask(moments.expect, as_closure(f, self._mixture._joint_type()))
+        return self._kind.log_mass()
 
     def __repr__(self) -> str:
-        if self._is_union:
-            pairs = ", ".join(f"({x.low}, {x.high})" for x in self._intervals)
-            return f"{type(self).__name__}.union({self._laws[0]!r}, [{pairs}])"
-        given = {"weights": self._weights, "logits": self._logits} | self._intervals[0].given()
-        listed = "".join(f", {name}={value}" for name, value in given.items() if value is not None)
-        return f"{type(self).__name__}({list(self._laws)!r}{listed})"
+        name, laws = type(self).__name__, self._laws
+        if self._layout == "union":
+            return (
+                f"{name}.union({laws[0]!r}, low={self._interval.low}, high={self._interval.high})"
+            )
+        given = {"weights": self._weights, "logits": self._logits} | self._interval.given()
+        listed = "".join(f", {key}={value}" for key, value in given.items() if value is not None)
+        return f"{name}({list(laws) if self._layout == 'list' else laws[0]!r}{listed})"
 
-    @property
-    def _mixture(self) -> Mixture:
-        self._require_paired()
-        laws = tuple(map(unwrapped, self._laws))
-        return Mixture(laws, self._intervals, self._weights, self._logits)
+    # Other laws that are made from it
 
-    def _ask(self, query: Any, *arguments: Any, of_mass: bool = False, like: Any = ()) -> Any:
-        mixture = self._mixture
-        checks.validate(mixture, of_mass, like)
-        return query(mixture, *arguments)
-
-    def _draw(self, key: Array, sample_shape: Any, **options: Any) -> tuple[Array, Any]:
-        return draws.sample(self._mixture, key, sample_shape, **options)
-
-    def _log_prob_between(self, given: Given) -> Array:
-        rows, ordered = rows_of(self._mixture.laws[0][0], None, given)
-        inputs.joint_shape(rows.shapes() | {"the batch": self.batch_shape})
-        return self._ask(queries.log_prob_between, rows, ordered, of_mass=True, like=rows)
+    def _with(self, **changes: Any) -> Self:
+        own = vars(self) | changes
+        return self._from_parts(own["_layout"], (own[name] for name in _FIELDS))
 
     def _broadcast(self, shape: tuple[int, ...], dtype: Any = None) -> Self:
         """The same law with a larger batch, or in another float type."""
-        intervals = self._intervals[0].broadcast(shape, self.discrete, dtype), *self._intervals[1:]
-        return self._from_parts(self._is_union, (self._laws, intervals, *self._mixture[2:]))
+        shape += self._interval.pair()[0].shape[-1:] if self._layout == "union" else ()
+        return self._with(_interval=self._interval.broadcast(shape, self.discrete, dtype))
 
     def _between(self, low: Array, high: Array) -> TruncatedMixture:
         """The same law, cut to further inclusive bounds."""
-        if self._is_union:
-            pairs = [(interval.low, interval.high) for interval in self._intervals]
-            return TruncatedMixture.union(Truncated(self._laws[0], low, high), pairs)
-        bounds = censoring.overlap(self._intervals[0], low, high)
-        return TruncatedMixture(self._laws, self._weights, *bounds, logits=self._logits)
+        if self._layout == "union":
+            law = self._with(_laws=(Truncated(self._laws[0], low, high),))
+            nonempty_union(law._kind.mixture)
+            return law
+        given = named(*censoring.overlap(self._interval, low, high))
+        return self._with(_interval=cut_to(self._kind.mixture, given).interval)
+
+    def _uncut(self) -> TruncatedMixture:
+        """The same law as an uncut mixture of cut components."""
+        if not jax.tree.leaves(self._interval):
+            return self
+        weights, logits, bounds = probabilities.after_the_cut(self._kind.validate(True))
+
+        def cut(law: Any, interval: Interval) -> Any:
+            if isinstance(kind := law._kind, Single):
+                return Truncated._from_parts(None, (law, interval))
+            return kind.law._uncut()._with(_interval=interval)
+
+        if self._layout == "list":
+            each = (jax.tree.map(lambda x, i=i: x[..., i], bounds) for i in range(len(self._laws)))
+            return self._from_parts(
+                "list", (tuple(map(cut, self._laws, each)), UNBOUNDED, weights, logits)
+            )
+        law = self._laws[0]._rebatched(with_last_axis) if self._layout == "union" else self._laws[0]
+        return self._from_parts("batch", ((cut(law, bounds),), UNBOUNDED, weights, logits))
+
+    def _mapped(self, make: Callable[..., Any], *arguments: Any, **named: Any) -> TruncatedMixture:
+        """The mixture of `make(component, ...)`. A map need be monotone only within the cut."""
+        if self.discrete:
+            raise TypeError("base must be continuous, got a mixture of counts")
+        law = self._uncut()
+        if law._layout == "batch":
+
+            def lifted(x: Any) -> Any:
+                return (
+                    x if callable(x) else with_last_axis(inputs.numbers("the map's parameter", x))
+                )
+
+            arguments, named = (
+                tuple(map(lifted, arguments)),
+                {k: lifted(x) for k, x in named.items()},
+            )
+        law = law._with(_laws=tuple(make(part, *arguments, **named) for part in law._laws))
+        inputs.joint_shape(law._kind._shapes())
+        return law
 
     # As a pytree
 
-    def _parts(self) -> tuple[list[tuple[Any, Any]], bool]:
+    def _parts(self) -> tuple[list[tuple[Any, Any]], Layout]:
         key = jax.tree_util.GetAttrKey
-        return [(key(name), getattr(self, name)) for name in _FIELDS], self._is_union
+        return [(key(name), getattr(self, name)) for name in _FIELDS], self._layout
 
     @classmethod
-    def _from_parts(cls, static: bool, children: Iterable[Any]) -> Self:
+    def _from_parts(cls, static: Layout, children: Iterable[Any]) -> Self:
         law = object.__new__(cls)
-        vars(law).update(zip(_FIELDS, children, strict=True), _is_union=static)
+        vars(law).update(zip(_FIELDS, children, strict=True), _layout=static)
         return law
 
+    def _arrays(self) -> list[list[Any]]:
+        """Those of each law, bound and weight. One with an axis of components has a stand-in."""
+
+        def in_batch(leaves: list[Any], has_axis: bool) -> list[Any]:
+            return [
+                np.empty((0,) * (x.ndim - 1)) if has_axis and hasattr(x, "ndim") and x.ndim else x
+                for x in leaves
+            ]
+
+        laws = [in_batch(law._batch_leaves(), self._layout == "batch") for law in self._laws]
+        bounds = in_batch(jax.tree.leaves(self._interval), self._layout == "union")
+        weights = in_batch(jax.tree.leaves((self._weights, self._logits)), True)
+        return [x for x in laws if x] + [[x] for x in bounds + weights]
+
     def _ranks(self) -> tuple[Ranks | None, bool]:
-        laws = self._laws
-        if not isinstance(laws, tuple) or not all(isinstance(x, Family | Truncated) for x in laws):
+        if not isinstance(self._laws, tuple) or not all(
+            isinstance(x, Stackable) for x in self._laws
+        ):
             return None, False
-        # A component has lined up its own leaves, so its highest rank speaks for it.
-        groups = [leaves for law in laws if (leaves := law._batch_leaves())]
-        groups += [[x] for x in jax.tree.leaves(self._intervals)]
-        given = jax.tree.leaves((self._weights, self._logits))
-        if ranks_of(sum(groups, given)) is None:
+        if ranks_of(sum(arrays := self._arrays(), [])) is None:
             return None, False
-        ranks = (*(max(map(np.ndim, x)) for x in groups), *(np.ndim(x) - 1 for x in given))
+        # A component has lined up its own leaves, so only the highest of their ranks counts here.
+        ranks = tuple(max(map(np.ndim, x)) for x in arrays)
         return ranks, len(set(ranks)) > 1
 
     def _batch_leaves(self) -> list[Any]:
-        # The weights' last axis is no part of the batch.
-        given = jax.tree.leaves((self._weights, self._logits))
-        rows = [np.empty((0,) * (x.ndim - 1)) if getattr(x, "ndim", 0) else x for x in given]
-        own = [leaf for law in self._laws for leaf in law._batch_leaves()]
-        return own + jax.tree.leaves(self._intervals) + rows
+        return sum(self._arrays(), [])
 
-    def _widened(self, lead: int, rank: int) -> Self:
-        laws = tuple(law._widened(lead, rank) for law in self._laws)
-        given = widened((self._weights, self._logits), lead, rank + 1)
-        intervals = widened(self._intervals, lead, rank)
-        return self._from_parts(self._is_union, (laws, intervals, *given))
+    def _rebatched(self, change: Change) -> Self:
+        own = int(self._layout == "batch")
+        laws = tuple(law._rebatched(lambda x, n: change(x, n + own)) for law in self._laws)
+        interval = changed(self._interval, change, int(self._layout == "union"))
+        weights = changed((self._weights, self._logits), change, 1)
+        return self._from_parts(self._layout, (laws, interval, *weights))
 
-
-def as_mixture(law: Any, name: str) -> Mixture:
-    """Any law in one dimension that can be cut, as a mixture."""
-    if isinstance(law, TruncatedMixture):
-        return law._mixture
-    return Mixture((unwrapped(law, name),), (UNBOUNDED,))
+    def __setstate__(self, state: Any) -> None:
+        super().__setstate__(state)
+        # Up to release 0.3.0 a union held each of its intervals apart.
+        if (intervals := vars(self).pop("_intervals", None)) is not None:
+            self._layout, self._interval = "list", intervals[0]
+            if vars(self).pop("_is_union"):
+                self._layout, self._interval = "union", stacked(intervals, self.discrete)
+                self._rebuilt = None

@@ -100,6 +100,12 @@ class OwnDensity(Family):
         nowhere = functools.reduce(jnp.logical_or, ((x > 0) & False for x in arrays))
         return jnp.vectorize(scalar)(*(x + nowhere.astype(x.dtype) for x in arrays))
 
+    def _is_valid(self) -> Array:
+        valid = super()._is_valid()
+        for x in (*self.params, *jax.tree.leaves(vars(self).get("row"))):
+            valid &= ~counts.is_nan(x) if counts.is_count(x) else True
+        return valid
+
     def _converted(self, name: str, value: Array, dtype: Any) -> Array:
         # Integer params may be indices, and the support of counts is in integers.
         keep = counts.is_count(value) and (name in ("params", "row") or self.discrete)
@@ -126,10 +132,7 @@ def _parameters(function: Any, params: Any, args: Any) -> tuple[Array, ...]:
         if is_index:
             return inputs.on_device(value, name)
         if not isinstance(value, int | float) and counts.is_count(value):
-            # Weak, as integers leave the precision open.
-            with jax.ensure_compile_time_eval():
-                value = inputs.as_real(name, value)
-                return value * 1.0 if counts.is_count(value) else value
+            return inputs.checked(name, value, inputs.NUMBER)
         return inputs.parameter(name, value, inputs.NUMBER)
 
     return tuple(converted(f"params[{i}]", x, whole[i]) for i, x in enumerate(values))

@@ -15,15 +15,15 @@ from jaxtrunc._backend.fusion import stored_with_derivatives
 from jaxtrunc._core import inputs
 from jaxtrunc._core.closure import Closure, at_each, scattered
 from jaxtrunc._core.coordinates import Coordinate
-from jaxtrunc._core.cut import Cut, Restriction
+from jaxtrunc._core.cut import Restriction
 from jaxtrunc._core.trees import filled
 from jaxtrunc._core.user_map import UserMap, last_floats
 from jaxtrunc._distributions.affine import Wrapper
+from jaxtrunc._distributions.truncated import as_base
+from jaxtrunc._queries.single import Single
 from jaxtrunc._special.elementary import eps, huge
 from jaxtrunc._univariate import defaults
 from jaxtrunc._univariate.anchoring import anchored
-from jaxtrunc._univariate.defaults import implicit_mode
-from jaxtrunc._univariate.dispatch import is_piecewise
 
 _NOT_MONOTONE, _NOT_INVERSE = 1, 2
 _COMPLAINTS = {
@@ -32,8 +32,6 @@ _COMPLAINTS = {
 }
 # Where the pair is tried, in units of the base's reach from its peak.
 _PROBES = np.outer([-1, 1], 3.0 ** np.arange(-4, 3)).ravel()
-# Where the mode is sought, in the same units: 0.02 apart near the peak, and out to 200.
-_GRID = np.sinh(np.linspace(-6, 6, 513))
 
 
 class Transformed(Wrapper):
@@ -42,7 +40,7 @@ class Transformed(Wrapper):
     Gradients reach the base, and whatever the functions close over.
 
     Args:
-        base: The law of X: a continuous family, or a `Truncated` one.
+        base: The law of X, as for `Affine`.
         forward: A scalar function that is strictly monotone on the support, in either direction.
         inverse: Its inverse.
 
@@ -143,31 +141,7 @@ class Transformed(Wrapper):
         return jnp.where(jnp.isfinite(edge) & level, first, limit)
 
     def _mode_within(self, low: Array, high: Array) -> Array:
-        if is_piecewise(self):
-            return defaults.mode(self, low, high)
-        fixed, first, last = lax.stop_gradient((self, low, high))
-        cut = anchored(Restriction(fixed, first, last))
-        x = defaults.search(fixed, *_around_highest(cut), in_x=True)
-        for end in (cut.low, cut.high):
-            higher = jnp.isfinite(end) & (fixed.log_density(end) > fixed.log_density(x))
-            x = jnp.where(higher, end, x)
-        return implicit_mode(x, self, low, high)
-
-
-def _around_highest(cut: Cut) -> tuple[Array, Array]:
-    """The neighbours of the densest of many points. The map may have made several humps."""
-    family, low, high, anchor, left, right, valid = cut.with_rank(cut.valid.ndim + 1)
-    t = jnp.asarray(_GRID, cut.dtype).reshape(-1, *(1,) * cut.valid.ndim)
-    if (reach := family.reach(anchor, jnp.where(t < 0, -1, jnp.ones_like(t)))) is not None:
-        t *= jnp.where(jnp.isfinite(reach), reach, 1)
-    y = family.coordinate().displace(anchor, jnp.clip(t, -left, right), jnp.zeros((), cut.dtype))
-    inner = (y > low) & (y < high)
-    log = family.log_density(jnp.where(inner, y, anchor.y))
-    place = jnp.argmax(jnp.where(inner & (log < jnp.inf), log, -jnp.inf), 0)
-    best = jnp.take_along_axis(y, place[None], 0)
-    return jnp.where(inner & (y < best), y, low).max(0), jnp.where(inner & (y > best), y, high).min(
-        0
-    )
+        return defaults.mode(self, low, high)
 
 
 @jax.jit
@@ -188,8 +162,10 @@ def _heavy(family: Transformed) -> tuple[Array, Array]:
     return lax.stop_gradient((flags[0], flags[1]))
 
 
-def batch_of_maps(base: Any, forward: Any, inverse: Any, params: Any) -> Transformed:
+def batch_of_maps(base: Any, forward: Any, inverse: Any, *params: Any) -> Any:
     """`Transformed`, for functions that also take `params`, which broadcast into the batch."""
+    if not isinstance(kind := as_base(base), Single):
+        return kind.law._mapped(batch_of_maps, forward, inverse, *params)
     law = object.__new__(Transformed)
     law.params = tuple(inputs.parameter("the map's parameter", x, inputs.NUMBER) for x in params)
     Wrapper.__init__(law, base)

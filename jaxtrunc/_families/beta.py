@@ -10,7 +10,6 @@ from jaxtrunc._core.coordinates import Logit, LogitAnchor
 from jaxtrunc._core.inputs import POSITIVE
 from jaxtrunc._core.trees import select
 from jaxtrunc._distributions.built_in import BuiltIn
-from jaxtrunc._distributions.family import summary
 from jaxtrunc._special.elementary import divide, log_vast
 from jaxtrunc._special.kernels import (
     WALL_HEIGHT,
@@ -109,20 +108,17 @@ class Beta(BuiltIn):
         a, b = (jnp.maximum(shape, 1) for shape in self._concentrations)
         return [(jnp.log(a / b) + jnp.log(anchor.q) - jnp.log(anchor.p), WALL_HEIGHT)]
 
-    @summary
-    def mode(self) -> Array:
+    def _mode(self) -> Array:
         a, b = self._concentrations
         peaked = (a > 1) & (b > 1)
         return jnp.where(
             peaked, (a - 1) / jnp.where(peaked, (a - 1) + (b - 1), 1), (a > b).astype(a.dtype)
         )
 
-    @summary
-    def mean(self) -> Array:
+    def _mean(self) -> Array:
         a, b = self._concentrations
         return a / (a + b)
 
-    @summary
-    def variance(self) -> Array:
+    def _variance(self) -> Array:
         a, b = self._concentrations
-        return self.mean() * (b / (a + b)) / (a + b + 1)
+        return self._mean() * (b / (a + b)) / (a + b + 1)

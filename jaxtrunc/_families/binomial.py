@@ -6,7 +6,6 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._core.contract import Edge, Recurrence
 from jaxtrunc._core.inputs import COUNT, NUMBER, Constraint, choose
-from jaxtrunc._distributions.family import summary
 from jaxtrunc._distributions.trials import Trials
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import with_value
@@ -124,14 +123,11 @@ class Binomial(Trials):
         )
         return Edge(self._certain, point, direction, first, first * ((n - 1) / 2 * rare))
 
-    @summary
-    def mode(self) -> Array:
+    def _mode(self) -> Array:
         return self.peak(*self._ends())
 
-    @summary
-    def mean(self) -> Array:
+    def _mean(self) -> Array:
         return self.total_count.astype(self.dtype) * self._exact_chance()[0]
 
-    @summary
-    def variance(self) -> Array:
-        return self.mean() * self._exact_chance()[1]
+    def _variance(self) -> Array:
+        return self._mean() * self._exact_chance()[1]

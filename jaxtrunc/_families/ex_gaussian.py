@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._core.inputs import POSITIVE, REAL
 from jaxtrunc._distributions.built_in import NEWTON_STEPS, Gated, closed_part
-from jaxtrunc._distributions.family import Family, summary
+from jaxtrunc._distributions.family import Family
 from jaxtrunc._special.elementary import bits, divide
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
 from jaxtrunc._special.mills import log_cdf_rest, reversed_hazard
@@ -75,10 +75,8 @@ class ExGaussian(Gated):
             z += divide(jnp.log1p(divide(slope, self._joint)), excess)
         return z
 
-    @summary
-    def mean(self) -> Array:
+    def _mean(self) -> Array:
         return self.loc + 1 / self.rate
 
-    @summary
-    def variance(self) -> Array:
+    def _variance(self) -> Array:
         return self.scale**2 + self.rate**-2

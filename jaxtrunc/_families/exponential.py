@@ -10,7 +10,6 @@ from jaxtrunc._core.coordinates import Linear
 from jaxtrunc._core.inputs import POSITIVE
 from jaxtrunc._core.trees import select
 from jaxtrunc._distributions.built_in import BuiltIn, by_step, entire
-from jaxtrunc._distributions.family import summary
 from jaxtrunc._special.decay import decay_quantile, exponential_tails
 from jaxtrunc._special.elementary import decay_integral, divide, lost_share
 from jaxtrunc._special.kernels import LogRatio
@@ -75,14 +74,11 @@ class Exponential(BuiltIn):
     def _local(self, x: Array) -> Local:
         return Local(Linear(jnp.ones_like(x)), x, self, log_factor=-self.rate * x)
 
-    @summary
-    def mode(self) -> Array:
+    def _mode(self) -> Array:
         return jnp.zeros_like(self.rate)
 
-    @summary
-    def mean(self) -> Array:
+    def _mean(self) -> Array:
         return 1 / self.rate
 
-    @summary
-    def variance(self) -> Array:
+    def _variance(self) -> Array:
         return self.rate**-2

@@ -13,14 +13,15 @@ from jaxtrunc._backend.loops import short_scan
 from jaxtrunc._core.inputs import POSITIVE, REAL, Constraint
 from jaxtrunc._core.trees import filled
 from jaxtrunc._distributions.built_in import LocationScale
-from jaxtrunc._distributions.family import Family, summary
+from jaxtrunc._distributions.family import Family
 from jaxtrunc._families.gamma import Gamma
+from jaxtrunc._integrators import panels
+from jaxtrunc._integrators.integrator import MASS
 from jaxtrunc._numerics.gauss_panels import ORDER
 from jaxtrunc._special.derivatives import elementwise_jvp
 from jaxtrunc._special.elementary import bits, divide, eps, lost_share, magnitude, raised
 from jaxtrunc._special.kernels import LogRatio
 from jaxtrunc._special.logarithms import log_quotient
-from jaxtrunc._univariate.integrals import piece_mass
 
 # Terms of the series of exp(-z**power) that leave under an ulp on z <= 1.
 _SERIES_TERMS = {32: 10, 64: 18}
@@ -90,8 +91,7 @@ class ExponentialPower(LocationScale):
         wall = jnp.minimum(1.5 / self.power, 1)
         return [(-z, jnp.minimum(innermost, 1)), (1 - z, wall), (-1 - z, wall)]
 
-    @summary
-    def variance(self) -> Array:
+    def _variance(self) -> Array:
         return (
             self.scale**2 * jnp.exp(gammaln(1 + 3 / self.power) - gammaln(1 + 1 / self.power)) / 3
         )
@@ -121,5 +121,6 @@ def _piece(law: ExponentialPower, z: Array, length: Array) -> Array:
     joint, rest = jnp.where(inside, 1, z), length - width
     span = jnp.where(rest < jnp.inf, power * jnp.log1p(divide(rest, joint)), jnp.inf)
     gamma = Gamma(1 / power, jnp.ones_like(power))._cast(law.dtype)
-    far = piece_mass(gamma, law._raised(joint), jnp.ones((), law.dtype), span) * (joint / power)
+    (far,) = panels.integrate(gamma, law._raised(joint), jnp.ones((), law.dtype), span, MASS)
+    far *= joint / power
     return jnp.where(inside, jnp.exp(law._raised(z)) * (near + far / math.e), far)

@@ -9,7 +9,6 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._core.inputs import POSITIVE
 from jaxtrunc._distributions.built_in import OnPositives
-from jaxtrunc._distributions.family import summary
 from jaxtrunc._special.elementary import divide, log_vast
 from jaxtrunc._special.kernels import (
     WALL_HEIGHT,
@@ -79,14 +78,11 @@ class Gamma(GammaShaped):
             x > 0, value, power_at_zero(self.concentration, jnp.log(self.rate) - self.rate * x)
         )
 
-    @summary
-    def mode(self) -> Array:
+    def _mode(self) -> Array:
         return jnp.maximum(self.concentration - 1, 0) / self.rate
 
-    @summary
-    def mean(self) -> Array:
+    def _mean(self) -> Array:
         return self.concentration / self.rate
 
-    @summary
-    def variance(self) -> Array:
-        return self.mean() * (1 / self.rate)
+    def _variance(self) -> Array:
+        return self._mean() * (1 / self.rate)

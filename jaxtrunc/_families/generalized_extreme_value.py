@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrunc._core.coordinates import Coordinate
-from jaxtrunc._distributions.family import summary
 from jaxtrunc._distributions.mapped import Extreme
 from jaxtrunc._families.gumbel import Gumbel
 
@@ -36,8 +35,7 @@ class GeneralizedExtremeValue(Extreme):
     def support(self) -> tuple[Any, Any]:
         return self._through(Coordinate()).limits
 
-    @summary
-    def mode(self) -> Array:
+    def _mode(self) -> Array:
         peaked = self.concentration > -1
         x = -jnp.log1p(jnp.where(peaked, self.concentration, 0))
         return jnp.where(peaked, self.coordinate().forward(x), self.support[1])

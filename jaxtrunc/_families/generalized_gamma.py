@@ -11,7 +11,6 @@ from jaxtrunc._core.coordinates import Coordinate
 from jaxtrunc._core.inputs import POSITIVE, REAL
 from jaxtrunc._core.maps import Exponentiated
 from jaxtrunc._distributions.built_in import LocationScale
-from jaxtrunc._distributions.family import summary
 from jaxtrunc._distributions.mapped import Mapped
 from jaxtrunc._special.decay import log_growth
 from jaxtrunc._special.elementary import LOG_2PI, decay_integral, divide, scaled_excess
@@ -82,8 +81,7 @@ class GeneralizedGamma(Mapped):
         power = jnp.where(self.shape > 0, divide(inverse, self.scale), 2)
         return power_at_zero(power, self._base.log_top() + inverse**2 - self.loc)
 
-    @summary
-    def mode(self) -> Array:
+    def _mode(self) -> Array:
         rest = 1 - self.shape * self.scale
         z = log_growth(self.shape, -self.scale, jnp.ones_like(rest), jnp.where(rest > 0, rest, 1))
         return jnp.where(rest > 0, jnp.exp(self.loc + self.scale * z), 0)

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrunc._core.coordinates import Coordinate
-from jaxtrunc._distributions.family import summary
 from jaxtrunc._distributions.mapped import Extreme
 from jaxtrunc._families.exponential import Exponential
 
@@ -36,6 +35,5 @@ class GeneralizedPareto(Extreme):
     def support(self) -> tuple[Any, Any]:
         return self.loc, self._through(Coordinate()).limits[1]
 
-    @summary
-    def mode(self) -> Array:
+    def _mode(self) -> Array:
         return jnp.where(self.concentration < -1, self.support[1], self.loc)

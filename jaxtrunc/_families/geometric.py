@@ -9,7 +9,6 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._core.contract import Edge, Mass, Recurrence
 from jaxtrunc._core.inputs import Constraint, choose
-from jaxtrunc._distributions.family import summary
 from jaxtrunc._distributions.trials import Chance, Trials, share_of
 from jaxtrunc._special import counts
 from jaxtrunc._special.decay import decay_quantile, exponential_tails
@@ -117,15 +116,12 @@ class Geometric(Trials):
         zero, q = jnp.zeros((), int), 1 - self.probs
         return Edge(self._always, zero, zero + 1, q, q * q)
 
-    @summary
-    def mode(self) -> Array:
+    def _mode(self) -> Array:
         return jnp.zeros((), int)
 
-    @summary
-    def mean(self) -> Array:
+    def _mean(self) -> Array:
         p, q = self._exact_chance()
         return q / p
 
-    @summary
-    def variance(self) -> Array:
-        return self.mean() * (1 / self._exact_chance()[0])
+    def _variance(self) -> Array:
+        return self._mean() * (1 / self._exact_chance()[0])

@@ -12,7 +12,6 @@ from jaxtrunc._core.coordinates import Linear
 from jaxtrunc._core.inputs import POSITIVE
 from jaxtrunc._core.trees import select
 from jaxtrunc._distributions.built_in import BuiltIn, by_step
-from jaxtrunc._distributions.family import summary
 from jaxtrunc._special.decay import (
     decay_quantile,
     exponential_tails,
@@ -107,6 +106,5 @@ class Gompertz(BuiltIn):
         law = self._replace(concentration=jnp.exp(self._log_hazard(x)))
         return Local(Linear(jnp.ones_like(x)), x, law, log_factor=-self._fall(0.0, x))
 
-    @summary
-    def mode(self) -> Array:
+    def _mode(self) -> Array:
         return jnp.maximum(-jnp.log(self.concentration), 0) / self.rate

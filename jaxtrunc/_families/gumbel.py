@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._distributions.built_in import LocationScale, by_step
-from jaxtrunc._distributions.family import summary
 from jaxtrunc._special.decay import LogExponential, exponential_tails, log_exponential_piece
 from jaxtrunc._special.kernels import WALL_HEIGHT, LogRatio, log_gamma_ratio, log_gamma_reach
 
@@ -73,10 +72,8 @@ class Gumbel(LocationScale):
 
     _quantile_route = by_step
 
-    @summary
-    def mean(self) -> Array:
+    def _mean(self) -> Array:
         return self.loc + float(np.euler_gamma) * self.scale
 
-    @summary
-    def variance(self) -> Array:
+    def _variance(self) -> Array:
         return (math.pi * self.scale) ** 2 / 6

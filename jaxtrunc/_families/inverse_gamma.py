@@ -8,7 +8,6 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._core.inputs import POSITIVE
 from jaxtrunc._distributions.built_in import OnPositives
-from jaxtrunc._distributions.family import summary
 from jaxtrunc._special.elementary import divide, log_vast
 from jaxtrunc._special.kernels import (
     WALL_HEIGHT,
@@ -71,16 +70,13 @@ class InverseGamma(OnPositives):
     def _singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
         return [(-log_gamma_wall(self.concentration, self.rate / anchor), WALL_HEIGHT)]
 
-    @summary
-    def mode(self) -> Array:
+    def _mode(self) -> Array:
         return self.rate / (self.concentration + 1)
 
-    @summary
-    def mean(self) -> Array:
+    def _mean(self) -> Array:
         return jnp.where(self.concentration > 1, self.rate / (self.concentration - 1), jnp.inf)
 
-    @summary
-    def variance(self) -> Array:
+    def _variance(self) -> Array:
         return jnp.where(
-            self.concentration > 2, self.mean() ** 2 / (self.concentration - 2), jnp.inf
+            self.concentration > 2, self._mean() ** 2 / (self.concentration - 2), jnp.inf
         )

@@ -10,9 +10,8 @@ from jax.typing import ArrayLike
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.inputs import POSITIVE
 from jaxtrunc._distributions.built_in import OnPositives, log_distance
-from jaxtrunc._distributions.family import summary
+from jaxtrunc._integrators import panels
 from jaxtrunc._integrators.integrator import MASS
-from jaxtrunc._integrators.panels import integrate
 from jaxtrunc._special.elementary import LOG_2PI, bits, both_tails, divide, exp_excess, magnitude
 from jaxtrunc._special.kernels import LogRatio, log_gamma_reach, settled_slope
 from jaxtrunc._special.logarithms import log_quotient
@@ -126,7 +125,7 @@ class InverseGaussian(OnPositives):
         left, right = (
             jnp.where(narrow, log_distance(*ends), 0) for ends in ((low, top), (top, high))
         )
-        (summed,) = integrate(self, top, jnp.ones((), self.dtype), right, MASS, back=left)
+        (summed,) = panels.integrate(self, top, jnp.ones((), self.dtype), right, MASS, back=left)
         return Mass(log_unit, jnp.where(narrow, summed, size), log_shape, jnp.log)
 
     def _singularities(self, anchor: Array) -> Sequence[tuple[Array, float]]:
@@ -136,14 +135,11 @@ class InverseGaussian(OnPositives):
         walls = jnp.minimum(jnp.log(lower), middle), jnp.maximum(-jnp.log(upper), middle)
         return [(wall, math.pi / 2) for wall in walls]
 
-    @summary
-    def mode(self) -> Array:
+    def _mode(self) -> Array:
         return self._stationary(1.5)
 
-    @summary
-    def mean(self) -> Array:
+    def _mean(self) -> Array:
         return self.loc
 
-    @summary
-    def variance(self) -> Array:
+    def _variance(self) -> Array:
         return self.loc * (self.loc * (self.loc / self.concentration))

@@ -8,7 +8,6 @@ from jax import Array
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.trees import select
 from jaxtrunc._distributions.built_in import LocationScale, by_step, entire
-from jaxtrunc._distributions.family import summary
 from jaxtrunc._special.decay import decay_quantile
 from jaxtrunc._special.elementary import both_tails, decay_integral, divide, lost_share, magnitude
 from jaxtrunc._special.kernels import LogRatio
@@ -83,6 +82,5 @@ class Laplace(LocationScale):
 
     _quantile_route = by_step
 
-    @summary
-    def variance(self) -> Array:
+    def _variance(self) -> Array:
         return 2 * self.scale**2

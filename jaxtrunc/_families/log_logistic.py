@@ -8,7 +8,6 @@ from jax.typing import ArrayLike
 from jaxtrunc._core.coordinates import Coordinate
 from jaxtrunc._core.inputs import POSITIVE
 from jaxtrunc._core.maps import Exponentiated
-from jaxtrunc._distributions.family import summary
 from jaxtrunc._distributions.mapped import Mapped
 from jaxtrunc._families.logistic import Logistic
 from jaxtrunc._special.elementary import divide
@@ -44,7 +43,6 @@ class LogLogistic(Mapped):
     def _log_density_at_limit(self, y: Array) -> Array:
         return power_at_zero(self.concentration, -jnp.log(self.scale))
 
-    @summary
-    def mode(self) -> Array:
+    def _mode(self) -> Array:
         k = jnp.where(self.concentration > 1, self.concentration, 2)
         return jnp.where(self.concentration > 1, self.scale * ((k - 1) / (k + 1)) ** (1 / k), 0)

@@ -12,7 +12,6 @@ from jaxtrunc._core.coordinates import Anchor, Log, Point
 from jaxtrunc._core.inputs import POSITIVE, REAL
 from jaxtrunc._core.trees import select
 from jaxtrunc._distributions.built_in import OnPositives, entire, grown, log_distance
-from jaxtrunc._distributions.family import summary
 from jaxtrunc._families.normal import Normal
 from jaxtrunc._special.elementary import LOG_2PI, divide, not_below_zero, tiny
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
@@ -151,14 +150,11 @@ class LogNormal(OnPositives):
         law = Normal._unchecked(self.dtype, loc=self.loc - jnp.log(x), scale=self.scale)
         return Local(Log(), x, law)
 
-    @summary
-    def mode(self) -> Array:
+    def _mode(self) -> Array:
         return jnp.exp(self.loc - self.scale**2)
 
-    @summary
-    def mean(self) -> Array:
+    def _mean(self) -> Array:
         return jnp.exp(self.loc + self.scale**2 / 2)
 
-    @summary
-    def variance(self) -> Array:
+    def _variance(self) -> Array:
         return jnp.exp(2 * (self.loc + self.scale**2) + jnp.log(-jnp.expm1(-(self.scale**2))))

@@ -10,7 +10,6 @@ from jax import Array
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.trees import select
 from jaxtrunc._distributions.built_in import LocationScale, by_step
-from jaxtrunc._distributions.family import summary
 from jaxtrunc._special.derivatives import elementwise_jvp
 from jaxtrunc._special.elementary import (
     ENDLESS_FALL,
@@ -112,8 +111,7 @@ class Logistic(LocationScale):
 
     _quantile_route = by_step
 
-    @summary
-    def variance(self) -> Array:
+    def _variance(self) -> Array:
         return (math.pi * self.scale) ** 2 / 3
 
 

@@ -20,7 +20,7 @@ from jaxtrunc._core.inputs import (
     joint_shape,
     parameter,
 )
-from jaxtrunc._distributions.family import Family, summary
+from jaxtrunc._distributions.family import Family
 from jaxtrunc._distributions.trials import Trials, share_of
 from jaxtrunc._sampling.randomness import Randomness
 from jaxtrunc._sampling.tangent import Tail, falling_tail
@@ -247,18 +247,15 @@ class NegativeBinomial(Trials):
         p = jnp.where(self._never, p, 0)
         return Edge(self._never, zero, zero + 1, n * p, n * p * ((n + 1) / 2 * p))
 
-    @summary
-    def mode(self) -> Array:
+    def _mode(self) -> Array:
         return self.peak(*self._ends())
 
-    @summary
-    def mean(self) -> Array:
+    def _mean(self) -> Array:
         p, q = self._exact_chance()
         return self.total_count * (p / q)
 
-    @summary
-    def variance(self) -> Array:
-        return self.mean() * (1 / self._exact_chance()[1])
+    def _variance(self) -> Array:
+        return self._mean() * (1 / self._exact_chance()[1])
 
 
 @jax.jit

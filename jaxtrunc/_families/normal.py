@@ -6,7 +6,6 @@ from jax import Array
 from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.trees import select
 from jaxtrunc._distributions.built_in import LocationScale, by_step, entire
-from jaxtrunc._distributions.family import summary
 from jaxtrunc._special.elementary import LOG_2PI
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
 from jaxtrunc._special.mills import Span, normal_mass, normal_tails
@@ -83,6 +82,5 @@ class Normal(LocationScale):
         span, top, sign = self._span(low, high)
         return (top - origin) + self.scale * (sign * span.mean())
 
-    @summary
-    def variance(self) -> Array:
+    def _variance(self) -> Array:
         return self.scale**2

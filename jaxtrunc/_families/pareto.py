@@ -6,7 +6,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtrunc._core.inputs import POSITIVE
-from jaxtrunc._distributions.family import summary
 from jaxtrunc._distributions.powers import Power
 from jaxtrunc._special.decay import exponential_tails
 from jaxtrunc._special.logarithms import log_over
@@ -47,18 +46,15 @@ class Pareto(Power):
         fall = self.alpha * log_over(x, self.scale)
         return exponential_tails(fall, jnp.log(fall))
 
-    @summary
-    def mode(self) -> Array:
+    def _mode(self) -> Array:
         return self.scale
 
-    @summary
-    def mean(self) -> Array:
+    def _mean(self) -> Array:
         exists = self.alpha > 1
         value = self.scale * (self.alpha / jnp.where(exists, self.alpha - 1, 1))
         return jnp.where(exists, value, jnp.inf)
 
-    @summary
-    def variance(self) -> Array:
+    def _variance(self) -> Array:
         alpha = jnp.where(self.alpha > 2, self.alpha, 3)
         value = (self.scale / (alpha - 1)) ** 2 * (alpha / (alpha - 2))
         return jnp.where(self.alpha > 2, value, jnp.inf)

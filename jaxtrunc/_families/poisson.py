@@ -7,7 +7,6 @@ from jax.typing import ArrayLike
 from jaxtrunc._core.contract import Edge, Recurrence
 from jaxtrunc._core.inputs import NON_NEGATIVE, choose
 from jaxtrunc._distributions.built_in import BuiltIn
-from jaxtrunc._distributions.family import summary
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import LOG_2PI, deviance, log_vast, with_value
 from jaxtrunc._special.kernels import LogRatio, count_reach
@@ -84,14 +83,11 @@ class Poisson(BuiltIn):
         zero = jnp.zeros((), int)
         return Edge(self.rate == 0, zero, zero + 1, self.rate, self.rate * self.rate / 2)
 
-    @summary
-    def mode(self) -> Array:
+    def _mode(self) -> Array:
         return counts.to_count(jnp.floor(self.rate))
 
-    @summary
-    def mean(self) -> Array:
+    def _mean(self) -> Array:
         return self.rate
 
-    @summary
-    def variance(self) -> Array:
+    def _variance(self) -> Array:
         return self.rate

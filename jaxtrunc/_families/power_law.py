@@ -7,7 +7,6 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._core.inputs import NON_NEGATIVE, REAL, Constraint
 from jaxtrunc._distributions.built_in import Tie
-from jaxtrunc._distributions.family import summary
 from jaxtrunc._distributions.powers import Power
 
 
@@ -56,6 +55,5 @@ class PowerLaw(Power):
     def _slope(self) -> Array:
         return self.alpha + 1
 
-    @summary
-    def mode(self) -> Array:
+    def _mode(self) -> Array:
         return jnp.where(self.alpha > 0, self.high, self.low)

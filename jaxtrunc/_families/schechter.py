@@ -6,7 +6,6 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtrunc._core.inputs import POSITIVE, REAL
-from jaxtrunc._distributions.family import summary
 from jaxtrunc._families.gamma import GammaShaped
 from jaxtrunc._special.elementary import divide
 
@@ -55,8 +54,7 @@ class Schechter(GammaShaped):
     def reach(self, anchor: Array, direction: Array) -> Array:
         return jnp.minimum(super().reach(anchor, direction), 1 / jnp.abs(self._shape_at(anchor)[0]))
 
-    @summary
-    def mode(self) -> Array:
+    def _mode(self) -> Array:
         return jnp.where(
             self.alpha * self.scale > self.minimum, self.alpha * self.scale, self.minimum
         )

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._core.inputs import POSITIVE, REAL
 from jaxtrunc._distributions.built_in import NEWTON_STEPS, Gated, closed_part
-from jaxtrunc._distributions.family import Family, summary
+from jaxtrunc._distributions.family import Family
 from jaxtrunc._special.elementary import LOG_2PI, bits
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
 from jaxtrunc._special.mills import log_cdf_rest, reversed_hazard
@@ -77,10 +77,8 @@ class SkewNormal(Gated):
     def _standard_mean(self) -> Array:
         return math.sqrt(2 / math.pi) * self.skewness / jnp.hypot(1, self.skewness)
 
-    @summary
-    def mean(self) -> Array:
+    def _mean(self) -> Array:
         return self.loc + self.scale * self._standard_mean()
 
-    @summary
-    def variance(self) -> Array:
+    def _variance(self) -> Array:
         return self.scale**2 * (1 - self._standard_mean() ** 2)

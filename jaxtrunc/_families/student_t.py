@@ -12,9 +12,9 @@ from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.coordinates import Asinh
 from jaxtrunc._core.inputs import POSITIVE, REAL
 from jaxtrunc._distributions.built_in import LocationScale
-from jaxtrunc._distributions.family import Family, summary
+from jaxtrunc._distributions.family import Family
+from jaxtrunc._integrators import panels
 from jaxtrunc._integrators.integrator import MASS
-from jaxtrunc._integrators.panels import integrate
 from jaxtrunc._special.elementary import (
     LOG_2PI,
     capped,
@@ -126,7 +126,7 @@ class StudentT(LocationScale):
         left, right = (
             _offset(tanh, divide(self._steps(*ends), cosh)) for ends in ((low, top), (top, high))
         )
-        (size,) = integrate(self, top, jnp.ones((), self.dtype), right, MASS, back=left)
+        (size,) = panels.integrate(self, top, jnp.ones((), self.dtype), right, MASS, back=left)
 
         def log_gain(x: Array) -> Array:
             step = divide(self._steps(top, x), cosh)
@@ -140,12 +140,10 @@ class StudentT(LocationScale):
             lambda x: jnp.log(self.scale) + log_root + log_cosh + log_gain(x),
         )
 
-    @summary
-    def mean(self) -> Array:
+    def _mean(self) -> Array:
         return jnp.where(self.df > 1, self.loc, jnp.nan)
 
-    @summary
-    def variance(self) -> Array:
+    def _variance(self) -> Array:
         finite = self.scale**2 * (self.df / jnp.where(self.df > 2, self.df - 2, 1))
         return jnp.where(self.df > 2, finite, jnp.where(self.df > 1, jnp.inf, jnp.nan))
 

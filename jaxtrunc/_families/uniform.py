@@ -8,7 +8,6 @@ from jax.typing import ArrayLike
 from jaxtrunc._core.contract import Local, Mass
 from jaxtrunc._core.inputs import REAL
 from jaxtrunc._distributions.built_in import Tie, Tied, by_step, entire
-from jaxtrunc._distributions.family import summary
 from jaxtrunc._special.elementary import log_vast, tails_of_odds
 from jaxtrunc._special.kernels import LogRatio
 from jaxtrunc._special.logarithms import log_quotient
@@ -77,14 +76,11 @@ class Uniform(Tied):
     def _mean_route(self, low: Array, high: Array, origin: Array) -> Array:
         return (low - origin) + (high - low) / 2
 
-    @summary
-    def mode(self) -> Array:
+    def _mode(self) -> Array:
         return self.low / 2 + self.high / 2
 
-    @summary
-    def mean(self) -> Array:
-        return self.mode()
+    def _mean(self) -> Array:
+        return self._mode()
 
-    @summary
-    def variance(self) -> Array:
+    def _variance(self) -> Array:
         return (self.high - self.low) * ((self.high - self.low) / 12)

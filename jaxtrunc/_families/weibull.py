@@ -11,7 +11,6 @@ from jaxtrunc._core.contract import Local, Mass
 from jaxtrunc._core.coordinates import Log
 from jaxtrunc._core.inputs import POSITIVE
 from jaxtrunc._distributions.built_in import OnPositives, grown, log_distance
-from jaxtrunc._distributions.family import summary
 from jaxtrunc._families.gumbel import Gumbel
 from jaxtrunc._special.decay import LogExponential, exponential_tails, log_exponential_piece
 from jaxtrunc._special.elementary import divide
@@ -111,14 +110,12 @@ class Weibull(OnPositives):
         loc, scale = log_over(x, self.scale), divide(1.0, self.concentration)
         return Local(Log(), x, Gumbel._unchecked(self.dtype, loc=loc, scale=scale), sign=-1)
 
-    @summary
-    def mode(self) -> Array:
+    def _mode(self) -> Array:
         peaked = self.concentration > 1
         inverse = 1 / jnp.where(peaked, self.concentration, 2)
         return jnp.where(peaked, self.scale * jnp.exp(inverse * jnp.log1p(-inverse)), 0)
 
-    @summary
-    def mean(self) -> Array:
+    def _mean(self) -> Array:
         return jnp.exp(jnp.log(self.scale) + gammaln(1 + 1 / self.concentration))
 
     # The variance is left to quadrature: its closed form cancels at a large concentration.

@@ -12,7 +12,6 @@ from jaxtrunc._core.contract import Mass
 from jaxtrunc._core.cut import Cut
 from jaxtrunc._core.inputs import NON_NEGATIVE, Constraint
 from jaxtrunc._distributions.built_in import BuiltIn
-from jaxtrunc._distributions.family import summary
 from jaxtrunc._sampling.randomness import Randomness
 from jaxtrunc._special import counts
 from jaxtrunc._special.decay import decay_step
@@ -165,16 +164,13 @@ class Zipf(BuiltIn):
         sums = [self._zeta_excess(power - j) for j in range(order + 1)]
         return exists, [x / (1 + sums[0]) for x in sums]
 
-    @summary
-    def mode(self) -> Array:
+    def _mode(self) -> Array:
         return jnp.ones((), int)
 
-    @summary
-    def mean(self) -> Array:
+    def _mean(self) -> Array:
         exists, (share, first) = self._moments(1)
         return jnp.where(exists, 1 + (first - share), jnp.inf)
 
-    @summary
-    def variance(self) -> Array:
+    def _variance(self) -> Array:
         exists, (share, first, second) = self._moments(2)
         return jnp.where(exists, (second - 2 * first + share) - (first - share) ** 2, jnp.inf)

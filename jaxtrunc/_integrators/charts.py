@@ -19,11 +19,11 @@ from jax import Array, lax
 
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.cut import Restriction
-from jaxtrunc._core.trees import filled, select, with_rank
+from jaxtrunc._core.trees import entry, filled, select, with_rank
 from jaxtrunc._numerics.adaptive import SLIVER, clenshaw_curtis, sliver_width
 from jaxtrunc._special import counts
 from jaxtrunc._special.derivatives import refusal
-from jaxtrunc._special.elementary import bits, eps, huge, magnitude, tiny, with_value
+from jaxtrunc._special.elementary import bits, divide, eps, huge, magnitude, tiny, with_value
 
 
 class Panel(NamedTuple):
@@ -57,12 +57,6 @@ def column(values: Any, like: Array, dtype: Any = None) -> Array:
 def contracted(matrix: np.ndarray, values: Array) -> Array:
     """A constant matrix times the leading axis."""
     return jnp.tensordot(matrix.astype(values.dtype), values, 1, precision=lax.Precision.HIGHEST)
-
-
-def entry(table: Array, index: Array) -> Array:
-    """Each element's own row of a table."""
-    table = jnp.expand_dims(table, range(1, index.ndim + 2 - table.ndim))
-    return jnp.take_along_axis(table, index[None], 0, mode="clip")[0]
 
 
 def landmarks(law: Restriction) -> tuple[list[Array], list[Array]]:
@@ -234,6 +228,17 @@ class Line(NamedTuple):
             far | (panel.first + v * width <= -float(_EDGES[-1])),
             sign * jnp.where(far, seen, -seen),
         )
+
+    def log_density_at(self, panel: Panel, step: Array, used: Array, fallback: Array) -> Array:
+        """The log-density a `step` from the chart's origin. Next to a landmark it is a power."""
+        origin, unit, smooth = (entry(x, panel.chart) for x in self[1:4])
+        least = lax.stop_gradient(_nearest(origin, unit))
+        near = used & ~smooth & (jnp.abs(step) < 64 * least)
+        x = origin + jnp.where(near & (jnp.abs(step) < least), jnp.sign(unit) * least, step)
+        x, seen = jnp.where(used, x, fallback), jnp.where(near, x - origin, 0)
+        here, there = jnp.unstack(self.family.log_density(jnp.stack([x, x + seen])))
+        share = divide(jnp.where(near, step, 1), jnp.where(near, seen, 1))
+        return here + jnp.where(near, there - here, 0) * jnp.log2(share)
 
     def _lifted(self) -> "Line":
         return self._replace(unit=self.unit[:, None])

@@ -5,6 +5,7 @@ A cell is a count, or the gap between two nodes. There the cdf is a polynomial o
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,8 +17,8 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander
 from jaxtrunc._backend.context import known_size
 from jaxtrunc._backend.fusion import stored_if_large
 from jaxtrunc._core.cut import Restriction
-from jaxtrunc._core.trees import filled, with_rank
-from jaxtrunc._integrators.charts import NODES, ORDER, TO_SERIES, Panel, contracted, entry
+from jaxtrunc._core.trees import entry, filled, with_rank
+from jaxtrunc._integrators.charts import NODES, ORDER, TO_SERIES, Panel, contracted
 from jaxtrunc._integrators.partition import Partition, Tails, partition
 from jaxtrunc._integrators.piecewise import by_panel, log_unit, over_panel
 from jaxtrunc._special import counts
@@ -173,10 +174,13 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     return factor, slope * (1 + refusal(1, factor) + refusal(1, log_slope))
 
 
-def quantile(law: Restriction, p: Array, q: Array, origin: Array, drawn: bool) -> Array:
-    """x - origin with p below it and q above, for a resolved restriction of their rank.
+def quantile(
+    law: Restriction, p: Array, q: Array, origin: Array, drawn: bool
+) -> tuple[Array, Callable[[], Array] | None]:
+    """x - origin with p below it and q above, and how to get the log-density at the unrounded x.
 
-    Quantiles that are `drawn` share one partition. Otherwise each has one for its own tail.
+    The restriction is resolved, and has their rank. Quantiles that are `drawn` share one
+    partition. Otherwise each has one for its own tail.
     """
     least = lax.stop_gradient(jnp.log(jnp.minimum(p, q)))
     if drawn:
@@ -187,12 +191,18 @@ def quantile(law: Restriction, p: Array, q: Array, origin: Array, drawn: bool) -
     if law.family.discrete and not drawn:
         # A p that is a cdf value must give its own count, though both were rounded.
         slack = 16 * eps(p) * (1 - least)
-        p, q = p * (1 - slack), q * (1 + slack) + eps(p) / 4
+        p, q = p * (1 - slack), q * (1 + slack)
     steps = _STEPS[bits(p)] if drawn else _MOST_STEPS
     slot, v = _locate(*lax.stop_gradient((found, p, q)), steps)
     if law.family.discrete:
-        return counts.or_nan(sound, counts.add(v, -origin))
+        return counts.or_nan(sound, counts.add(v, -origin)), None
     panel = jax.tree.map(lambda x: entry(x, slot), found.panels)
     step = found.rule.step(panel, v) * _implicit(v, slot, found, p, q)
     x = (entry(found.rule.origin, panel.chart) - origin) + step
-    return counts.or_nan(sound, jnp.where(law.is_point, law.low - origin, x))
+
+    def log_density() -> Array:
+        mass = jnp.where(law.is_point, 1, by_panel(found)[0].sum(0))
+        value = found.rule.log_density_at(panel, step, sound & ~law.is_point, found.fallback)
+        return (value - log_unit(found)) - jnp.log(mass)
+
+    return counts.or_nan(sound, jnp.where(law.is_point, law.low - origin, x)), log_density

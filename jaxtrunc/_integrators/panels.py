@@ -1,6 +1,7 @@
 """Integrals of a family that knows its singularities: a few small Gauss panels."""
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,8 +10,9 @@ from jax.tree_util import Partial
 from jaxtrunc._backend.loops import short_scan
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.coordinates import Anchor
+from jaxtrunc._core.cut import Cut
 from jaxtrunc._core.trees import filled
-from jaxtrunc._integrators.integrator import Integrand, along, depth_for
+from jaxtrunc._integrators.integrator import Integrand, Integrator, along, depth_for
 from jaxtrunc._numerics.gauss_panels import ORDER, Layout, sum_panels
 from jaxtrunc._numerics.leibniz import integral
 from jaxtrunc._numerics.searches import bisect
@@ -19,6 +21,20 @@ from jaxtrunc._special.elementary import bits
 # In an exponential coordinate, a moment's weight may grow by this log over one panel.
 _PANEL_GROWTH = 12.0
 _MOST_CUTS = 16
+
+
+class GaussPanels(Integrator):
+    """Each panel is as long as the family's `_singularities` allow."""
+
+    name = "Gauss panels"
+    least_mass = 2**8  # under it, over 0.4% of the mass is lost to nodes that underflow
+
+    def outward(self, *arguments: Any) -> tuple[Array, ...]:
+        return integrate(*arguments)
+
+    def both_sides(self, cut: Cut, integrand: Integrand) -> tuple[Array, ...]:
+        one = jnp.ones((), cut.dtype)
+        return integrate(cut.family, cut.anchor, one, cut.right, integrand, back=cut.left)
 
 
 def integrate(
@@ -30,10 +46,7 @@ def integrate(
     start: Array | None = None,
     back: Array | None = None,
 ) -> tuple[Array, ...]:
-    """The integrals over `length` from the offset `start`, relative to the density there.
-
-    With `back`, they also cover that much on the other side of the anchor.
-    """
+    """`outward`. With `back`, it also covers that much on the other side of the anchor."""
     zero, power = filled(0, family.dtype, anchor, start, direction, length, back), integrand.order
     fixed, place, offset = lax.stop_gradient((family, anchor, start))
     depth, fall_at = depth_for(integrand, zero), along(direction, fixed, place, offset)

@@ -10,8 +10,8 @@ from jax import Array, lax
 from jax.nn import logsumexp
 
 from jaxtrunc._core.cut import IMPRECISE, IMPROPER, NOT_A_NUMBER, UNRESOLVED, Fault, Restriction
-from jaxtrunc._core.trees import filled, select
-from jaxtrunc._integrators.charts import MOST_ERROR, Integers, Line, Nodes, Panel, column, entry
+from jaxtrunc._core.trees import entry, filled, select
+from jaxtrunc._integrators.charts import MOST_ERROR, Integers, Line, Nodes, Panel, column
 from jaxtrunc._special.elementary import bits, eps, huge
 
 # The error of a panel that the search aims at.

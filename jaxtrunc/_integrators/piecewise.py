@@ -11,6 +11,7 @@ from jax.nn import logsumexp
 from jaxtrunc._core.cut import Cut, Place, Restriction
 from jaxtrunc._core.trees import both_directions, filled, select, with_rank
 from jaxtrunc._integrators.charts import Nodes, Panel
+from jaxtrunc._integrators.integrator import Integrator
 from jaxtrunc._integrators.partition import Partition, partition
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import bits, eps, huge, tiny
@@ -81,7 +82,7 @@ def log_odds(law: Restriction, x: Array, idle: Array) -> Array:
     low, high = select(idle, (law.low, law.high), ends)
     valid: Any = filled(law.valid, bool, low)
     unit, size, found = integral(Restriction(law.family, low, high, valid), as_part=True)
-    # The larger part speaks for the whole law.
+    # The smaller part may lie where rounding hides the density, so only the larger must be sound.
     each = found.is_sound()
     sound = jnp.where(unit[0] > unit[1], each[0], each[1])
     log = jnp.log(size)
@@ -90,6 +91,25 @@ def log_odds(law: Restriction, x: Array, idle: Array) -> Array:
 
 # The result is NaN if the nodes beyond the floats may change it by this share of E|f|.
 _MOST_ERROR = {32: 1e-4, 64: 1e-7}
+
+
+class Piecewise(Integrator):
+    """The density need not fall away from its anchor, so there is no `outward`."""
+
+    name = "piecewise"
+
+    def total_mass(self, cut: Cut, sides: Any = None) -> tuple[Array, Array]:
+        # As the search for the anchor had it, so that one compiled partition serves both.
+        law = Restriction(cut.family, cut.low, cut.high).resolved()
+        log_unit, size, _ = integral(law, as_part=True)
+        log = (log_unit - cut.family._log_height(cut.anchor)) + jnp.log(size)
+        log = jnp.where(cut.is_point | ~cut.valid, 0, log)
+        return jnp.exp(log), log
+
+    def share_beyond(self, cut: Cut, direction: Array, t: Array, used: Array) -> Array:
+        x = cut.family.coordinate().displace(cut.anchor, t, jnp.zeros((), t.dtype))
+        odds = log_odds(cut.restriction, x, ~used | (x <= cut.low) | (x >= cut.high))
+        return jnp.where((x > cut.low) & (x < cut.high), jax.nn.sigmoid(-direction * odds), 0)
 
 
 def _place(cut: Cut, x: Array, residual: Array, log_density: Array) -> Place:
@@ -107,9 +127,11 @@ def _value(function: Callable[[Place], Array], place: Place, step: Array) -> tup
     return jax.jvp(lambda x: filled(function(place._replace(x=x)), x.dtype, x), (place.x,), (step,))
 
 
-def expectation(cut: Cut, function: Any, floor: float, exact: bool) -> Array:
+def expectation(
+    cut: Cut, function: Any, needs_x: bool = True, floor: float = 0.0, exact: bool = False, **_: Any
+) -> Array:
     """E function(the `Place` of X). Unless it is `exact`, its tangent covers the residual."""
-    wide = cut.with_rank(cut.valid.ndim + 1)
+    wide, exact = cut.with_rank(cut.valid.ndim + 1), exact or not needs_x
     fixed, frozen = lax.stop_gradient((wide, function))
 
     def read(nodes: Nodes) -> tuple[Array, Array, Array]:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,13 +10,24 @@ from jax import Array, lax
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.coordinates import Anchor
 from jaxtrunc._core.trees import filled
-from jaxtrunc._integrators.integrator import Integrand, along
+from jaxtrunc._integrators.integrator import Integrand, Integrator, along
 from jaxtrunc._numerics.adaptive import accumulate, integrate_adaptive
 from jaxtrunc._numerics.searches import DEPTH, FINE_BITS, bisect, find_depth
 from jaxtrunc._numerics.series import END_TERMS, GREGORY_ORDER, end_weights
 from jaxtrunc._special import counts
 from jaxtrunc._special.derivatives import with_slope
 from jaxtrunc._special.elementary import bits
+
+
+class Adaptive(Integrator):
+    """It needs no more than the log-ratio."""
+
+    name = "adaptive quadrature"
+
+    def outward(self, family: Hooks, *arguments: Any) -> tuple[Array, ...]:
+        return (
+            _add_up(family, *arguments[:4]) if family.discrete else _integrate(family, *arguments)
+        )
 
 
 def extent(
@@ -31,7 +43,7 @@ def extent(
     return jnp.where(end >= fixed, length, end), jnp.isfinite(end)
 
 
-def integrate(
+def _integrate(
     family: Hooks,
     anchor: Anchor,
     direction: Array,
@@ -39,7 +51,6 @@ def integrate(
     integrand: Integrand,
     start: Array | None = None,
 ) -> tuple[Array, ...]:
-    """The integrals over `length` from the offset `start`, relative to the density there."""
     fixed, place, offset = lax.stop_gradient((family, anchor, start))
     fall_at, at = along(direction, fixed, place, offset), along(direction, family, anchor, start)
     grown = functools.partial(integrand.growth, fixed, place)
@@ -58,7 +69,7 @@ def integrate(
     return totals[0], *(jnp.where(converges, total, infinite) for total in totals[1:])
 
 
-def add_up(
+def _add_up(
     family: Hooks, anchor: Array, direction: Array, length: Array, integrand: Integrand
 ) -> tuple[Array, ...]:
     """Terms 1 to `length`: both ends one by one, and an integral between them if there are more."""

@@ -5,7 +5,6 @@ The probabilities are computed with no derivatives. Those come from the score, b
 
 import functools
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jaxtrunc._backend.fusion import pinned, stored, stored_together, stored_wit
 from jaxtrunc._core.contract import Hooks, Recurrence
 from jaxtrunc._core.cut import Cut
 from jaxtrunc._core.trees import filled, select
-from jaxtrunc._integrators.integrator import Integrand, depth_for
+from jaxtrunc._integrators.integrator import Integrand, Integrator, depth_for, total_mass
 from jaxtrunc._numerics.gauss_panels import Ends, Layout, sum_panels
 from jaxtrunc._numerics.leibniz import Function, integral
 from jaxtrunc._numerics.series import (
@@ -65,17 +64,25 @@ def _log_ratio(family: Hooks, anchor: Array, t: Array) -> Array:
     return stored(family.log_ratio(anchor)(t))
 
 
-def add_up(cut: Cut, integrand: Integrand) -> tuple[Array, ...]:
-    """The sums over the interval without its anchor, over the pmf there."""
-    log_kernel, zero = (
-        _recurrence(cut.family, cut.anchor).log_kernel,
-        filled(0, cut.dtype, cut.valid),
-    )
-    rule = Partial(functools.partial(_both_sides, depth_for(integrand, zero)), cut)
-    # The rule supplies the pmf. So the integrand gets a log-density of 0 that has its score.
-    return integral(
-        rule, lambda t: integrand.terms(t, with_value(log_kernel(t), jnp.zeros_like(t))), zero
-    )
+class ByRecurrence(Integrator):
+    """Each probability follows from its neighbour's."""
+
+    name = "recurrence"
+    by_ratios = True
+
+    def both_sides(self, cut: Cut, integrand: Integrand) -> tuple[Array, ...]:
+        log_kernel = _recurrence(cut.family, cut.anchor).log_kernel
+        zero = filled(0, cut.dtype, cut.valid)
+        rule = Partial(functools.partial(_both_sides, depth_for(integrand, zero)), cut)
+        # The rule supplies the pmf. So the integrand gets a log-density of 0 that has its score.
+        return integral(
+            rule, lambda t: integrand.terms(t, with_value(log_kernel(t), jnp.zeros_like(t))), zero
+        )
+
+    def log_mass(self, cut: Cut, log_height: Array) -> tuple[Array, Array]:
+        if not cut.family.normalized:
+            return super().log_mass(cut, log_height)
+        return _by_complement(cut, log_height)
 
 
 def _outward(cut: Cut, sign: Array | int, distance: Array) -> tuple[Array, Array]:
@@ -147,13 +154,8 @@ def _long_sum(
     return sum_panels(layout, weighted, len(short), ends=ends, totals=totals)
 
 
-def by_complement(
-    cut: Cut, log_height: Array, log_sum: Callable[[Cut], Array]
-) -> tuple[Array, Array]:
-    """The log-mass, and that less `_log_height`, from the `log_sum` of a cut over its anchor's pmf.
-
-    Where the interval lacks only a few first counts, as under zero-truncation, those are summed.
-    """
+def _by_complement(cut: Cut, log_height: Array) -> tuple[Array, Array]:
+    """Where the interval lacks only a few first counts, as under zero-truncation, sums those."""
     family, zero = cut.family, jnp.zeros((), cut.low.dtype)
     (start, end), log_first = family._ends(), _recurrence(family, zero).log_first
     # Below this, later terms over the first could overflow. Far from the peak they are nothing.
@@ -168,6 +170,6 @@ def by_complement(
     dropped = few & (cut.low > 0) & ~vanishes
     first = zero, zero, jnp.where(dropped, cut.low - 1, 0)
     anchor, left, right = stored_together(select(few, first, (cut.anchor, cut.left, cut.right)))
-    log_total = log_sum(cut._replace(anchor=anchor, left=left, right=right))
+    log_total = total_mass(cut._replace(anchor=anchor, left=left, right=right))[1]
     log_kept = jnp.log1p(-jnp.exp(jnp.where(dropped, log_first + log_total, -jnp.inf)))
     return select(few, (log_kept, log_kept - log_height), (log_height + log_total, log_total))

@@ -13,8 +13,8 @@ from jax import Array, lax
 from jaxtrunc._backend.fusion import stored
 from jaxtrunc._core import inputs
 from jaxtrunc._core.trees import select, with_rank
-from jaxtrunc._mixtures.pieces import Mixture, Piece, Pieces
-from jaxtrunc._mixtures.shares import Shares
+from jaxtrunc._mixtures.mixture import Mixture
+from jaxtrunc._mixtures.pieces import Piece, Pieces, Shares
 from jaxtrunc._numerics.blend import dot, relative
 from jaxtrunc._queries import queries
 from jaxtrunc._queries.compilation import is_elementwise
@@ -22,7 +22,6 @@ from jaxtrunc._special import counts
 from jaxtrunc._special.derivatives import elementwise_jvp, moving, refusal
 from jaxtrunc._special.elementary import divide, with_value
 from jaxtrunc._univariate import edges
-from jaxtrunc._univariate.dispatch import has_own_mass
 from jaxtrunc._univariate.mass import Measure, whole_log_prob
 
 
@@ -48,7 +47,7 @@ def _term(piece: Piece, x: Array, fractional: Array) -> _Term:
         log_shape = jnp.where(log_shape == -jnp.inf, -jnp.inf, log_shape - log_stretch(x))
     if not family.discrete:
         size, log_shape = select(law.is_point, (1, jnp.inf), (size, log_shape))
-    if not has_own_mass(family):  # its anchor may lie beyond the floats
+    if not family._methods.own_mass:  # its anchor may lie beyond the floats
         log_unit = counts.or_nan(law.valid, log_unit)
     return _Term(log_unit, size, jnp.where(law.holds(x) & ~fractional, log_shape, -jnp.inf))
 
@@ -127,9 +126,9 @@ def _by_terms(pieces: Pieces, x: Array, fractional: Array) -> Array:
 @jax.jit
 def log_prob(mixture: Mixture, x: Array, fractional: Array | None) -> Array:
     dtype = mixture._joint_type(None if mixture.discrete else x)
-    pieces, rank = Pieces.of(mixture, dtype, x.ndim), max(x.ndim, len(mixture.batch_shape()))
-    point = with_rank(inputs.cast_point(x, fractional, mixture.discrete, dtype), rank)
-    if all(is_elementwise(piece.family, of_mass=True) for piece in pieces.each):
-        return _by_terms(pieces, *point)
-    logs = pieces.ask(queries.log_prob, *point)
-    return Shares.among(pieces, weigh_points=False).log_mean(logs)
+    pieces = Pieces.of(mixture, dtype, x.ndim, "density")
+    point = with_rank(inputs.cast_point(x, fractional, mixture.discrete, dtype), pieces.valid.ndim)
+    if pieces.are_apart and all(is_elementwise(x.family, of_mass=True) for x in pieces.each):
+        return _by_terms(pieces, *point)[0]
+    logs = [piece.log_prob(*point) for piece in pieces.each]
+    return pieces.underived(Shares.among(pieces, weigh_points=False).log_mean(logs))[0]

@@ -6,39 +6,35 @@ from jax import Array, lax
 
 from jaxtrunc._core.closure import Closure
 from jaxtrunc._core.trees import with_rank
-from jaxtrunc._mixtures.pieces import Mixture, Piece
-from jaxtrunc._mixtures.shares import Shares
+from jaxtrunc._mixtures.mixture import Mixture
+from jaxtrunc._mixtures.pieces import Piece, Shares
 from jaxtrunc._queries import queries
 from jaxtrunc._special import counts
-from jaxtrunc._univariate.anchoring import anchored, densest_point
+from jaxtrunc._univariate.anchoring import densest_point
 
 
 def centre_of(shares: Shares) -> Array:
     """A point in the bulk. Measured from there, the pieces' means keep their digits."""
-    pieces = lax.stop_gradient(shares.pieces)
-    points = pieces.map(lambda piece: densest_point(anchored(piece.restriction())), like="mass")
-    return shares.of_heaviest(points)
+    return shares.of_heaviest(shares.pieces.densest_points())
+
+
+def placed(shares: Shares, centre: Array, means: list[Array], origin: Array | None) -> Array:
+    """The mean less `origin`, from those of the pieces less `centre`."""
+    origin = with_rank(jnp.zeros((), int) if origin is None else origin, centre.ndim)
+    return (counts.difference(centre, origin, shares.dtype) + shares.mean(means))[0]
 
 
 @jax.jit
-def mean(mixture: Mixture, origin: Array) -> Array:
-    shares = Shares.of(mixture, origin)
-    centre, origin = centre_of(shares), with_rank(origin, shares.valid.ndim)
-    if not mixture.discrete:
-        start = centre - origin.astype(shares.dtype)
-    elif counts.is_count(origin):
-        start = counts.to_float(counts.add(-origin, centre), shares.dtype)
-    else:
-        start = counts.minus(centre, origin.astype(shares.dtype))
-    return start + shares.mean(shares.pieces.ask(queries.mean, centre, like="mean"))
+def mean(mixture: Mixture, origin: Array | None) -> Array:
+    centre = centre_of(shares := Shares.of(mixture, "mean", origin))
+    return placed(shares, centre, shares.pieces.ask(queries.mean, centre), origin)
 
 
 @jax.jit
 def spread(mixture: Mixture) -> tuple[Array, Array]:
     """The variance and the standard deviation."""
-    shares = Shares.of(mixture)
-    centre = centre_of(shares)
-    return shares.spread(shares.pieces.ask(queries.two_moments, centre, like="moments"))
+    shares = Shares.of(mixture, None)
+    return shares.spread(shares.pieces.ask(queries.two_moments, centre_of(shares)))
 
 
 def _inner_point(piece: Piece) -> Array:
@@ -51,11 +47,13 @@ def _inner_point(piece: Piece) -> Array:
 
 
 @jax.jit
-def expect(mixture: Mixture, f: Closure) -> Array:
-    shares = Shares.of(mixture)
-    fallback = shares.of_heaviest(lax.stop_gradient(shares.pieces).map(_inner_point, like="mass"))
-
-    def of_piece(piece: Piece, log: Array) -> Array:
-        return queries.where_used(piece.family, piece.interval, f, log > -jnp.inf, fallback)
-
-    return shares.mean(shares.pieces.map(of_piece, shares.logs))
+def expect(mixture: Mixture, f: Closure, used: Array | None, fallback: Array | None) -> Array:
+    """Where it is not `used`, f may be unsound on every piece, and gets `fallback`."""
+    shares = Shares.of(mixture, None, fallback)
+    point = shares.of_heaviest(list(map(_inner_point, lax.stop_gradient(shares.pieces.each))))
+    masks = [log > -jnp.inf for log in shares.logs]
+    if used is not None and fallback is not None:
+        wanted, other = with_rank((used, fallback), point.ndim)
+        point, masks = jnp.where(wanted, point, other), [mask & wanted for mask in masks]
+    pairs = zip(shares.pieces.each, masks, strict=True)
+    return shares.mean([piece.ask(queries.where_used, f, mask, point) for piece, mask in pairs])[0]

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._backend.context import is_traced, known_size
 from jaxtrunc._core import inputs
+from jaxtrunc._core.batches import Batched, Change
 from jaxtrunc._distributions.truncated import Truncated
 from jaxtrunc._families.gamma import Gamma
 from jaxtrunc._multivariate import chain, density, queries, rejection
@@ -29,7 +30,7 @@ from jaxtrunc._sampling.randomness import MAX_ROUNDS
 _MOST_DRAWS = 2**30
 
 
-class Multivariate:
+class Multivariate(Batched):
     """The members that the multivariate laws share."""
 
     _region: Region
@@ -54,6 +55,9 @@ class Multivariate:
         law = object.__new__(cls)
         (law._region,) = children
         return law
+
+    def _rebatched(self, change: Change) -> Self:
+        return self.tree_unflatten(None, [self._region.rebatched(change)])
 
     def __getstate__(self) -> dict[str, Any]:
         """What is cached stays out of a pickle, whose form must last."""

@@ -1,7 +1,7 @@
 """A normal or t law and its region: from a user's arguments to what the method needs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxtrunc._core import inputs, narrowing
+from jaxtrunc._core.batches import Change, changed
 from jaxtrunc._core.interval import describe, without_gaps
 from jaxtrunc._core.trees import with_rank
 from jaxtrunc._special.derivatives import Function
@@ -88,6 +89,17 @@ class Region:
         vectors = (x.shape[:-1] for x in (self.loc, self.low, self.high))
         matrices = (x.shape[:-2] for x in (self.spread, self.matrix) if x is not None)
         return jnp.broadcast_shapes(*vectors, *matrices, () if self.df is None else self.df.shape)
+
+    def rebatched(self, change: Change) -> "Region":
+        """The region with each array changed, and again with one number of batch axes."""
+
+        def each(region: Region, change: Change) -> Region:
+            axes = {"df": 0, "loc": 1, "low": 1, "high": 1, "spread": 2, "matrix": 2}
+            arrays = {name: changed(getattr(region, name), change, n) for name, n in axes.items()}
+            return replace(region, **arrays)
+
+        rank = len((region := each(self, change)).batch_shape)
+        return each(region, lambda x, trailing: with_rank(x, rank + trailing))
 
     def boxes(self, *others: Array, rank: int = 0) -> Box:
         """The batch, in the joint precision with `others`. What is shared stays unexpanded."""

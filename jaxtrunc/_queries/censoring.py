@@ -22,7 +22,6 @@ from jaxtrunc._special import counts
 from jaxtrunc._special.derivatives import elementwise_jvp
 from jaxtrunc._special.elementary import next_up, with_value
 from jaxtrunc._univariate import edges, mass, tails
-from jaxtrunc._univariate.dispatch import Method, has_own_mass, methods
 from jaxtrunc._univariate.mass import Measure
 
 # Within the limits, a value is on one only if the band there holds under this much of its mass.
@@ -54,7 +53,7 @@ def are_limits(low: Array, high: Array) -> Array:
 
 
 def _has_closed_tails(base: Hooks, rows: Interval) -> bool:
-    return rows.inner is None and methods(base).closed_tails
+    return rows.inner is None and "tails" in base._methods.closed
 
 
 def _is_exact(rows: Interval, low: Array, high: Array) -> Array:
@@ -100,7 +99,7 @@ def _share_and_density(
         (low, high), used = select(used, (low, high), (start, end)), True
     part = Restriction(family, low, high, used)
     density = None
-    if rows.inner is not None or not (family.normalized or has_own_mass(family)):
+    if rows.inner is not None or not (family.normalized or family._methods.own_mass):
         whole = Measure.of(first)
         value, valid = mass.log_share(whole, part, exact, x)[0], whole.law.valid
         density = None if y is None else whole.log_prob(y)
@@ -117,7 +116,7 @@ def _share_and_density(
 
 
 def _by_masses(base: Hooks, rows: Interval, y: Array | None = None) -> tuple[Array, Array | None]:
-    if rows.inner is None and methods(base).piece is Method.RECURRENCE:
+    if rows.inner is None and base._methods.integrator.by_ratios and not base._methods.own_mass:
         return log_share(base, rows), None  # a sum of one term is the pmf
     return _share_and_density(base, rows, _is_exact(rows, *own_bounds(base, rows)), y)
 
@@ -128,7 +127,7 @@ def _finished(value: Array, valid: Array) -> Array:
     return counts.or_nan(valid, jnp.where(jnp.isinf(value), infinite, value))
 
 
-def _in_order(base: Hooks, rows: Interval, ordered: Array | None) -> Array:
+def _in_order(base: Typed, rows: Interval, ordered: Array | None) -> Array:
     low, high = lax.stop_gradient(own_bounds(base, rows))
     known = ~counts.is_nan(low) & ~counts.is_nan(high)
     low = next_up(low) if rows.strict[0] else low
@@ -308,12 +307,6 @@ def log_tails(
     )
 
 
-@compiled("quantile")
-def icdf(base: Hooks, limits: Interval, p: Array) -> Array:
-    p = p.astype(base._joint_type(limits, p))
-    return clip(base, limits, queries.icdf(base, limits.inner or UNBOUNDED, p))
-
-
 @jax.jit
 def clip(base: Typed, limits: Interval, x: Array, origin: Array | None = None) -> Array:
     """x within the limits, where x was measured from `origin`. NaN stays."""
@@ -321,7 +314,7 @@ def clip(base: Typed, limits: Interval, x: Array, origin: Array | None = None) -
         base, limits, x, jnp.zeros((), int) if origin is None else origin
     )
     valid = are_limits(low, high) & ~counts.is_nan(x)
-    low, high = (counts.add(end, -shift) if base.discrete else end - shift for end in (low, high))
+    low, high = counts.less(low, shift), counts.less(high, shift)
     return counts.or_nan(valid, jnp.where(x < low, low, jnp.where(x > high, high, x)))
 
 
@@ -329,3 +322,28 @@ def clip(base: Typed, limits: Interval, x: Array, origin: Array | None = None) -
 def limits_in_batch(base: Typed, limits: Interval) -> tuple[Array, ...]:
     zero = jnp.zeros(limits.batch_shape(base), bool)
     return tuple(filled(end, end.dtype, zero) for end in own_bounds(base, limits))
+
+
+@jax.jit
+def rows_of_base(
+    base: Typed, limits: Interval, rows: Interval, ordered: Array | None
+) -> tuple[Interval, Array]:
+    """The rows of X that are seen as these rows, and a term that is -inf or NaN if none are."""
+    low, high, first, last = own_bounds(base, limits, *own_bounds(base, rows))
+    top = endless(low)
+    # The value at a limit stands for all those beyond it.
+    from_low = first < low if rows.strict[0] else first <= low
+    to_high = last > high if rows.strict[1] else last >= high
+    missed = (first >= high if rows.strict[0] else first > high) | (
+        last <= low if rows.strict[1] else last < low
+    )
+    valid = are_limits(low, high) & with_rank(_in_order(base, rows, ordered), low.ndim)
+    bounds = jnp.where(from_low, -top, first), jnp.where(to_high, top, last)
+    term = jnp.where(missed, -jnp.inf, jnp.zeros((), base._joint_type(limits, rows)))
+    return Interval(*bounds, rows.strict), counts.or_nan(valid, term)
+
+
+@jax.jit
+def plus_term(log: Array, term: Array) -> Array:
+    """A log-probability with the term of `rows_of_base`."""
+    return jnp.where((term == 0) | jnp.isnan(log), log, term)

@@ -20,7 +20,6 @@ from jaxtrunc._backend.fusion import quickly_compiled, stored, stored_together
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._special import counts
 from jaxtrunc._special.derivatives import Function, elementwise_jvp
-from jaxtrunc._univariate.dispatch import has_own_mass, is_closed
 
 # The sizes that are compiled, each with LLVM's level of optimisation. Level 0 saves two fifths of
 # the compile time and runs five times as long, and level 1 saves a quarter at little cost.
@@ -70,15 +69,15 @@ def padded_call(
 
 def is_elementwise(base: Hooks, of_mass: bool) -> bool:
     """Whether derivatives may be by `elementwise_jvp`: not where a user's density is integrated."""
-    return base._verified or (of_mass and has_own_mass(base) and not base._shared_fields)
+    return base._verified or (of_mass and base._methods.own_mass and not base._shared_fields)
 
 
 def compiled(
     quantity: str, traced: Callable[..., Any] | None = None
 ) -> Callable[[Function], Function]:
-    """Compiles a query that rests on this field of `Methods`, and works element by element.
+    """Compiles a query that works element by element, and has no loop if this quantity is closed.
 
-    It takes a family, an interval and arrays. A small plain call is padded, if it has a loop.
+    It takes a family, an interval and arrays. A small call outside `jit` is padded, if it loops.
     `traced` replaces the query where an argument is traced.
     """
 
@@ -89,7 +88,7 @@ def compiled(
         def call(base: Hooks, *others: Any) -> Any:
             if traced is not None and is_traced((base, others)):
                 return traced(base, *others)
-            if is_closed(base, quantity) or not is_plain(base, others):
+            if quantity in base._methods.closed or not is_plain(base, others):
                 return in_general(base, *others)
             leaves = jax.tree.leaves(others)
             shape = np.broadcast_shapes(base.batch_shape, *map(np.shape, leaves))
@@ -121,7 +120,7 @@ def differentiable(
             if not is_elementwise(base, of_mass := quantity == "mass"):
                 return in_general(base, *others)
             # After an integral for each element, one kernel has too many inputs to vectorise.
-            fused = is_closed(base, quantity) or is_shared(base, *others)
+            fused = quantity in base._methods.closed or is_shared(base, *others)
             store = stored_together if fused else stored
             return elementwise_jvp(query, not of_mass, store)(base, *others)
 

@@ -1,6 +1,5 @@
 """Points and bounds that the working type cannot hold: harmless, or refused."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +13,6 @@ from jaxtrunc._backend.context import is_traced
 from jaxtrunc._core import inputs, narrowing
 from jaxtrunc._core.interval import Given, without_gaps
 from jaxtrunc._special import counts
-from jaxtrunc._special.derivatives import Function
 from jaxtrunc._special.elementary import eps, tiny
 
 # A law tells a bound from what it collapsed to if about this much of it lies between.
@@ -23,20 +21,15 @@ _LOG_NOTICED = math.log(1e-5)
 _SPAN = 8.0
 
 
-def faithful(method: Function) -> Function:
-    """A public method of one x or p, which must keep its meaning in the working type."""
-    name, is_log = method.__code__.co_varnames[1], method.__name__.startswith("log_")
+def faithful(call: Callable[[Any], Array], name: str, value: Any, whole: bool, log: bool) -> Array:
+    """`call` at a user's x or p, which must keep its meaning in the working type.
 
-    @functools.wraps(method)
-    def call(law: Any, *arguments: Any, **named: Any) -> Array:
-        if len(arguments) + len(named) != 1 or named.keys() - {name}:
-            return method(law, *arguments, **named)  # raises Python's own error
-        if isinstance(value := arguments[0] if arguments else named[name], Array):
-            return method(law, value)
-        given, whole = {name: inputs.numbers(name, value)}, law.discrete and name == "x"
-        return narrowing.faithfully(lambda given: method(law, given[name]), given, whole, is_log)
-
-    return call  # type: ignore[return-value]
+    It is a count if it is `whole`, and the result is a logarithm if `log`.
+    """
+    if isinstance(value, Array):
+        return call(value)
+    given = {name: inputs.numbers(name, value)}
+    return narrowing.faithfully(lambda given: call(given[name]), given, whole, log)
 
 
 def between(call: Callable[[Given], Array], given: Given, discrete: bool) -> Array:

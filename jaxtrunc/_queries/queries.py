@@ -16,7 +16,6 @@ from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.cut import Cut, Fault, Place, Restriction
 from jaxtrunc._core.interval import UNBOUNDED, Interval
 from jaxtrunc._core.trees import filled, select, with_rank
-from jaxtrunc._integrators.partition import partition
 from jaxtrunc._numerics.blend import Spread
 from jaxtrunc._queries import compilation
 from jaxtrunc._queries.compilation import compiled, differentiable
@@ -25,12 +24,11 @@ from jaxtrunc._sampling.draws import draw
 from jaxtrunc._sampling.randomness import Randomness, key_words
 from jaxtrunc._sampling.rejection import Envelope
 from jaxtrunc._special import counts
-from jaxtrunc._univariate import edges, mass, moments, quantiles, tails
-from jaxtrunc._univariate.anchoring import anchored, make_cut
-from jaxtrunc._univariate.dispatch import is_piecewise
+from jaxtrunc._univariate import edges, mass, quantiles, tails
+from jaxtrunc._univariate.anchoring import make_cut
 from jaxtrunc._univariate.divergence import divergence
 from jaxtrunc._univariate.expectation import expectation
-from jaxtrunc._univariate.inspection import inspect
+from jaxtrunc._univariate.levels import Level
 from jaxtrunc._univariate.mass import Measure
 
 
@@ -65,8 +63,7 @@ def ends(base: Hooks, interval: Interval) -> tuple[Array, ...]:
 
 @functools.partial(jax.jit, static_argnames="dtype")
 def fault(base: Hooks, interval: Interval, dtype: Any) -> Fault:
-    law = interval.prepare(base, dtype)
-    return partition(law.resolved()).fault if is_piecewise(base) else inspect(anchored(law))
+    return base._methods.fault(interval.prepare(base, dtype))
 
 
 def _sample(
@@ -76,31 +73,25 @@ def _sample(
     ceiling: Array | None,
     key: Array,
     plan: Plan,
-    impute: bool,
-    with_info: bool,
 ) -> Any:
-    """The draws, their info or None, and a breach or None."""
+    """The draws, the plan's `extra`, and a breach or None."""
     law = interval.prepare(base, base._joint_type(interval, origin))
     (low, high), rank = law.ends(), len(plan.shape)
     origin = None if origin is None else with_rank(origin.astype(low.dtype), rank)
     strict = with_rank(interval.strictness(law.family, low, high), rank)
-    x, info, breach = draw(law, key, plan, origin, strict, impute, with_rank(ceiling, rank))
-    return x, info if with_info else None, breach
+    return draw(law, key, plan, origin, strict, with_rank(ceiling, rank))
 
 
-_STATIC = "plan", "impute", "with_info"
-sample = jax.jit(_sample, static_argnames=_STATIC)
+sample = jax.jit(_sample, static_argnames="plan")
 
 
-def padded_sample(base: Hooks, *others: Any, key: Array, plan: Plan, **options: bool) -> Any:
+def padded_sample(base: Hooks, *others: Any, key: Array, plan: Plan) -> Any:
     """`sample` for a loop, which is slow to compile. A small plain call is padded."""
     plain = compilation.is_plain(base, (others, key))
     if not plain or not (size := compilation.padded_size(plan.shape, compilation.DRAW_SIZES)):
-        return sample(base, *others, key, plan=plan, **options)
-    program = quickly_compiled(_sample, compilation.DRAW_SIZES[size], *_STATIC)
-    query = functools.partial(
-        program, key=key, plan=plan._replace(shape=(size,), padded=True), **options
-    )
+        return sample(base, *others, key, plan=plan)
+    program = quickly_compiled(_sample, compilation.DRAW_SIZES[size], "plan")
+    query = functools.partial(program, key=key, plan=plan._replace(shape=(size,), padded=True))
     return compilation.padded_call(query, plan.shape, size, base, *others)
 
 
@@ -159,10 +150,12 @@ def probability(log_tail: Array, log_other: Array) -> Array:
 
 
 @compiled("quantile")
-def icdf(base: Hooks, interval: Interval, p: Array) -> Array:
-    law = restriction(base, interval, p)
-    p = with_rank(inputs.cast(p, law.family.dtype), _rank(base, interval, p))
-    return quantiles.icdf(law, p)
+def quantile(base: Hooks, interval: Interval, level: Level, origin: Array | None) -> Array:
+    law = interval.prepare(base, base._joint_type(interval, level.value, origin))
+    rank = max(len(interval.batch_shape(base)), *map(jnp.ndim, jax.tree.leaves((level, origin))))
+    kind = counts.count_type() if base.discrete else law.family.dtype
+    origin = jnp.zeros((), kind) if origin is None else with_rank(origin.astype(kind), rank)
+    return quantiles.quantile(law.with_rank(rank), level, origin)
 
 
 @differentiable("mass")
@@ -178,17 +171,20 @@ def log_mass(base: Hooks, interval: Interval) -> Array:
 
 
 @differentiable("mean")
-def mean(base: Hooks, interval: Interval, origin: Array) -> Array:
+def mean(base: Hooks, interval: Interval, origin: Array | None) -> Array:
+    origin = jnp.zeros((), int) if origin is None else origin
     law = restriction(base, interval, origin)
     if not (base.discrete and counts.is_count(origin)):
         origin = origin.astype(law.family.dtype)
-    value = moments.mean(law, with_rank(origin, _rank(base, interval, origin)))
+    value = base._methods.mean(law, with_rank(origin, _rank(base, interval, origin)))
     return edges.moment(value, law, 1)
 
 
 def _two_moments(base: Hooks, interval: Interval, origin: Array | None = None) -> Spread:
     law = restriction(base, interval)
-    scale, variance, mean = moments.spread(make_cut(law), origin)
+    cut = make_cut(law)
+    origin = jnp.zeros_like(cut.low) if origin is None else origin
+    scale, variance, mean = base._methods.spread(cut, origin)
     return Spread(scale, edges.moment(variance, law, 2), edges.moment(mean, law, 1))
 
 
@@ -210,7 +206,7 @@ def mode(base: Hooks, interval: Interval) -> Array:
 @differentiable("moments")
 def entropy(base: Hooks, interval: Interval) -> Array:
     law = restriction(base, interval)
-    return edges.underived(moments.entropy(make_cut(law)), law.family)
+    return edges.underived(base._methods.entropy(make_cut(law)), law.family)
 
 
 def as_closure(f: Callable[[Array], Any], dtype: Any) -> Closure:
@@ -232,6 +228,7 @@ def expect(base: Hooks, interval: Interval, f: Closure) -> Array:
     return edges.underived(expectation(cut, Partial(_at_each, f)), cut.family)
 
 
+@jax.jit
 def where_used(base: Hooks, interval: Interval, f: Closure, used: Array, fallback: Array) -> Array:
     """`expect` in a larger batch. Where it is not `used`, f may be unsound, and gets `fallback`."""
     shape = jnp.broadcast_shapes(used.shape, fallback.shape)
@@ -253,3 +250,12 @@ def kl_divergence(p: tuple[Hooks, Interval], q: tuple[Hooks, Interval]) -> Array
     shape = jnp.broadcast_shapes(*(interval.batch_shape(base) for base, interval in (p, q)))
     cuts = _in_shape(*p, dtype, shape), _in_shape(*q, dtype, shape)
     return edges.underived(divergence(*cuts), *(cut.family for cut in cuts))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def formula(base: Hooks, name: str) -> Array:
+    """A closed form of the untruncated law, in the batch's shape and NaN where that is invalid."""
+    family = base._cast()
+    value = jnp.asarray(getattr(family, name)())
+    valid = filled(family._is_valid(), bool, family._parameters())
+    return counts.or_nan(valid, value if counts.is_count(value) else value.astype(family.dtype))

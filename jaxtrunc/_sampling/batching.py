@@ -43,6 +43,8 @@ class Plan(NamedTuple):
     shape: tuple[int, ...]
     method: str
     max_proposals: int
+    impute: bool = False  # whether a failed draw becomes the mode
+    extra: str | None = None  # what is returned beside the draws: "info" or "log_prob"
     padded: bool = False  # a small call on a CPU, which compiles in half the time with no queue
 
 

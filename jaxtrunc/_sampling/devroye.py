@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrunc._core.cut import Cut
+from jaxtrunc._integrators.integrator import total_mass
 from jaxtrunc._sampling.randomness import Randomness
 from jaxtrunc._special import counts
-from jaxtrunc._univariate.integrals import total_mass
 
 
 class Algorithm1(NamedTuple):

@@ -1,5 +1,6 @@
 """From a key to finished draws: the method, their derivatives, rounding and failures."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,20 +10,22 @@ from jaxtrunc._backend.context import known_size
 from jaxtrunc._backend.fusion import pinned
 from jaxtrunc._core.cut import NOT_CONCAVE, Cut, Fault, Restriction
 from jaxtrunc._core.trees import filled
-from jaxtrunc._integrators import inversion as piecewise
+from jaxtrunc._integrators import inversion
+from jaxtrunc._integrators.integrator import total_mass
 from jaxtrunc._sampling.batching import Plan, draw_offsets, positions, without_loop
 from jaxtrunc._sampling.randomness import Randomness, Words, fine_uniform, key_words, shares
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import clamp, huge, next_up
 from jaxtrunc._univariate.anchoring import make_cut
-from jaxtrunc._univariate.dispatch import is_piecewise
 from jaxtrunc._univariate.inspection import locate
-from jaxtrunc._univariate.integrals import total_mass
+from jaxtrunc._univariate.levels import Level
+from jaxtrunc._univariate.mass import log_density_at
 from jaxtrunc._univariate.quantiles import (
-    continuous_quantile,
+    closed_log_density,
+    closed_quantile,
     count_quantile,
-    for_quantiles,
     implicit_offset,
+    newton_quantile,
 )
 
 
@@ -48,47 +51,40 @@ class SampleInfo(NamedTuple):
         return jnp.mean(~self.accepted, dtype=float)
 
 
+# Draws less their origin, and how to get the log-density at each before it is rounded.
+Drawn = tuple[Array, Callable[[], Array] | None]
+
+
 def draw(
     law: Restriction,
     key: Array,
     plan: Plan,
     origin: Array | None,
     strict: tuple[Any, Any],
-    impute: bool,
     ceiling: Array | None,
-) -> tuple[Array, SampleInfo, Fault | None]:
-    """The draws, their info, and where a user's density breached the envelope.
+) -> tuple[Array, Any, Fault | None]:
+    """The draws, the plan's `extra`, and where a user's density breached the envelope.
 
     Counts above a `ceiling` become it, so that one that overflows need not fail.
     """
     family, rank, words = law.family, len(plan.shape), key_words(key)
-    discrete = family.discrete
+    discrete, impute = family.discrete, plan.impute
     remade = plan.method != "inverse" and family._verified and not family._shared_fields
-    if remade and discrete:  # rounding could give each new cut another anchor
+    if remade and discrete:  # of two equal modes, each new cut could round to another
         law = law._replace(peak=pinned(family.peak(*law.ends())))
-    cut: Any = for_quantiles(law) if plan.method == "inverse" else make_cut(law)
+    cut: Any = family._methods.for_quantiles(law) if plan.method == "inverse" else make_cut(law)
     wide, sample_axes = cut.with_rank(rank), tuple(range(rank - cut.valid.ndim))
     shift = jnp.zeros((), cut.low.dtype) if origin is None else origin
     sound, breach = wide.valid & ~counts.is_nan(shift), None
 
     if plan.method == "inverse":
-        if is_piecewise(family):
-            uniform = fine_uniform(words, positions(plan.shape), family.dtype)
-            p, q = (filled(u, u.dtype, wide.valid) for u in shares(uniform))
-            x = piecewise.quantile(wide, p, q, shift, drawn=True)
-            sound &= ~counts.is_nan(x)
-        elif isinstance(cut, Restriction):
-            x = without_loop(_by_inversion, (wide, shift), words, plan.shape, family.dtype)
-        elif discrete:
-            x = _count_by_inversion(wide, words, positions(plan.shape), shift)
-        else:
-            x = _by_inversion(fine_uniform(words, positions(plan.shape), cut.dtype), wide, shift)
+        x, log_density = family._methods.inversion(wide, words, plan.shape, shift)
         proposals, found = filled(wide.valid, jnp.int32, x), ~counts.is_nan(x)
     else:
         source = law if remade else cut
         t, proposals, offending = draw_offsets(lax.stop_gradient(source), words, plan)
         found = ~counts.is_nan(t)
-        x = _place(wide, jnp.where(found, t, 0), shift)
+        x, log_density = _place(wide, jnp.where(found, t, 0), shift)
         if offending is not None and known_size(offending.shape) != 0:
             breached = (offending != 0).any(sample_axes)
             places = jnp.where(offending != 0, locate(lax.stop_gradient(wide), offending), -jnp.inf)
@@ -103,7 +99,7 @@ def draw(
         found &= ~counts.is_infinite(x)
     if impute:
         mode = wide.family._mode_within(wide.low, wide.high)
-        x = jnp.where(found, x, counts.add(mode, -shift) if discrete else mode - shift)
+        x = jnp.where(found, x, counts.or_nan(~counts.is_nan(mode), counts.less(mode, shift)))
     if not discrete:
         x = clamp(
             x,
@@ -115,7 +111,10 @@ def draw(
         )
     kept = sound & (found | impute)
     x = counts.or_nan(kept | overflowed if discrete else kept, x)
-    return x, SampleInfo(sound & found, proposals), breach
+    if plan.extra == "log_prob":
+        assert log_density is not None
+        return x, counts.or_nan(kept, jnp.where(wide.is_point, jnp.inf, log_density())), breach
+    return x, SampleInfo(sound & found, proposals) if plan.extra else None, breach
 
 
 def _peaks_beyond(law: Restriction, cut: Any, ceiling: Array | None) -> Array:
@@ -127,24 +126,51 @@ def _peaks_beyond(law: Restriction, cut: Any, ceiling: Array | None) -> Array:
     return counts.is_infinite(cut.anchor) & law.family._is_valid() & bounded & unclipped
 
 
-def _place(cut: Cut, t: Array, origin: Array) -> Array:
-    """x - origin at the accepted offset t."""
+def _place(cut: Cut, t: Array, origin: Array) -> Drawn:
+    """The draws at the accepted offsets t."""
     if cut.family.discrete:
-        return counts.add(t, counts.add(cut.anchor, -origin))
-    zero = jnp.zeros((), t.dtype)
-    return cut.family.coordinate().displace(cut.anchor, implicit_offset(t, cut, zero, zero), origin)
+        return counts.add(t, counts.add(cut.anchor, -origin)), None
+    t = implicit_offset(False, t, cut, *(jnp.zeros((), t.dtype),) * 2)
+    return cut.family.coordinate().displace(cut.anchor, t, origin), lambda: log_density_at(cut, t)
 
 
-def _by_inversion(uniform: Array, cut: Restriction | Cut, origin: Array) -> Array:
-    p, q = (filled(u, uniform.dtype, cut.valid) for u in shares(uniform))
-    return continuous_quantile(cut, p, q, origin)
+def _tails(uniform: Array, law: Restriction | Cut) -> tuple[Array, Array]:
+    p, q = (filled(u, uniform.dtype, law.valid) for u in shares(uniform))
+    return p, q
 
 
-def _count_by_inversion(cut: Cut, key: Words, index: Array, origin: Array) -> Array:
-    cut = lax.stop_gradient(cut)
-    p, q = (filled(u, cut.dtype, cut.valid) for u in shares(fine_uniform(key, index, cut.dtype)))
-    t = cut.family._quantile_route(cut.low, cut.high, p, q, cut.anchor)
-    t = counts.add(count_quantile(cut, p, q), -cut.anchor) if t is None else t
+def _uniform_tails(law: Any, key: Words, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Each draw's cdf and sf."""
+    return _tails(fine_uniform(key, positions(shape), law.family.dtype), law)
+
+
+def _closed_draw(uniform: Array, law: Restriction, origin: Array) -> Array:
+    return closed_quantile(law, *_tails(uniform, law), origin)
+
+
+def invert_formula(law: Restriction, key: Words, shape: tuple[int, ...], origin: Array) -> Drawn:
+    """Draws from a closed quantile function."""
+    x = without_loop(_closed_draw, (law, origin), key, shape, law.family.dtype)
+    return x, lambda: closed_log_density(law, *_uniform_tails(law, key, shape))
+
+
+def invert_by_newton(cut: Cut, key: Words, shape: tuple[int, ...], origin: Array) -> Drawn:
+    """Draws by a search for each one's quantile."""
+    x, t = newton_quantile(cut, *_uniform_tails(cut, key, shape), origin)
+    return x, lambda: log_density_at(cut, t)
+
+
+def invert_by_pieces(law: Restriction, key: Words, shape: tuple[int, ...], origin: Array) -> Drawn:
+    """Draws of a density of any shape."""
+    return inversion.quantile(law, *_uniform_tails(law, key, shape), origin, drawn=True)
+
+
+def invert_counts(cut: Cut, key: Words, shape: tuple[int, ...], origin: Array) -> Drawn:
+    """Draws of counts, by a closed form or a search."""
+    cut, index = lax.stop_gradient(cut), positions(shape)
+    p, q = _uniform_tails(cut, key, shape)
+    if (t := cut.family._quantile_route(cut.low, cut.high, p, q, cut.anchor)) is None:
+        t = counts.add(count_quantile(cut, Level(jnp.minimum(p, q), q <= p)), -cut.anchor)
     # A float cdf cannot tell close neighbours of a wide law apart, so integer bits do.
     spread = total_mass(cut)[0]
     if not cut.family._log_concave:  # a power of k changes within k counts, however wide the law

@@ -127,6 +127,18 @@ def minus(k: Array, x: Array) -> Array:
     return ((k - last_digits).astype(x.dtype) - x) + last_digits.astype(x.dtype)
 
 
+def less(x: Array, origin: Array) -> Array:
+    """x - origin, for two floats or two counts."""
+    return add(x, -origin) if is_count(x) else x - origin
+
+
+def difference(x: Array, origin: Array, dtype: DTypeLike) -> Array:
+    """x - origin as a float. Either may be a count, which is not rounded first."""
+    if not is_count(x):
+        return x - origin.astype(dtype)
+    return to_float(add(-origin, x), dtype) if is_count(origin) else minus(x, origin.astype(dtype))
+
+
 def grain(spread: Array) -> Array:
     """The power of two in whose multiples a float can place a count of this spread."""
     info = jnp.finfo(spread.dtype)

@@ -6,11 +6,10 @@ from jax import Array, lax
 from jaxtrunc._backend.fusion import pinned, stored, stored_with_derivatives
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.coordinates import Anchor
-from jaxtrunc._core.cut import Cut, Restriction
+from jaxtrunc._core.cut import Cut, Fault, Restriction
 from jaxtrunc._core.trees import filled, select
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import next_up
-from jaxtrunc._univariate.dispatch import Method, is_piecewise, methods
 from jaxtrunc._univariate.inspection import inspect, is_imprecise
 
 # An interval is narrow if the log-density falls by less than this over its width.
@@ -30,7 +29,7 @@ def checked(cut: Cut, as_part: bool) -> Cut:
     It is not refused, as its log-probability keeps its relative accuracy. A density of any shape
     is checked by each of its integrals instead.
     """
-    if cut.family._verified or is_piecewise(cut.family):
+    if not cut.family._methods.inspected:
         return cut
     fixed = lax.stop_gradient(cut)
     return cut.masked((inspect(fixed).code == 0) | (as_part and is_imprecise(fixed)))
@@ -44,8 +43,8 @@ def anchored(law: Restriction, fixed_anchor: bool = False) -> Cut:
         peak = family.peak(lax.stop_gradient(low), lax.stop_gradient(high))
     if family.discrete:
         anchor = jnp.clip(peak, low, high)
-        if law.peak is None and methods(family).piece is Method.RECURRENCE:
-            # Or XLA would find it again in dozens of kernels, and each could round another way.
+        if law.peak is None and not family._methods.own_mass and family._verified:
+            # Of two equal modes, each kernel that found the anchor again could round to another.
             anchor = pinned(stored(anchor))
         sound = ~counts.is_infinite(anchor)
         left, right = counts.add(-low, anchor), counts.add(high, -anchor)
@@ -58,11 +57,11 @@ def anchored(law: Restriction, fixed_anchor: bool = False) -> Cut:
             peak = _fixed_if_narrow(family, peak, low, high)
         anchor = select(above, coordinate.anchor(high), select(below, coordinate.anchor(low), peak))
         anchor = lax.stop_gradient(anchor) if fixed_anchor else anchor
-        if family._has_user_map:  # or each reader compiles its own copy of a long formula
+        if family._has_user_map:  # XLA would compile its long formula again for each use
             anchor = stored_with_derivatives(anchor)
         sound = coordinate.holds(anchor)
         left, right = -coordinate.offset(anchor, low), coordinate.offset(anchor, high)
-        if family._has_user_map:  # it may lose a bound
+        if family._has_user_map:  # its inverse is NaN at a bound that lies beyond the base's floats
             left, right = stored_with_derivatives((left, right))
             sound &= ~jnp.isnan(left + right)
     return Cut(family, low, high, anchor, left, right, valid).masked(sound)
@@ -86,3 +85,8 @@ def densest_point(cut: Cut) -> Array:
     first = jnp.where(coordinate.at_infinity(low), next_up(low), low)
     last = jnp.where(coordinate.at_infinity(high), -next_up(-high), high)
     return jnp.clip(coordinate.position(anchor), first, last)
+
+
+def inspected_fault(law: Restriction) -> Fault:
+    """What is wrong with a density that should be log-concave."""
+    return inspect(anchored(law))

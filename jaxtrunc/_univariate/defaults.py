@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.coordinates import Anchor, Asinh
-from jaxtrunc._core.cut import Restriction
+from jaxtrunc._core.cut import Cut, Restriction
 from jaxtrunc._core.trees import filled
 from jaxtrunc._integrators.partition import partition
 from jaxtrunc._integrators.piecewise import log_unit
@@ -21,7 +21,7 @@ from jaxtrunc._special import counts
 from jaxtrunc._special.derivatives import sparse_jvp, with_slope
 from jaxtrunc._special.elementary import divide, eps, huge, next_up, tiny, with_value
 from jaxtrunc._special.kernels import LogRatio
-from jaxtrunc._univariate.dispatch import is_piecewise
+from jaxtrunc._univariate.anchoring import anchored
 
 # Neighbours that interpolate a log-pmf. 36 counts from a log Γ's pole, the error is 1e-11.
 _STENCIL = np.arange(-3, 5)
@@ -31,6 +31,8 @@ _LAGRANGE = np.column_stack(
 )
 # Room at the ends of the float range for the arithmetic inside a user's density.
 _HEADROOM = 2.0**20
+# Where a map's mode is sought, in units of the reach: 0.02 apart near the peak, and out to 200.
+_GRID = np.sinh(np.linspace(-6, 6, 513))
 
 
 def _safe_range(family: Hooks) -> tuple[Array, Array]:
@@ -98,55 +100,97 @@ def _count_log_ratio(family: Hooks, anchor: Array) -> LogRatio:
 
 
 def mode(family: Hooks, low: Array, high: Array) -> Array:
-    """The most likely x in [low, high], with the derivatives that `search` lacks."""
-    x = search(family, low, high, in_x=True)
+    """The most likely x in [low, high], with the derivatives that a search lacks."""
+    x = family._methods.mode(*lax.stop_gradient((family, low, high)))
     return x if family.discrete else implicit_mode(x, family, low, high)
 
 
-def search(family: Hooks, low: Array, high: Array, in_x: bool) -> Anchor:
-    """The most likely x in [low, high], or else the anchor where the coordinate's density peaks."""
-    family, low, high = lax.stop_gradient((family, low, high))
-    guess, stride = family._mode_guess(), None
-    if is_piecewise(family):
-        found = partition(Restriction(family, low, high).resolved())
-        guess = found.marks.highest.x if in_x else found.marks.heaviest.x
-        guess = counts.or_nan(found.is_sound(as_part=not in_x), guess)
-        if family.discrete or not in_x:
-            return guess if family.discrete else family.coordinate().anchor(guess)
-        # The guess is on the highest hump, and a long stride could land on another.
-        width = jnp.exp(log_unit(found) - found.marks.highest.value)
-        stride = jnp.fmax(eps(low) * jnp.minimum(width, 1), tiny(low))
+def peak_by_search(family: Hooks, low: Array, high: Array) -> Anchor:
+    """The anchor in [low, high] where the density of the coordinate peaks."""
+    guess = family._mode_guess()
     if family.discrete:
 
         def difference(k: Array) -> tuple[Array, Array]:
-            step = jnp.where(k < high, 1, 0)
-            return family.log_density(k), family.log_ratio(k)(step)
+            return family.log_density(k), family.log_ratio(k)(jnp.where(k < high, 1, 0))
 
         start = jnp.zeros_like(low)
         if guess is not None:
             start = counts.to_count(jnp.nan_to_num(jnp.floor(guess * 1.0)))
         return find_mode(difference, start, low, high, 0.0)
+    coordinate, (start, first, last) = family.coordinate(), _bracket(family, low, high, guess)
+    top = find_mode(with_slope(lambda x: _height(family, x)), start, first, last, eps(low))
+    # A density that rises all the way to infinite u has no peak.
+    top = jnp.where((top == first) & coordinate.at_infinity(low), low, top)
+    return coordinate.anchor(jnp.where((top == last) & coordinate.at_infinity(high), high, top))
 
-    coordinate, (lowest, highest) = family.coordinate(), _safe_range(family)
-    first = jnp.minimum(jnp.maximum(low, lowest), high)
-    last = jnp.maximum(jnp.minimum(high, highest), low)
-    start = coordinate.inner_point(low)
+
+def mode_by_search(family: Hooks, low: Array, high: Array) -> Array:
+    """The most likely x in [low, high], for a density with one hump."""
+    if family.discrete:
+        return peak_by_search(family, low, high)
+    return _climb(family, low, high, family._mode_guess())
+
+
+def peak_by_pieces(family: Hooks, low: Array, high: Array) -> Anchor:
+    """For a density of any shape: an anchor where much of the mass lies."""
+    found = partition(Restriction(family, low, high).resolved())
+    x = counts.or_nan(found.is_sound(as_part=True), found.marks.heaviest.x)
+    return x if family.discrete else family.coordinate().anchor(x)
+
+
+def mode_by_pieces(family: Hooks, low: Array, high: Array) -> Array:
+    """The most likely x of such a density."""
+    found = partition(Restriction(family, low, high).resolved())
+    height, x = found.marks.highest
+    if not family.discrete:
+        # x is on the highest hump, and a long stride could land on another.
+        width = jnp.minimum(jnp.exp(log_unit(found) - height), 1)
+        x = _climb(family, low, high, x, jnp.fmax(eps(low) * width, tiny(low)))
+    return counts.or_nan(found.is_sound(), x)
+
+
+def mode_of_a_map(family: Hooks, low: Array, high: Array) -> Array:
+    """The most likely x under a user's map."""
+    cut = anchored(Restriction(family, low, high))
+    x = _climb(family, *_around_highest(cut), None)
+    for end in (cut.low, cut.high):
+        x = jnp.where(jnp.isfinite(end) & (family.log_density(end) > family.log_density(x)), end, x)
+    return x
+
+
+def _bracket(family: Hooks, low: Array, high: Array, guess: Any) -> tuple[Array, Array, Array]:
+    """Where a search starts, and the lowest and highest x that it may try."""
+    (lowest, highest), start = _safe_range(family), family.coordinate().inner_point(low)
     if guess is not None:
         start = jnp.where(jnp.isfinite(guess), guess, start).astype(family.dtype)
+    first = jnp.minimum(jnp.maximum(low, lowest), high)
+    return start, first, jnp.maximum(jnp.minimum(high, highest), low)
 
-    if not in_x:
-        top = find_mode(with_slope(lambda x: _height(family, x)), start, first, last, eps(low))
-        # A density that rises all the way to infinite u has no peak.
-        top = jnp.where((top == first) & coordinate.at_infinity(low), low, top)
-        return coordinate.anchor(jnp.where((top == last) & coordinate.at_infinity(high), high, top))
+
+def _climb(family: Hooks, low: Array, high: Array, guess: Any, stride: Any = None) -> Array:
+    start, first, last = _bracket(family, low, high, guess)
     top = find_mode(with_slope(family.log_density), start, first, last, eps(low) ** 2, stride)
     # In x the density may have a pole or a second peak at an end.
     for end, inner in ((low, first), (high, last)):
-        higher = jnp.isfinite(end) & (
-            (top == inner) | (family.log_density(inner) > family.log_density(top))
-        )
-        top = jnp.where(higher, end, top)
-    return counts.or_nan(found.is_sound(), top) if is_piecewise(family) else top
+        higher = (top == inner) | (family.log_density(inner) > family.log_density(top))
+        top = jnp.where(jnp.isfinite(end) & higher, end, top)
+    return top
+
+
+def _around_highest(cut: Cut) -> tuple[Array, Array]:
+    """The neighbours of the densest of many points. The map may have made several humps."""
+    family, low, high, anchor, left, right, valid = cut.with_rank(cut.valid.ndim + 1)
+    t = jnp.asarray(_GRID, cut.dtype).reshape(-1, *(1,) * cut.valid.ndim)
+    if (reach := family.reach(anchor, jnp.where(t < 0, -1, jnp.ones_like(t)))) is not None:
+        t *= jnp.where(jnp.isfinite(reach), reach, 1)
+    y = family.coordinate().displace(anchor, jnp.clip(t, -left, right), jnp.zeros((), cut.dtype))
+    inner = (y > low) & (y < high)
+    log = family.log_density(jnp.where(inner, y, anchor.y))
+    place = jnp.argmax(jnp.where(inner & (log < jnp.inf), log, -jnp.inf), 0)
+    best = jnp.take_along_axis(y, place[None], 0)
+    return jnp.where(inner & (y < best), y, low).max(0), jnp.where(inner & (y > best), y, high).min(
+        0
+    )
 
 
 @jax.custom_jvp

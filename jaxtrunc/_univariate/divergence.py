@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
@@ -15,17 +16,17 @@ from jax.tree_util import Partial
 from jaxtrunc._core.coordinates import Asinh, Linear, Log, Logit
 from jaxtrunc._core.cut import Cut, Place
 from jaxtrunc._core.trees import both_directions, filled
+from jaxtrunc._integrators.integrator import total_mass
 from jaxtrunc._integrators.recurrence import scored_log_ratio
 from jaxtrunc._special.elementary import with_value
 from jaxtrunc._univariate.anchoring import densest_point
 from jaxtrunc._univariate.evaluation import limits_by_side
 from jaxtrunc._univariate.expectation import expectation
-from jaxtrunc._univariate.integrals import total_mass
 from jaxtrunc._univariate.mass import log_shape
 
 
 class Other(NamedTuple):
-    """Another cut of p's shape and type, and where it covers p."""
+    """Other cuts of p's type along one more leading axis, and where they cover p."""
 
     cut: Cut
     used: Array
@@ -96,21 +97,29 @@ def _resolves_ends(p: Cut, q: Cut, used: Array) -> Array:
 
 
 def _combined(combine: Any, log_total: Array, others: list[Any], place: Place) -> Array:
-    logs = (function(place) + constant for function, constant in others)
-    return combine([place.log_ratio - log_total, *logs])
+    wide = jax.tree.map(lambda x: x[:, None], place)
+    logs = (jnp.moveaxis(function(wide) + constant, 1, 0) for function, constant in others)
+    return combine([(place.log_ratio - log_total)[None], *logs])[0]
 
 
 def mean_of_logs(p: Cut, others: Sequence[Other], combine: Callable[..., Array]) -> Array:
     """E combine([log p(X), log q(X), ...]) under p. A common term in the logs must cancel.
 
-    `combine` is a pytree, whose arrays have one leading axis more than the cuts.
+    `combine` is a pytree, and reduces its arrays as `blend` does. Behind that axis they have one
+    more than p.
     """
-    mass = total_mass(p)
-    function = Partial(_combined, combine, mass[1][None], [_log_density(p, *q) for q in others])
-    masks = [_resolves_ends(p, q.cut, q.used) for q in others if not _shares_coordinate(p, q.cut)]
+    mass, wide = total_mass(p), p.with_rank(p.valid.ndim + 1)
+    function = Partial(_combined, combine, mass[1][None], [_log_density(wide, *q) for q in others])
+    masks = [
+        _resolves_ends(wide, q.cut, q.used).all(1)
+        for q in others
+        if not _shares_coordinate(p, q.cut)
+    ]
     resolved = functools.reduce(jnp.logical_and, masks) if masks else None
     exact = not any(_reads_x(q.cut) for q in others)
-    return expectation(p, function, bool(masks), 1.0, resolved, exact, mass)
+    return expectation(
+        p, function, needs_x=bool(masks), floor=1.0, resolved=resolved, exact=exact, mass=mass
+    )
 
 
 def _difference(logs: list[Array]) -> Array:
@@ -120,7 +129,9 @@ def _difference(logs: list[Array]) -> Array:
 def divergence(p: Cut, q: Cut) -> Array:
     """E log(p(X) / q(X)) under p, for cuts of one shape and type."""
     covered = (q.low <= p.low) & (p.high <= q.high)
-    value = mean_of_logs(p, [Other(q, covered)], Partial(_difference))
+    value = mean_of_logs(
+        p, [Other(q.with_rank(covered.ndim + 1), covered[None])], Partial(_difference)
+    )
     value = with_value(value, jnp.maximum(value, 0))
     if not p.family.discrete:
         covered &= p.is_point == q.is_point

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxtrunc._backend.fusion import stored_with_derivatives
 from jaxtrunc._core.cut import Cut, Place
 from jaxtrunc._core.trees import filled, select
-from jaxtrunc._integrators import piecewise
+from jaxtrunc._integrators.integrator import total_mass
 from jaxtrunc._integrators.quadrature import extent
 from jaxtrunc._numerics.adaptive import Panels, accumulate, panel_rule, place_panels
 from jaxtrunc._numerics.extrapolation import beyond
@@ -25,9 +25,7 @@ from jaxtrunc._numerics.searches import DEPTH, FINE_BITS, bisect
 from jaxtrunc._numerics.series import END_TERMS, GREGORY_ORDER, end_weights
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import bits, eps, huge, tiny, with_value
-from jaxtrunc._univariate.dispatch import is_piecewise
 from jaxtrunc._univariate.evaluation import HEADROOM, Evaluator, Terms
-from jaxtrunc._univariate.integrals import total_mass
 
 # The result is NaN if its error may be more than this share of E|f|.
 _MOST_ERROR = {32: 1e-3, 64: 1e-6}
@@ -227,9 +225,10 @@ def _totals(
     return sums, rises[0, 0]
 
 
-def expectation(
+def expectation_from_anchor(
     cut: Cut,
     function: Any,
+    *,
     needs_x: bool = True,
     floor: float = 0.0,
     resolved: Array | None = None,
@@ -241,8 +240,6 @@ def expectation(
     `function` is a pytree, and gets arrays with one leading axis more than the cut has. `resolved`
     and `exact` are those of the `Evaluator`. `mass` is the cut's `total_mass`, if it is known.
     """
-    if is_piecewise(cut.family):
-        return piecewise.expectation(cut, function, floor, exact or not needs_x)
     total, log_total = (x[None] for x in mass or total_mass(cut))
     evaluator = Evaluator.of(cut, function, needs_x, resolved, exact)
     sides = _Sides.of(evaluator, log_total)
@@ -269,3 +266,8 @@ def expectation(
     value = jnp.where(rises & ~falls, jnp.inf, jnp.where(falls & ~rises, -jnp.inf, value))
     at_point = with_value(rise, filled(point[0], cut.dtype, rise))
     return cut.or_nan(jnp.where(cut.is_point, at_point, value))
+
+
+def expectation(cut: Cut, function: Any, **options: Any) -> Array:
+    """The same for any family."""
+    return cut.family._methods.expectation(cut, function, **options)

@@ -10,12 +10,11 @@ from jaxtrunc._core.coordinates import Log, Logit
 from jaxtrunc._core.cut import Cut, Restriction
 from jaxtrunc._core.trees import with_rank
 from jaxtrunc._integrators import piecewise
-from jaxtrunc._integrators.recurrence import by_complement, scored_log_ratio
+from jaxtrunc._integrators.integrator import Integrator, integrator_of, total_mass
+from jaxtrunc._integrators.recurrence import scored_log_ratio
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import eps, tiny, with_value
 from jaxtrunc._univariate.anchoring import anchored, densest_point, make_cut
-from jaxtrunc._univariate.dispatch import Method, has_own_mass, is_piecewise, methods
-from jaxtrunc._univariate.integrals import total_mass
 
 
 class Measure(NamedTuple):
@@ -27,14 +26,7 @@ class Measure(NamedTuple):
     @classmethod
     def of(cls, law: Restriction, as_part: bool = False, for_tails: bool = False) -> "Measure":
         """`as_part` is that of `make_cut`. Tails need offsets from a moving anchor."""
-        if has_own_mass(law.family):
-            law = law.resolved()
-            return cls(law, _own_mass(law))
-        if is_piecewise(law.family):
-            return cls(*_piecewise_mass(law.resolved(), as_part))
-        cut = make_cut(law, has_fixed_offsets(law.family) and not for_tails, as_part)
-        from_anchor = _summed_mass if law.family.discrete else _integrated_mass
-        return cls(cut.restriction, from_anchor(cut, for_tails))
+        return cls(*law.family._methods.measure(law, as_part, for_tails))
 
     def _log_integral(self) -> Array:
         # Where the unit overflows, so may the slope, and then the size is NaN.
@@ -61,7 +53,7 @@ class Measure(NamedTuple):
         if mass.log_stretch is not None:
             value -= mass.log_stretch(x)
         inside = law.holds(x) & ~jnp.asarray(fractional) & ((shape != -jnp.inf) | law.is_point)
-        # Derivatives pass one `where` alone.
+        # All special cases are joined first, so that a derivative costs a single `where`.
         at_point = jnp.full_like(value, 0 if law.family.discrete else jnp.inf)
         other = counts.or_nan(law.valid & ~counts.is_nan(x), jnp.where(inside, at_point, -jnp.inf))
         return jnp.where(inside & (law.valid & ~law.is_point), value, other)
@@ -89,26 +81,30 @@ def is_sliver(
     return (high - low < unit * (tiny(low) / eps(low))) & level
 
 
-def _own_mass(law: Restriction) -> Mass:
+def mass_by_formula(law: Restriction, *_: bool) -> tuple[Restriction, Mass]:
+    """The resolved restriction, and its family's `mass_route`."""
+    law = law.resolved()
     family, low, high = law[:3]
     mass = family.mass_route(low, high)
     if mass is None:
         raise TypeError(f"{type(family).__name__}.mass_route must return a jt.Mass, got None")
     if (sliver := is_sliver(family, low, high, mass.log_unit)) is False:
-        return mass
+        return law, mass
 
     def log_stretch(x: Array) -> Array | float:
         return 0.0 if mass.log_stretch is None else mass.log_stretch(x)
 
     # The unit is the density itself, so the size is the width.
-    return mass._replace(
+    return law, mass._replace(
         log_unit=mass.log_unit + jnp.where(sliver, mass.log_shape(low) - log_stretch(low), 0),
         size=jnp.where(sliver, high - low, mass.size),
         log_shape=lambda x: jnp.where(sliver, log_stretch(x), mass.log_shape(x)),
     )
 
 
-def _piecewise_mass(law: Restriction, as_part: bool) -> tuple[Restriction, Mass]:
+def mass_by_pieces(law: Restriction, as_part: bool, _: bool) -> tuple[Restriction, Mass]:
+    """The same for a density of any shape."""
+    law = law.resolved()
     log_unit, size, found = piecewise.integral(law, as_part)
 
     def log_shape(x: Array) -> Array:
@@ -118,14 +114,21 @@ def _piecewise_mass(law: Restriction, as_part: bool) -> tuple[Restriction, Mass]
     return law._replace(valid=law.valid & ~jnp.isnan(log_unit)), Mass(log_unit, size, log_shape)
 
 
+def mass_from_anchor(law: Restriction, as_part: bool, for_tails: bool) -> tuple[Restriction, Mass]:
+    """The same by a sum or an integral."""
+    cut = make_cut(law, has_fixed_offsets(law.family) and not for_tails, as_part)
+    return cut.restriction, (_summed_mass if law.family.discrete else _integrated_mass)(
+        cut, for_tails
+    )
+
+
 def _summed_mass(cut: Cut, for_tails: bool) -> Mass:
     """With the whole mass as the unit, a count that has nearly all of it keeps its digits."""
     height, log_ratio = cut.family._log_height(cut.anchor), scored_log_ratio(cut.family, cut.anchor)
-    if methods(cut.family).piece is Method.RECURRENCE and cut.family.normalized and not for_tails:
-        log_unit, log_total = by_complement(cut, height, lambda part: total_mass(part)[1])
+    if for_tails:  # a complement would cost a tail its relative accuracy
+        log_unit, log_total = Integrator.log_mass(integrator_of(cut), cut, height)
     else:
-        log_total = total_mass(cut)[1]
-        log_unit = height + log_total
+        log_unit, log_total = integrator_of(cut).log_mass(cut, height)
 
     def log_shape(k: Array) -> Array:
         return log_ratio(jnp.where(cut.restriction.holds(k), k - cut.anchor, 0)) - log_total
@@ -211,3 +214,9 @@ def whole_log_prob(
         value = family.log_density(x)
     value = jnp.where(inside, value, -jnp.inf)
     return jnp.where(family._is_valid() & ~counts.is_nan(x), value, jnp.nan)
+
+
+def log_density_at(cut: Cut, t: Array) -> Array:
+    """The cut's log-density at an offset, which may be finer than the floats in x."""
+    log_shape = cut.family.log_ratio(cut.anchor)(t) - total_mass(cut)[1]
+    return log_shape - cut.family.coordinate().log_jacobian(cut.anchor, t)

@@ -12,24 +12,19 @@ from jaxtrunc._core.coordinates import Anchor, Linear
 from jaxtrunc._core.cut import Cut, Place, Restriction
 from jaxtrunc._core.maps import is_endless
 from jaxtrunc._core.trees import filled, with_rank
-from jaxtrunc._integrators.integrator import Integrand
+from jaxtrunc._integrators.integrator import Integrand, integrator_of, total_mass
 from jaxtrunc._integrators.recurrence import scored_log_ratio
 from jaxtrunc._numerics.blend import Spread
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import clamp, divide, huge, not_below_zero, tiny
 from jaxtrunc._univariate.anchoring import densest_point, make_cut
-from jaxtrunc._univariate.dispatch import Method, methods
 from jaxtrunc._univariate.expectation import expectation
-from jaxtrunc._univariate.integrals import integrate, total_mass
 from jaxtrunc._univariate.mass import is_sliver
-
-# In smallest floats. Under this mass, panels lose over 0.4% of it to nodes that underflow.
-_LEAST_MASS = 2**8
 
 
 def _averages(cut: Cut, integrand: Integrand) -> tuple[Array, ...]:
     """The mass, and the expectations of all terms but the first, which is the density."""
-    mass, *totals = integrate(cut, integrand)
+    mass, *totals = integrator_of(cut).integrate(cut, integrand)
     return mass, *(divide(total, jnp.where(mass > 0, mass, 1)) for total in totals)
 
 
@@ -77,22 +72,6 @@ def _two_passes(cut: Cut, start: Array) -> Spread:
     return Spread(unit, variance, offset)
 
 
-def _count_offset(cut: Cut) -> Array:
-    if methods(cut.family).moments is Method.EXPECTATION:
-        return _about(cut, jnp.zeros((), cut.dtype))
-
-    def terms(t: Array, log_density: Array) -> tuple[Array, ...]:
-        return jnp.exp(log_density), t.astype(cut.dtype) * jnp.exp(log_density)
-
-    return _averages(cut, Integrand(terms, 2, 1))[1]
-
-
-def _anchor_less(cut: Cut, origin: Array) -> Array:
-    if counts.is_count(origin):
-        return counts.add(-origin, cut.anchor).astype(cut.dtype)
-    return counts.minus(cut.anchor, origin)
-
-
 def _scale(cut: Cut) -> Array:
     """A length near the law's spread in x. Moments in this unit stay inside the float range."""
     cut = lax.stop_gradient(cut)
@@ -107,26 +86,45 @@ def _scale(cut: Cut) -> Array:
     return jnp.clip(jnp.exp(log_slope) * spread, tiny(mass), huge(mass))
 
 
-def mean(law: Restriction, origin: Array) -> Array:
-    """E[X] - origin. For counts `origin` may be a count or a float."""
-    if law.family.discrete:
-        cut = make_cut(law)
-        value: Any = _anchor_less(cut, origin) + _count_offset(cut)
-        return cut.or_nan(jnp.where(cut.family._is_too_faint(cut.high), jnp.nan, value))
-    if methods(law.family).mean is Method.CLOSED_FORM:
-        family, low, high, valid, _ = law.resolved()
-        value = family._mean_route(low, high, origin)
-        value = clamp(jnp.where(low == high, low - origin, value), low - origin, high - origin)
-    else:
-        cut = make_cut(law).stored()
-        family, low, high, valid, _ = cut.restriction
-        if methods(family).moments is Method.EXPECTATION:
-            value = _about(cut, origin)
-        else:
-            value = _mean(cut, origin, _scale(cut))
-    if (sliver := is_sliver(family, low, high)) is not False:
-        value = jnp.where(sliver, (low - origin) + (high - low) / 2, value)
-    return counts.or_nan(valid, value)
+def mean_by_formula(law: Restriction, origin: Array) -> Array:
+    """E[X] - origin, by the family's `_mean_route`."""
+    law = law.resolved()
+    low, high = law.low - origin, law.high - origin
+    value: Any = law.family._mean_route(law.low, law.high, origin)
+    return _finished_mean(clamp(jnp.where(law.is_point, low, value), low, high), law, origin)
+
+
+def mean_by_integral(law: Restriction, origin: Array) -> Array:
+    """The same by its integrator. For counts `origin` may be a count or a float."""
+    cut = make_cut(law)
+    if not cut.family.discrete:
+        cut = cut.stored()
+        return _finished_mean(_mean(cut, origin, _scale(cut)), cut.restriction, origin)
+
+    def terms(t: Array, log_density: Array) -> tuple[Array, ...]:
+        return jnp.exp(log_density), t.astype(cut.dtype) * jnp.exp(log_density)
+
+    return _count_mean(cut, _averages(cut, Integrand(terms, 2, 1))[1], origin)
+
+
+def mean_by_expectation(law: Restriction, origin: Array) -> Array:
+    """The same by the method of `expect`, which checks its own error."""
+    cut = make_cut(law)
+    if cut.family.discrete:
+        return _count_mean(cut, _about(cut, jnp.zeros((), cut.dtype)), origin)
+    cut = cut.stored()
+    return _finished_mean(_about(cut, origin), cut.restriction, origin)
+
+
+def _count_mean(cut: Cut, offset: Array, origin: Array) -> Array:
+    value = counts.difference(cut.anchor, origin, cut.dtype) + offset
+    return cut.or_nan(jnp.where(cut.family._is_too_faint(cut.high), jnp.nan, value))
+
+
+def _finished_mean(value: Array, law: Restriction, origin: Array) -> Array:
+    if (sliver := is_sliver(law.family, law.low, law.high)) is not False:
+        value = jnp.where(sliver, (law.low - origin) + (law.high - law.low) / 2, value)
+    return counts.or_nan(law.valid, value)
 
 
 def _mean(cut: Cut, origin: Array, scale: Array) -> Array:
@@ -149,25 +147,27 @@ def _mean(cut: Cut, origin: Array, scale: Array) -> Array:
     return clamp((centre - origin) + scale * best, cut.low - origin, cut.high - origin)
 
 
-def spread(cut: Cut, origin: Array | None = None) -> Spread:
-    """The first two moments. `origin` has the type of x, and is 0 by default.
+def spread_by_expectation(cut: Cut, origin: Array) -> Spread:
+    """The first two moments by the method of `expect`. `origin` has the type of x."""
+    centre = cut.anchor if cut.family.discrete else densest_point(cut)
+    start = jnp.zeros((), cut.dtype) if cut.family.discrete else centre
+    scale, variance, offset = _two_passes(cut, start)
+    return Spread(scale, variance, counts.difference(centre, origin, cut.dtype) + offset)
+
+
+def spread_by_integral(cut: Cut, origin: Array) -> Spread:
+    """The same by the family's integrator.
 
     Where the law is log-concave in x, its mean is within √3 standard deviations of the anchor, so
     moments about that lose two bits at most. Otherwise a first pass finds the mean.
     """
-    fixed, origin = lax.stop_gradient(cut), jnp.zeros_like(cut.low) if origin is None else origin
+    fixed = lax.stop_gradient(cut)
     if cut.family.discrete:
-        scale, start = jnp.ones_like(cut.valid, cut.dtype), _anchor_less(cut, origin)
-        if methods(cut.family).moments is Method.EXPECTATION:
-            scale, variance, offset = _two_passes(cut, jnp.zeros((), cut.dtype))
-            return Spread(scale, variance, start + offset)
+        scale = jnp.ones_like(cut.valid, cut.dtype)
+        start = counts.difference(cut.anchor, origin, cut.dtype)
 
         def deviation(t: Array, log_weight: Array) -> Array:
             return t.astype(cut.dtype) * jnp.exp(log_weight)
-    elif methods(cut.family).moments is Method.EXPECTATION:
-        centre = densest_point(cut)
-        scale, variance, offset = _two_passes(cut, centre)
-        return Spread(scale, variance, (centre - origin) + offset)
     else:
         scale, coordinate = _scale(cut), cut.family.coordinate()
         centre = coordinate.position(fixed.anchor)
@@ -203,18 +203,21 @@ def _surprise(family: Hooks, anchor: Anchor, place: Place) -> Array:
     return stretch - place.log_ratio
 
 
-def entropy(cut: Cut) -> Array:
-    """-E[log density], in nats."""
-    discrete = cut.family.discrete
-    if methods(cut.family).moments is Method.EXPECTATION:
-        wide = cut.with_rank(cut.valid.ndim + 1)
-        surprise = Partial(_surprise, wide.family, wide.anchor)
-        value = total_mass(cut)[1] + expectation(cut, surprise, needs_x=False)
-        return value if discrete else jnp.where(cut.is_point & cut.valid, -jnp.inf, value)
+def entropy_by_expectation(cut: Cut) -> Array:
+    """-E[log density] in nats, by the method of `expect`."""
+    wide = cut.with_rank(cut.valid.ndim + 1)
+    surprise = Partial(_surprise, wide.family, wide.anchor)
+    value = total_mass(cut)[1] + expectation(cut, surprise, needs_x=False)
+    return value if cut.family.discrete else jnp.where(cut.is_point & cut.valid, -jnp.inf, value)
+
+
+def entropy_by_integral(cut: Cut) -> Array:
+    """The same by the family's integrator."""
+    discrete, integrator = cut.family.discrete, integrator_of(cut)
 
     def terms(t: Array, log_density: Array) -> tuple[Array, ...]:
         density = jnp.exp(log_density)
-        if methods(cut.family).moments is Method.RECURRENCE:  # it keeps the pmf to itself
+        if integrator.by_ratios:
             log_density = scored_log_ratio(cut.family, cut.anchor)(t)
         surprise = -jnp.where(log_density > -jnp.inf, log_density, 0)
         if not discrete:
@@ -225,8 +228,8 @@ def entropy(cut: Cut) -> Array:
     value = jnp.log(jnp.where(mass > 0, mass, 1)) + average
     if discrete:
         value = jnp.where(cut.family._is_too_faint(cut.high), jnp.nan, value)
-    if methods(cut.family).moments is Method.GAUSS_PANELS:
-        value = jnp.where(mass > _LEAST_MASS * tiny(mass), value, jnp.nan)
+    if integrator.least_mass:
+        value = jnp.where(mass > integrator.least_mass * tiny(mass), value, jnp.nan)
     if (sliver := is_sliver(cut.family, cut.low, cut.high)) is not False:
         value = jnp.where(sliver, jnp.log(cut.high - cut.low), value)
     return cut.or_nan(value if discrete else jnp.where(cut.is_point, -jnp.inf, value))

@@ -22,7 +22,6 @@ from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import both_tails, tails_of_odds
 from jaxtrunc._special.logarithms import log_quotient
 from jaxtrunc._univariate.anchoring import densest_point, make_cut
-from jaxtrunc._univariate.dispatch import Method, has_own_mass, is_piecewise, methods
 from jaxtrunc._univariate.mass import Measure, has_fixed_offsets
 
 # 1 less a tail up to this size loses three bits at most.
@@ -49,7 +48,7 @@ class _Part(NamedTuple):
 
 def _parts(law: Restriction, x: Array, next_: Array, idle: Array) -> tuple[_Part, _Part]:
     """The parts up to x and from `next_` on."""
-    if methods(law.family).mass is Method.CLOSED_FORM:
+    if "mass" in law.family._methods.closed:
         return _Part.of(law._replace(high=x), x), _Part.of(law._replace(low=next_), next_)
     # On a leading axis, one compiled integral serves both.
     used = law.valid & ~idle
@@ -66,7 +65,7 @@ def _parts(law: Restriction, x: Array, next_: Array, idle: Array) -> tuple[_Part
 
 def with_peak(law: Restriction) -> Restriction:
     """The restriction resolved, and with the peak that all its parts are to share."""
-    if not (law.family._verified or has_own_mass(law.family) or is_piecewise(law.family)):
+    if law.family._methods.inspected and not law.family._methods.own_mass:
         cut = make_cut(law)
         return cut.restriction._replace(peak=cut.anchor)
     law = law.resolved()
@@ -100,18 +99,22 @@ def _guarded(law: Restriction, x: Array) -> tuple[Array, Array, Array]:
     return jnp.where(before | after | ~law.valid, fallback, x), before, after
 
 
-def log_odds(law: Restriction, x: Array) -> tuple[Array, Array]:
+def odds_by_pieces(law: Restriction, x: Array) -> tuple[Array, Array]:
+    """`odds_of_parts` for a density of any shape, with no second result."""
+    known = law.valid & ~counts.is_nan(x)
+    before, after = (filled(side, bool, known) for side in _outside(law, x))
+    odds = piecewise.log_odds(law, x, before | after | ~known)
+    ends = jnp.where(before, -jnp.inf, jnp.where(after, jnp.inf, odds))
+    return counts.or_nan(known & (law.is_point | ~jnp.isnan(odds)), ends), jnp.zeros_like(odds)
+
+
+def odds_of_parts(law: Restriction, x: Array) -> tuple[Array, Array]:
     """log(P(X <= x) / P(X > x)) for a restriction `with_peak`, or NaN.
 
     For counts that have a peak, the second result is log(P(X = x) / P(X <= x)).
     """
     family, known = law.family, law.valid & ~counts.is_nan(x)
-    if is_piecewise(family):
-        before, after = (filled(side, bool, known) for side in _outside(law, x))
-        odds = piecewise.log_odds(law, x, before | after | ~known)
-        ends = jnp.where(before, -jnp.inf, jnp.where(after, jnp.inf, odds))
-        return counts.or_nan(known & (law.is_point | ~jnp.isnan(odds)), ends), jnp.zeros_like(odds)
-    if family._verified or has_own_mass(family):
+    if family._verified or family._methods.own_mass:
         before, after = _outside(law, x)
     else:
         x, before, after = _guarded(law, x)
@@ -126,7 +129,7 @@ def log_odds(law: Restriction, x: Array) -> tuple[Array, Array]:
     sizes = log_quotient(lower.size, upper.size, lower.size - upper.size)
     odds = jnp.where(before | (lower.size == 0), -jnp.inf, units + sizes)
     odds = jnp.where(after | (~before & (upper.size == 0)), jnp.inf, odds)
-    if not has_own_mass(family):
+    if not family._methods.own_mass:
         odds = jnp.where(jnp.isinf(units) & ~idle, units, odds)
         known &= idle | (lower.valid & upper.valid)
     return counts.or_nan(known, odds), lower.log_share
@@ -134,7 +137,7 @@ def log_odds(law: Restriction, x: Array) -> tuple[Array, Array]:
 
 def log_tails(law: Restriction, x: Array) -> tuple[Array, Array]:
     """log P(X <= x) and log P(X > x)."""
-    return tails_of_odds(log_odds(with_peak(law), x)[0])
+    return tails_of_odds(law.family._methods.log_odds(with_peak(law), x)[0])
 
 
 def whole_tails(family: Hooks, x: Array) -> tuple[Array, Array]:

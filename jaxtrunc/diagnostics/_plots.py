@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxtrunc._distributions.truncated import Truncated
 from jaxtrunc._queries import queries
+from jaxtrunc._queries.single import Single
 from jaxtrunc.diagnostics._safety import Safety
 
 
@@ -63,9 +64,11 @@ def plot_envelope(dist: Truncated, method: str = "tangent", ax: Any = None) -> A
     _require_single(dist)
     if method not in ("tangent", "devroye"):
         raise ValueError(f"method must be 'tangent' or 'devroye', got {method!r}")
+    if not isinstance(kind := dist._kind, Single):
+        raise TypeError("a mixture or a censored law has no envelope; plot that of a family")
     ax = _axes(ax)
     t, log_envelope, log_density = map(
-        np.asarray, queries.proposals(dist._family, dist._bounds, jax.random.key(0), method, 4000)
+        np.asarray, queries.proposals(kind.family, kind.bounds, jax.random.key(0), method, 4000)
     )
     order = np.argsort(t)
     style = "." if dist.discrete else "-"

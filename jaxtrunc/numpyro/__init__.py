@@ -7,6 +7,7 @@ from jaxtrunc.numpyro._multivariate import (
     TruncatedMultivariateNormal,
     TruncatedMultivariateStudentT,
 )
+from jaxtrunc.numpyro._reparam import QuantileReparam
 from jaxtrunc.numpyro._truncated import Truncated
 
 _extensions.install()
@@ -14,6 +15,7 @@ _extensions.install()
 __all__ = [
     "Censored",
     "IntervalCensored",
+    "QuantileReparam",
     "Truncated",
     "TruncatedMixture",
     "TruncatedMultivariateNormal",

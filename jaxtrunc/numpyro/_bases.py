@@ -14,9 +14,8 @@ from numpyro.distributions import constraints, transforms
 
 import jaxtrunc as jt
 from jaxtrunc._core import inputs
-from jaxtrunc._core.interval import without_gaps
+from jaxtrunc._core.interval import named, without_gaps
 from jaxtrunc._distributions.transformed import batch_of_maps
-from jaxtrunc._distributions.truncated import unwrapped
 from jaxtrunc.numpyro._densities import GATED, as_density, laws_in, refusal
 
 
@@ -68,9 +67,9 @@ FAMILIES: dict[type, Callable[[Any], jt.Family]] = {
 HALVES = dist.HalfNormal, dist.HalfCauchy
 
 
-def convert(base: Any) -> jt.Family | jt.Truncated:
+def convert(base: Any) -> Any:
     """The law that a base stands for. One of the `HALVES` is left to be cut at 0."""
-    if isinstance(base, jt.Family | jt.Truncated):
+    if isinstance(base, jt.Distribution):
         return base
     kind = type(base)
     if kind in FAMILIES:
@@ -87,11 +86,11 @@ def convert(base: Any) -> jt.Family | jt.Truncated:
     return as_density(base)
 
 
-def _within(base: Any) -> jt.Family | jt.Truncated:
+def _within(base: Any) -> Any:
     """The law of a distribution that another one is made from."""
     while isinstance(base, dist.ExpandedDistribution):
         base = base.base_dist
-    if isinstance(law := getattr(base, "truncated", None), jt.Truncated):
+    if isinstance(law := getattr(base, "truncated", None), jt.Distribution):
         return law
     return jt.Truncated(convert(base), 0.0) if type(base) in HALVES else convert(base)
 
@@ -120,31 +119,31 @@ class _Step:
         return step.inv(x) if self.inverse else step(x)
 
 
-def _mapped(law: Any, step: Any) -> jt.Family:
+def _mapped(law: Any, step: Any) -> Any:
     if type(step) is transforms.AffineTransform:
         return jt.Affine(law, step.loc, step.scale)
     if jax.eval_shape(lambda x: step(x), 1.0).shape:
         leaves, structure = jax.tree.flatten(step)
-        return batch_of_maps(law, _Step(structure, False), _Step(structure, True), leaves)
+        return batch_of_maps(law, _Step(structure, False), _Step(structure, True), *leaves)
     # NumPyro's own sigmoid is clipped, which would flatten the tails.
     forward = jax.nn.sigmoid if type(step) is transforms.SigmoidTransform else step
     return jt.Transformed(law, forward, step.inv)
 
 
-def _parts(base: Any, component: Callable[[Any], Any]) -> tuple[list[Any], dict[str, Any]] | None:
+def _parts(base: Any, component: Callable[[Any], Any]) -> tuple[Any, dict[str, Any]] | None:
     """The components of a base that is a mixture, and its weights or logits by name; or None."""
-    while isinstance(base, dist.ExpandedDistribution | dist.Independent) and not base.event_shape:
-        base = base.base_dist
     if isinstance(base, GATED) and base.is_discrete:
-        return _gated_parts(base, component)
-    if isinstance(base, dist.TransformedDistribution) and _is_mapped(base):
-        if (found := _parts(base.base_dist, component)) is None:
-            return None
-        return [functools.reduce(_mapped, _steps(base.transforms), x) for x in found[0]], found[1]
+        # A point at 0, and the base. That of a hurdle law starts at 1.
+        law = component(base.base_dist)
+        inflated = isinstance(base, dist.discrete.ZeroInflatedProbs)
+        laws = [jt.Binomial(0, logits=0.0), law if inflated else jt.Truncated(law, 1)]
+        if (logits := vars(base).get("gate_logits")) is not None:
+            return laws, {"logits": jnp.stack([logits, jnp.zeros_like(logits)], -1)}
+        return laws, {"weights": jnp.stack([base.gate, 1 - base.gate], -1)}
     if type(base) is dist.MixtureGeneral:
         laws = list(map(component, base.component_distributions))
     elif type(base) is dist.MixtureSameFamily:
-        laws = _unstacked(component(base.component_distribution), base.mixture_size)
+        laws = component(base.component_distribution)
     else:
         return None
     mixing = base.mixing_distribution
@@ -153,51 +152,22 @@ def _parts(base: Any, component: Callable[[Any], Any]) -> tuple[list[Any], dict[
     return laws, {"weights": mixing.probs}
 
 
-def _gated_parts(base: Any, component: Callable[[Any], Any]) -> Any:
-    """A point at 0, and the base. That of a hurdle law starts at 1."""
-    law = component(base.base_dist)
-    if isinstance(law, jt.TruncatedMixture):
-        return None
-    if not isinstance(base, dist.discrete.ZeroInflatedProbs):
-        law = jt.Truncated(law, 1)
-    laws = [jt.Binomial(0, logits=0.0), law]
-    if (logits := vars(base).get("gate_logits")) is not None:
-        return laws, {"logits": jnp.stack([logits, jnp.zeros_like(logits)], -1)}
-    return laws, {"weights": jnp.stack([base._gate, 1 - base._gate], -1)}
-
-
-def as_mixture(
-    base: Any, component: Callable[[Any], Any], bounds: dict[str, Any]
-) -> jt.TruncatedMixture | None:
+def as_mixture(base: Any, component: Callable[[Any], Any], bounds: dict[str, Any]) -> Any:
     """A base that is a mixture, cut to the bounds; or None. `component` converts its parts."""
-    if isinstance(base, jt.TruncatedMixture):
-        if all(bound is None for bound in bounds.values()):
-            return base
-        if base._is_union or jax.tree.leaves(base._intervals):
-            raise ValueError("the mixture has bounds already; give them in one place")
-        return jt.TruncatedMixture(base.components, base._weights, logits=base._logits, **bounds)
-    found = _parts(base, component)
-    return None if found is None else jt.TruncatedMixture(found[0], **found[1], **bounds)
-
-
-def _unstacked(law: Any, count: int) -> list[Any]:
-    """The laws along the last axis of a batch."""
-    if isinstance(law, jt.TruncatedMixture):
-        raise TypeError("the components are mixtures themselves; give all their parts in one")
-    is_family = isinstance(law, jt.Family)
-    if unwrapped(law, "the component")[0]._shared_fields and not is_family:
-        raise TypeError("give truncated components with a density of your own one by one")
-
-    def at(index: int, law: Any) -> Any:
-        def each(tree: Any) -> Any:
-            return jax.tree.map(lambda x: x[..., index % x.shape[-1]] if x.ndim else x, tree)
-
-        if isinstance(law, jt.Family):
-            return law._replace(**each(law._parameters()))
-        return law._from_parts(None, (at(index, law.base), each(law._interval)))
-
-    with jax.ensure_compile_time_eval():
-        return [at(index, law) for index in range(count)]
+    while isinstance(base, dist.ExpandedDistribution | dist.Independent) and not base.event_shape:
+        base = base.base_dist
+    if (found := _parts(base, component)) is not None:
+        return jt.TruncatedMixture(found[0], **found[1], **bounds)
+    if isinstance(base, dist.TransformedDistribution) and _is_mapped(base):
+        inner = as_mixture(getattr(base.base_dist, "truncated", base.base_dist), component, {})
+        base = inner and functools.reduce(_mapped, _steps(base.transforms), inner)
+    if not isinstance(base, jt.TruncatedMixture):
+        return None
+    if all(bound is None for bound in bounds.values()):
+        return base
+    if jax.tree.leaves(base._interval):
+        return jt.Truncated(base, **bounds)
+    return base._with(_interval=base._kind.checked_bounds(named(**bounds)))
 
 
 def within_period(bases: list[Any], bounds: dict[str, Any]) -> dict[str, Any]:

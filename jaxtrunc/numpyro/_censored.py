@@ -12,6 +12,7 @@ from numpyro.distributions import constraints
 
 import jaxtrunc as jt
 from jaxtrunc._core import inputs
+from jaxtrunc._distributions.truncated import as_base
 from jaxtrunc._queries import censoring
 from jaxtrunc.numpyro._adapter import Adapter, ScalarAdapter
 from jaxtrunc.numpyro._bases import within_period
@@ -60,8 +61,7 @@ class Censored(ScalarAdapter):
     def support(self) -> Any:
         """The base's support, moved within the limits."""
         law, base = self.censored, self.censored.base
-        whole = jt.Truncated(base) if isinstance(base, jt.Family) else base
-        ends = (censoring.clip(law._family, law._bounds, end) for end in (whole.low, whole.high))
+        ends = (censoring.clip(*law._kind.operands, end) for end in as_base(base).ends())
         return (CountRange if law.discrete else CensoredRange)(*map(self._fitted, ends))
 
     def log_prob(self, value: ArrayLike) -> Array:
@@ -91,7 +91,7 @@ class IntervalCensored(Adapter):
     """
 
     pytree_data_fields = ("base",)
-    base: jt.Family | jt.Truncated | jt.TruncatedMixture
+    base: jt.Distribution
     has_rsample = False
 
     def __init__(self, base: Any, *, validate_args: bool | None = None) -> None:

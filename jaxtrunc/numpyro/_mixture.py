@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -16,8 +17,7 @@ from jaxtrunc.numpyro._truncated import Truncated, plain
 class TruncatedMixture(Truncated):
     """`jt.TruncatedMixture` as a NumPyro distribution, with the choice of component summed out.
 
-    It takes that class's arguments. A component may also be the NumPyro distribution that matches
-    a family.
+    It takes that class's arguments. A component may also be a NumPyro distribution.
 
     Attributes:
         truncated: The `jt.TruncatedMixture` inside.
@@ -32,7 +32,7 @@ class TruncatedMixture(Truncated):
 
     def __init__(
         self,
-        components: Sequence[Any],
+        components: Any,
         weights: ArrayLike | None = None,
         low: ArrayLike | None = None,
         high: ArrayLike | None = None,
@@ -42,10 +42,12 @@ class TruncatedMixture(Truncated):
         below: ArrayLike | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        components = list(components)
+        is_one = isinstance(components, jt.Distribution | dist.Distribution)
+        laws = [components] if is_one else list(components)
         bounds = {"low": low, "high": high, "above": above, "below": below}
-        bounds = within_period(components, bounds)
-        law = jt.TruncatedMixture(list(map(plain, components)), weights, logits=logits, **bounds)
+        bounds = within_period(laws, bounds)
+        laws = list(map(plain, laws))
+        law = jt.TruncatedMixture(laws[0] if is_one else laws, weights, logits=logits, **bounds)
         super().__init__(law, validate_args=validate_args)
 
     @classmethod
@@ -55,8 +57,7 @@ class TruncatedMixture(Truncated):
         """`jt.TruncatedMixture.union`. Use it as a likelihood: NUTS rarely crosses a gap."""
         law = object.__new__(cls)
         union = jt.TruncatedMixture.union(plain(base), intervals)
-        for interval in union._intervals:
-            within_period([base], interval.given())
+        within_period([base], union._interval.given())
         Truncated.__init__(law, union, validate_args=validate_args)
         return law
 

@@ -18,6 +18,9 @@ import jaxtrunc as jt
 from jaxtrunc._backend.context import is_traced
 from jaxtrunc._core import inputs
 from jaxtrunc._distributions.built_in import LocationScale
+from jaxtrunc._distributions.mixture import Mixed
+from jaxtrunc._mixtures.mixture import Leaf
+from jaxtrunc._queries.single import Single
 from jaxtrunc._special import counts
 from jaxtrunc.numpyro._adapter import ScalarAdapter
 from jaxtrunc.numpyro._bases import HALVES, as_mixture, convert, fold, within_period
@@ -73,25 +76,33 @@ class Truncated(ScalarAdapter):
         self.truncated = law if shape == law.batch_shape else law._broadcast(shape)
         super().__init__(shape, validate_args=validate_args)
 
-    def _cuts(self) -> list[tuple[Any, Any]]:
+    def _leaves(self) -> list[Leaf]:
         """Each family within the law, with all its bounds."""
-        law = self.truncated
-        is_mixture = isinstance(law, jt.TruncatedMixture)
-        return law._mixture.cuts() if is_mixture else [(law._family, law._bounds)]
+        kind = self.truncated._kind
+        return (
+            [Leaf(kind.family, kind.bounds, False, 0)]
+            if isinstance(kind, Single)
+            else kind.mixture.leaves()
+        )
 
     @constraints.dependent_property(event_dim=0)
     def support(self) -> Any:
         """The interval, within the family's own support."""
-        cuts = self._cuts()
+        leaves = self._leaves()
         low, high = (self._fitted(end) for end in (self.low, self.high))
         if self.truncated.discrete:
             return CountRange(low, high)
-        sides = (bounds.endless_sides(family) for family, bounds in cuts)
+        sides = (
+            [np.all(x.reduced(side, np.any)) for side in x.interval.endless_sides(x.family)]
+            for x in leaves
+        )
         no_low, no_high = map(any, zip(*sides, strict=True))
         if no_low and no_high:
             return constraints.real
         support = (RangeBelow if no_low else RangeAbove if no_high else Range)(low, high)
-        if len(cuts) == 1 and isinstance(family := cuts[0][0], LocationScale):
+        if isinstance(self.truncated._kind, Single) and isinstance(
+            family := leaves[0].family, LocationScale
+        ):
             loc, scale = map(inputs.concrete, (family.loc, family.scale))
             support.bulk = None if loc is None or scale is None else (loc, scale)
         return support
@@ -108,10 +119,8 @@ class Truncated(ScalarAdapter):
     @property
     def has_rsample(self) -> bool:
         """Whether draws have pathwise gradients: not counts, nor those that jump a union's gaps."""
-        law = self.truncated
-        return not (
-            law.discrete or isinstance(law, jt.TruncatedMixture) and len(law._intervals) > 1
-        )
+        kind = self.truncated._kind
+        return not (kind.discrete or (isinstance(kind, Mixed) and kind.mixture.has_gaps))
 
     @property
     def has_enumerate_support(self) -> bool:
@@ -121,7 +130,7 @@ class Truncated(ScalarAdapter):
     def _largest_count(self) -> int | None:
         if not self.truncated.discrete:
             return None
-        ends = [bounds.known_ends(family) for family, bounds in self._cuts()]
+        ends = [x.interval.known_ends(x.family) for x in self._leaves()]
         lowest, highest = min(np.min(x) for x, _ in ends), max(np.max(x) for _, x in ends)
         return int(highest) if lowest >= 0 and highest < counts.infinity() else None
 
@@ -139,21 +148,16 @@ class Truncated(ScalarAdapter):
         return self.truncated.log_prob(value)
 
     def entropy(self) -> Array:
-        return self._single("entropy").entropy()
+        return self.truncated.entropy()
 
     @property
     def mode(self) -> Array:
-        return self._single("mode").mode()
-
-    def _single(self, member: str) -> jt.Truncated:
-        if isinstance(self.truncated, jt.TruncatedMixture):
-            raise NotImplementedError(f"a mixture has no {member}")
-        return self.truncated
+        return self.truncated.mode()
 
 
 def plain(base: Any) -> Any:
     """The law that a base stands for. A whole family stays so, as its tails are the fastest."""
-    if isinstance(base, jt.Family | jt.Truncated | jt.TruncatedMixture):
+    if isinstance(base, jt.Distribution):
         return base
     law = (base if isinstance(base, Truncated) else Truncated(base)).truncated
     whole = isinstance(law, jt.Truncated) and not jax.tree.leaves(law._interval)

@@ -85,7 +85,7 @@ def test_a_tail_where_y_has_more_digits_than_x():
 def test_draws_have_a_loop_only_if_those_of_the_base_have(family):
     base = getattr(jt, family)(*CASES[family][0][:-2])
     mapped = jt.Affine(jt.Affine(base, 1.0, -2.0), scale=3.0)
-    assert mapped._supplies("quantile_route") == base._supplies("quantile_route")
+    assert mapped._supplies("_quantile_route") == base._supplies("_quantile_route")
 
 
 # A base, a map with its inverse, and SciPy's law of the result.

@@ -7,21 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxtrunc as jt
-from jaxtrunc._mixtures.alike import map_alike
 from tests.references.budgets import equations
-
-
-def test_calls_of_one_form_are_traced_once_and_keep_their_order():
-    seen, common = [], jnp.arange(3.0)
-
-    def affine(x, shift):
-        seen.append(x.shape)
-        return x.sum() * common + shift
-
-    calls = [(jnp.full(size, x), common) for size, x in [(1, 1.0), (2, 2.0), (1, 3.0), (1, 5.0)]]
-    got = map_alike(affine, calls, [False, False, False, True])
-    np.testing.assert_array_equal(got, np.outer([2, 5, 4, 6], np.arange(3)))
-    assert seen == [(1,), (2,), (1,)]
 
 
 @pytest.mark.parametrize("member", ["variance", "icdf"])

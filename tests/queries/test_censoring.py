@@ -269,7 +269,7 @@ def test_a_users_density_censored(dtype):
         (lambda: jt.Censored(jt.Normal(), high=np.nan), ValueError, "high must"),
         (lambda: jt.Censored(jt.Normal(), 0.0).latent([1.0, -1.0]), ValueError, "y must.*-1"),
         (lambda: jt.Censored(jt.Poisson(1.0), 0).latent(1.5), ValueError, "y must"),
-        (lambda: jt.Censored(jt.Censored(jt.Normal())), TypeError, "base must"),
+        (lambda: jt.Censored(jt.Censored(jt.Normal())), TypeError, "censor last"),
     ],
 )
 def test_concrete_invalid_input_is_named(call, error, message):

@@ -44,7 +44,7 @@ def draw_and_check(batch, method, count=DRAWS):
     return rate[batch.numbers[0] >= 1] if batch.family == "NegativeBinomial" else rate, rate
 
 
-CLOSED = [name for name in CASES if object.__new__(getattr(jt, name))._supplies("quantile_route")]
+CLOSED = [name for name in CASES if object.__new__(getattr(jt, name))._supplies("_quantile_route")]
 LOOPED = [name for name in CASES if name not in CLOSED]
 
 

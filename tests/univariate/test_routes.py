@@ -163,7 +163,7 @@ def test_routes_agree_with_the_quadrature(family, dtype):
 
 @pytest.mark.parametrize("family", CASES)
 def test_no_built_in_family_runs_the_quadrature(family, monkeypatch):
-    for name in ("integrate", "add_up"):
+    for name in ("_integrate", "_add_up"):
         monkeypatch.delattr(f"jaxtrunc._integrators.quadrature.{name}")
     # A new class, so that no earlier trace is reused.
     kind = type(family, (getattr(jt, family),), {})
