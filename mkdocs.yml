@@ -34,8 +34,7 @@ nav:
       - Expectations and divergences: expectations.md
       - Fitting with standard errors: fitting.md
       - Gradients: gradients.md
-      - Quantiles and quasi-random points: quantiles.md
-      - Any law: any-law.md
+      - Shifting, transforming and composing: any-law.md
       - Your own density: own-density.md
       - NumPyro: numpyro.md
       - What compiles, and when: compilation.md
@@ -48,4 +47,6 @@ nav:
       - Performance: performance.md
       - Limits: limits.md
       - API: api.md
+  - Contributors:
       - Contributing: contributing.md
+      - GPU counts: gpu-counts.md
