@@ -217,7 +217,7 @@ def checked(name: str, value: Any, constraint: Constraint) -> Array:
             return _scalar(value)
     array = as_count(name, value, "exact") if constraint.whole else as_real(name, value)
     if not constraint.whole and counts.is_count(array):
-        with jax.ensure_compile_time_eval():
+        with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
             array = array * 1.0  # can hold a NaN, and still leaves the precision open
     if (known := concrete(array)) is not None:
         require(name, known, constraint.holds(known), constraint.rule)

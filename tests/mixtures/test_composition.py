@@ -16,6 +16,7 @@ WEIGHTS = np.arange(1.0, 8)
 
 
 def area(f, low=-15, high=15):
+    low, high = float(low), float(high)
     points = [x for x in KINKS if low < x < high]
     return integrate.quad(f, low, high, points=points, epsabs=1e-13, epsrel=1e-12, limit=200)[0]
 

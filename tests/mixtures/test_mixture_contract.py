@@ -50,8 +50,8 @@ def test_concrete_faults_raise(make, message):
 
 
 def test_components_must_be_laws():
-    with pytest.raises(TypeError, match="components must be a sequence"):
-        Mixture(jt.Normal(np.zeros(2)))
+    with pytest.raises(TypeError, match="components must be a law or a sequence"):
+        Mixture(stats.norm())
     with pytest.raises(TypeError, match=r"components\[1\] must be a jaxtrunc family"):
         Mixture([jt.Normal(), stats.norm()])
 
