@@ -1,4 +1,4 @@
-"""Fit the coefficients in `jaxtrunc/_special/stirling.py` and `mills.py`, and print them."""
+"""Fit the coefficients in `jaxtrunc/_special/`, and print them."""
 
 import mpmath as mp
 
@@ -22,6 +22,11 @@ def scaled_remainder(w):
 def scaled_excess(y):
     z = MILLS_PIVOT * (1 + y) / (1 - y)
     return (z + MILLS_PIVOT) * (hazard(z) - z)
+
+
+def scaled_next_excess(y):
+    z = MILLS_PIVOT * (1 + y) / (1 - y)
+    return (z + MILLS_PIVOT) * (1 / (hazard(z) - z) - z)
 
 
 def hazard(z):
@@ -73,5 +78,7 @@ if __name__ == "__main__":
     wide = [1 - 2.06 * x for x in unit]
     for degree in (13, 29):
         print("mills", *fit(wide, list(map(scaled_excess, wide)), degree, 0), sep="\n")
+    for degree in (15, 33):
+        print("moments", *fit(wide, list(map(scaled_next_excess, wide)), degree, 0), sep="\n")
     for degree, farthest in ((7, 2e4), (23, 1e9)):
         print("lag", *fit_lag(degree, farthest), sep="\n")

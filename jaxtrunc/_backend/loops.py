@@ -1,4 +1,4 @@
-"""Short loops of known length.
+"""Short loops of known length, and branches that survive `vmap`.
 
 A CPU compiles one step and repeats it. An accelerator would launch a kernel for each step, and
 store the state between them. There the steps are written out, and fuse into one kernel.
@@ -47,3 +47,12 @@ def short_scan(step: Step, state: Any, rows: Any) -> tuple[Any, Any]:
     return lax.platform_dependent(
         cpu=lambda: lax.scan(step, state, rows), default=lambda: unrolled(step, state, rows)
     )
+
+
+@jax.custom_batching.custom_vmap
+def any_anywhere(flags: Array) -> Array:
+    """Whether any is true, across `vmap` too. A `cond` on it still runs one branch alone."""
+    return flags.any()
+
+
+any_anywhere.def_vmap(lambda _, __, flags: (any_anywhere(flags), False))

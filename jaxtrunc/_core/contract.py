@@ -36,6 +36,16 @@ class Mass(NamedTuple):
     log_stretch: Callable[[Array], Array] | None = None
 
 
+class Moments(NamedTuple):
+    """The `mean` and `variance` of (X - `start`) / `unit`, and the entropy of X."""
+
+    start: Array
+    unit: Array  # it has no derivatives
+    mean: Array
+    variance: Array
+    entropy: Array
+
+
 class Local(NamedTuple):
     """A law about one point, as the `law` of `sign` times the offset in a `coordinate`.
 
@@ -98,8 +108,9 @@ class Methods(NamedTuple):
     peak: Callable[..., Anchor]
     mode: Callable[..., Array]
     fault: Callable[..., Any]  # what is wrong with a user's density
+    least_for_a_table: int  # so many tails or quantiles of one law are read from a table
     samplers: tuple[str, ...]  # the values that `method=` may have, with the default first
-    closed: frozenset[str]  # which of density, mass, tails, mean and quantile need no loop
+    closed: frozenset[str]  # of density, mass, tails, mean, moments, quantile: those with no loop
     own_mass: bool  # whether the mass is a formula, which needs no search and no inspection
     inspected: bool  # whether each cut must be shown to be log-concave
 
@@ -205,6 +216,10 @@ class Hooks(Node):
 
     def _mean_route(self, low: Array, high: Array, origin: Array) -> Array | None:
         """The mean within [low, high], less `origin`; or None."""
+        return None
+
+    def _moments_route(self, low: Array, high: Array) -> Moments | None:
+        """For a family whose log-density is quadratic: those within [low, high]; or None."""
         return None
 
     def _mode(self) -> Any:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrunc._backend.context import known_size, on_a_mesh
 from jaxtrunc._backend.fusion import stored_with_derivatives
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.coordinates import Anchor
@@ -156,3 +158,15 @@ class Fault(NamedTuple):
     def of(cls, code: Array, place: Array) -> Fault:
         """With a place of 0 where nothing is wrong, so that `jax.debug_nans` sees no NaN."""
         return cls(code, jnp.where(code > 0, place, 0))
+
+
+Law = TypeVar("Law", Restriction, Cut)
+
+
+def alone(law: Law, points: Array, least: int) -> Law | None:
+    """A single law in the shape (1,), if it has at least so many points, on no mesh."""
+    many = known_size(points.shape) or 0
+    if many < least or known_size(law.valid.shape) != 1 or on_a_mesh((law, points)):
+        return None
+    family = law.family._rebatched(lambda x, _: x.reshape(1))
+    return type(law)(family, *jax.tree.map(lambda x: x.reshape(1), tuple(law[1:])))

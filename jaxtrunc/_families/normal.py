@@ -1,14 +1,15 @@
 """The normal law."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxtrunc._core.contract import Mass
+from jaxtrunc._core.contract import Mass, Moments
 from jaxtrunc._core.trees import select
 from jaxtrunc._distributions.built_in import LocationScale, by_step, entire
-from jaxtrunc._special.elementary import LOG_2PI
+from jaxtrunc._special.elementary import LOG_2PI, divide, log_vast
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
 from jaxtrunc._special.mills import Span, normal_mass, normal_tails
+from jaxtrunc._special.normal_moments import narrow_shape, wide_shape
 from jaxtrunc._special.normal_quantile import normal_quantile
 
 
@@ -81,6 +82,22 @@ class Normal(LocationScale):
     def _mean_route(self, low: Array, high: Array, origin: Array) -> Array:
         span, top, sign = self._span(low, high)
         return (top - origin) + self.scale * (sign * span.mean())
+
+    def _moments_route(self, low: Array, high: Array) -> Moments:
+        (span, top, sign), width = self._span(low, high), high - low
+        wide, rate = wide_shape(span)
+        middle = self._standardize(low) + self._standard_step(low, high) / 2
+        narrow, is_narrow = narrow_shape(middle, self._standard_step(low, high))
+        mean, variance, entropy = select(
+            is_narrow, (0.5 + narrow.mean, *narrow[1:]), (sign * wide.mean, *wide[1:])
+        )
+        length = jnp.where(is_narrow, width, divide(self.scale, rate))
+        unit = lax.stop_gradient(jnp.where(length == 0, 1, length))
+        stretch, start = divide(length, unit), jnp.where(is_narrow, low, top)
+        # The length of a far tail may underflow.
+        entropy += log_vast(jnp.where(is_narrow, width, self.scale))
+        entropy -= jnp.where(is_narrow, 0, jnp.log(rate))
+        return Moments(start, unit, stretch * mean, stretch * stretch * variance, entropy)
 
     def _variance(self) -> Array:
         return self.scale**2

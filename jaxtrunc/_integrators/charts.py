@@ -34,6 +34,15 @@ class Panel(NamedTuple):
     last: Array
 
 
+class Split(NamedTuple):
+    """A panel's part on one side of a point. It is empty unless the split could be `made`."""
+
+    part: Panel
+    made: Array
+    gap: Array | None = None  # from the part's end to the point: a rounding error
+    distance: Array | None = None  # of the point from its chart's origin
+
+
 class Nodes(NamedTuple):
     """The density at a panel's nodes, which are in order on a leading axis. No derivatives."""
 
@@ -273,6 +282,25 @@ class Line(NamedTuple):
         first, last = (entry(self.origin[:, None], panel.chart) + x for x in ends)
         return first, last
 
+    def right_ends(self, panels: Panel) -> Array:
+        """The x at which each of the panels along a leading axis ends, or -inf if it is empty."""
+        return jnp.where(self.is_used(panels), self.extent(panels)[1], -jnp.inf)
+
+    def split_at(self, panel: Panel, x: Array, upper: Array, used: Array) -> Split:
+        """The `upper` or lower part of the panel that holds x."""
+        origin, unit, smooth = (entry(field, panel.chart) for field in self[1:4])
+        distance = lax.stop_gradient(x - origin)
+        s = jnp.log(distance / lax.stop_gradient(unit))
+        held = jnp.clip(s, jnp.minimum(*panel[1:]), jnp.maximum(*panel[1:]))
+        used &= jnp.abs(s - held) <= 8 * eps(s) * jnp.maximum(jnp.abs(held), 1)
+        used &= smooth | (jnp.abs(distance) > 64 * _nearest(origin, unit))
+        s = jnp.where(used, held, 0)
+        first, last = select(used, select(upper, (s, panel.last), (panel.first, s)), (s, s))
+        # The part stays put in its chart. What lies between its end and x gives the derivatives.
+        gap = jnp.where(used, (x - origin) - self.step(Panel(panel.chart, s, s), s), 0)
+        gap += refusal(4, gap)
+        return Split(Panel(panel.chart, first, last), used, gap, jnp.abs(distance))
+
     def is_foreign(self, panel: Panel, nodes: Nodes) -> Array:
         """Whether the density is NaN right from a landmark or from s = 0. No overflow is."""
         at_landmark = ~entry(self.smooth | self.endless, panel.chart) & nodes.outermost.any(0)
@@ -403,6 +431,17 @@ class Integers(NamedTuple):
         """All that a long panel may hold."""
         bound = (jnp.maximum(jnp.abs(values[1:]), jnp.abs(values[:-1])) * nodes.gaps).sum(0)
         return jnp.where(self.can_split(panel), jnp.where(self.few, jnp.inf, bound), 0)
+
+    def right_ends(self, panels: Panel) -> Array:
+        """The last count of each of the panels along a leading axis, or -inf if it is empty."""
+        return jnp.where(self.is_used(panels), panels.last, -counts.infinity())
+
+    def split_at(self, panel: Panel, x: Array, upper: Array, used: Array) -> Split:
+        """The counts above x in the panel that holds it, if `upper`, or else those up to x."""
+        used &= self.is_summed(panel) & (x >= panel.first) & (x <= panel.last)
+        x = jnp.where(used, x, jnp.where(upper, panel.last, panel.first - 1))
+        first, last = select(upper, (x + 1, panel.last), (panel.first, x))
+        return Split(Panel(panel.chart, first, last), used)
 
     def is_foreign(self, panel: Panel, nodes: Nodes) -> Array:
         """Whether the pmf is NaN right next to 0, which no overflow explains."""

@@ -16,19 +16,26 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from jaxtrunc._backend.context import known_size
 from jaxtrunc._backend.fusion import stored_if_large
-from jaxtrunc._core.cut import Restriction
-from jaxtrunc._core.trees import entry, filled, with_rank
+from jaxtrunc._core.cut import Restriction, alone
+from jaxtrunc._core.trees import entry, filled, select, with_rank
 from jaxtrunc._integrators.charts import NODES, ORDER, TO_SERIES, Panel, contracted
 from jaxtrunc._integrators.partition import Partition, Tails, partition
-from jaxtrunc._integrators.piecewise import by_panel, log_unit, over_panel
+from jaxtrunc._integrators.piecewise import (
+    HARD_CHUNK,
+    LEAST_FOR_A_TABLE,
+    LEAST_TAIL,
+    by_panel,
+    log_unit,
+    over_panel,
+    shared_partition,
+)
+from jaxtrunc._numerics.chunks import where_hard
 from jaxtrunc._special import counts
 from jaxtrunc._special.derivatives import refusal, sparse_jvp
 from jaxtrunc._special.elementary import bits, eps, tiny, with_value
 
 # The terms of the density's polynomial in a cell.
 _TERMS = {32: 6, 64: 9}
-# Draws keep the relative accuracy of their tail down to this probability.
-_LEAST_TAIL = {32: 1e-9, 64: 1e-13}
 # Newton steps for a draw, and for a quantile, which may lie next to a zero of the density.
 _STEPS, _MOST_STEPS = {32: 3, 64: 5}, 40
 
@@ -174,19 +181,35 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     return factor, slope * (1 + refusal(1, factor) + refusal(1, log_slope))
 
 
-def quantile(
-    law: Restriction, p: Array, q: Array, origin: Array, drawn: bool
-) -> tuple[Array, Callable[[], Array] | None]:
-    """x - origin with p below it and q above, and how to get the log-density at the unrounded x.
+def quantile(law: Restriction, p: Array, q: Array, origin: Array) -> Array:
+    """x - origin with p below it and q above. The restriction is resolved, and has their rank."""
 
-    The restriction is resolved, and has their rank. Quantiles that are `drawn` share one
-    partition. Otherwise each has one for its own tail.
+    def slowly(law: Restriction, p: Array, q: Array, origin: Array) -> Array:
+        return invert(law, p, q, origin, shared=False, drawn=False)[0]
+
+    if (one := alone(law, p, LEAST_FOR_A_TABLE)) is None:
+        return slowly(law, p, q, origin)
+    rows = tuple(jnp.broadcast_to(x, p.shape).ravel() for x in (p, q, origin))
+    deep = jnp.minimum(rows[0], rows[1]) < LEAST_TAIL[bits(p)]
+    lower, upper = select(deep, (0.5, 0.5), rows[:2])
+    x = invert(one, lower, upper, rows[2], shared=True, drawn=False)[0]
+    hard = deep | (counts.is_nan(x) & one.valid & ~counts.is_nan(rows[2]))
+    return where_hard(hard, functools.partial(slowly, one), rows, x, HARD_CHUNK).reshape(p.shape)
+
+
+def invert(
+    law: Restriction, p: Array, q: Array, origin: Array, shared: bool, drawn: bool
+) -> tuple[Array, Callable[[], Array] | None]:
+    """The same, and how to get the log-density at the unrounded x.
+
+    Unless a law's partition is `shared`, each quantile has one for its own tail.
     """
     least = lax.stop_gradient(jnp.log(jnp.minimum(p, q)))
-    if drawn:
-        least = filled(math.log(_LEAST_TAIL[bits(p)]), p.dtype, law.valid)
-    law = law._replace(valid=filled(law.valid, bool, least))
-    found = partition(law, tails=Tails(least, 0 * least if drawn else least + 1))
+    if shared:
+        found = shared_partition(law)
+    else:
+        law = law._replace(valid=filled(law.valid, bool, least))
+        found = partition(law, tails=Tails(least, least + 1))
     sound = law.valid & found.is_sound()
     if law.family.discrete and not drawn:
         # A p that is a cdf value must give its own count, though both were rounded.

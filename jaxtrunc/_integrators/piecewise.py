@@ -1,5 +1,7 @@
 """Integrals over a partition. Its panels stay put, so derivatives are those of the nodes."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,16 +10,27 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import logsumexp
 
-from jaxtrunc._core.cut import Cut, Place, Restriction
-from jaxtrunc._core.trees import both_directions, filled, select, with_rank
-from jaxtrunc._integrators.charts import Nodes, Panel
+from jaxtrunc._backend.fusion import stored_with_derivatives
+from jaxtrunc._core.cut import Cut, Place, Restriction, alone
+from jaxtrunc._core.trees import both_directions, entry, filled, select, with_rank
+from jaxtrunc._integrators.charts import Nodes, Panel, column
 from jaxtrunc._integrators.integrator import Integrator
-from jaxtrunc._integrators.partition import Partition, partition
+from jaxtrunc._integrators.partition import Partition, Tails, partition
+from jaxtrunc._numerics.adaptive import SLIVER
+from jaxtrunc._numerics.chunks import in_chunks, where_hard
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import bits, eps, huge, tiny
+from jaxtrunc._special.elementary import bits, capped, eps, huge, tiny
 
 # From the nodes, x, the log-density, and the root of each node's share: what to add up.
 Terms = Callable[[Nodes, Array, Array, Array], tuple[Array, ...]]
+
+
+# So many tails or quantiles of one law share a partition, which is right down to this probability.
+LEAST_FOR_A_TABLE, LEAST_TAIL = 64, {32: 1e-9, 64: 1e-13}
+# The error that rounding may cause in a tail from it, and the largest tail that is taken from 1.
+_MOST_NOISE, _MOST_TAIL = {32: 1e-5, 64: 1e-12}, 15 / 16
+# The rows that are read from it at a time, and those that get their own partitions at a time.
+_CHUNK, HARD_CHUNK = 2048, 32
 
 
 def log_unit(found: Partition) -> Array:
@@ -76,6 +89,65 @@ def integral(law: Restriction, as_part: bool = False) -> tuple[Array, Array, Par
 
 def log_odds(law: Restriction, x: Array, idle: Array) -> Array:
     """log(P(X <= x) / P(X > x)), or any number where `idle`. It is NaN for an unsound law."""
+    if (one := alone(law, idle, LEAST_FOR_A_TABLE)) is None:
+        return _odds_of_parts(law, x, idle)
+    rows = jnp.broadcast_to(x, idle.shape).ravel(), idle.ravel()
+    odds, hard = _odds_from_table(one, *rows)
+    slowly = functools.partial(_odds_of_parts, one)
+    return where_hard(hard, slowly, rows, odds, HARD_CHUNK).reshape(idle.shape)
+
+
+def shared_partition(law: Restriction) -> Partition:
+    """One that resolves every tail down to the `LEAST_TAIL`."""
+    zero = filled(0, law.family.dtype, law.valid)
+    return partition(law, tails=Tails(zero + math.log(LEAST_TAIL[bits(zero)]), zero))
+
+
+def _odds_from_table(law: Restriction, x: Array, idle: Array) -> tuple[Array, Array]:
+    """A single law's `log_odds` from one partition, and the rows in which they would be inexact."""
+    found = shared_partition(law)
+    rule, masses, unit = found.rule, by_panel(found)[0], log_unit(found)
+    before, after, total = lax.cumsum(masses), lax.cumsum(masses, reverse=True), masses.sum(0)
+    ends = lax.cummax(lax.stop_gradient(rule).right_ends(found.panels))[:, 0]
+
+    def tail_at(x: Array, slot: Array, upper: Array, used: Array) -> tuple[Array, Array]:
+        """The mass on one side of x, and whether it has all its digits."""
+        panel = jax.tree.map(lambda field: entry(field, slot), found.panels)
+        rest = jnp.where(upper, entry(after, slot + 2), entry(before, slot))
+        split, upper, rest = stored_with_derivatives(
+            (rule.split_at(panel, x, upper, used), upper, rest)
+        )
+        tail, exact = rest + over_panel(found, split.part)[0], split.made
+        if split.gap is not None:
+            at = jnp.where(exact, x, found.fallback)[None] - column(SLIVER, x) * split.gap[None]
+            log = rule.family._guarded_log_density(at) - unit[None]
+            density = jnp.exp(capped(log, math.log(huge(x)) - 1)).mean(0)
+            tail += jnp.where(upper, -split.gap, split.gap) * density
+            # Nodes are placed to an ulp of their distance from a landmark.
+            steepest = jnp.exp(found.marks.heaviest.value - unit)
+            steepness = jnp.maximum(density * split.distance / tail, steepest)
+            exact &= (steepness * eps(x) < _MOST_NOISE[bits(x)]) & (tail < _MOST_TAIL * total)
+        return tail, exact & (tail > LEAST_TAIL[bits(tail)] * total)
+
+    def read(x: Array, idle: Array) -> tuple[Array, Array]:
+        slot = jnp.searchsorted(ends[:-1], lax.stop_gradient(x), method="scan_unrolled")
+        upper, used = entry(after, slot + 2) < entry(before, slot), ~idle & found.is_sound()
+        tail, exact = tail_at(x, slot, upper, used)
+        # One panel of counts may hold nearly all the mass, so neither tail gives the other.
+        other, sure = (
+            tail_at(x, slot, ~upper, used) if law.family.discrete else (total - tail, True)
+        )
+        exact &= sure
+        odds = jnp.log(jnp.where(exact, tail, 1)) - jnp.log(jnp.where(exact, other, 1))
+        return jnp.where(upper, -odds, odds), ~idle & ~exact
+
+    odds, hard = in_chunks(read, (x, idle), _CHUNK)
+    # An idle row must be NaN if the law is unsound, which only the slow way can tell for sure.
+    return odds, hard | ~found.is_sound()
+
+
+def _odds_of_parts(law: Restriction, x: Array, idle: Array) -> Array:
+    """The same from two partitions for each x."""
     upper, rank = both_directions(idle, int) > 0, idle.ndim + 1
     law, (x, idle) = law.with_rank(rank), with_rank((x, idle), rank)
     ends = select(upper, (counts.add(x, 1) if law.family.discrete else x, law.high), (law.low, x))

@@ -86,7 +86,7 @@ class Piece(NamedTuple):
     def log_prob(self, x: Array, fractional: Array | None = None) -> Array:
         """Its own log-density."""
         if self.bounds is None:
-            return queries.whole_log_prob(self.family, x, fractional)
+            return queries.whole_log_prob(self.family, None, x, fractional)
         return self.ask(queries.log_prob, x, fractional)
 
     def log_mass(self) -> Array:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._backend.context import known_size
 from jaxtrunc._backend.fusion import stored_together
 from jaxtrunc._core import inputs
 from jaxtrunc._core.contract import Hooks, Typed
@@ -18,14 +19,17 @@ from jaxtrunc._core.rows import band, is_near
 from jaxtrunc._core.trees import filled, select, with_rank
 from jaxtrunc._queries import queries
 from jaxtrunc._queries.compilation import compiled, differentiable, is_elementwise
+from jaxtrunc._queries.layout import laid_out
 from jaxtrunc._special import counts
 from jaxtrunc._special.derivatives import elementwise_jvp
-from jaxtrunc._special.elementary import next_up, with_value
+from jaxtrunc._special.elementary import capped, huge, next_up, with_value
 from jaxtrunc._univariate import edges, mass, tails
 from jaxtrunc._univariate.mass import Measure
 
 # Within the limits, a value is on one only if the band there holds under this much of its mass.
 _LOG_SLIGHT = math.log(1e-3)
+# With so many rows for each law, the masses beyond its limits are found once.
+_ROWS_PER_LIMIT = 16
 
 # The log-likelihood of rows, and the log-density at a finite end of each, or None if not asked for.
 Between = Callable[[Interval, Array | None], tuple[Array, Array | None]]
@@ -155,6 +159,7 @@ def log_prob_between(base: Hooks, rows: Interval, ordered: Array | None) -> Arra
 
 
 @jax.jit
+@laid_out
 def _by_kind_of_row(base: Hooks, rows: Interval, ordered: Array | None) -> Array:
     def by_tails(any_left: bool) -> Array:
         return _OPEN_ROWS[any_left](base, rows, ordered)
@@ -235,10 +240,39 @@ def log_prob_by(
     return _finished(jnp.where(impossible, -jnp.inf, value), valid)
 
 
+def _by_shared_limits(
+    base: Hooks, limits: Interval, rows: Interval, y: Array | None
+) -> tuple[Array, Array]:
+    """The rows that are `_hidden` by a few limits, whose two masses are found once."""
+    low, high, first, last = own_bounds(base, limits, *rows.pair())
+    x, top = first if y is None else y, endless(low)
+    if limits.inner is None and base.normalized:
+        density = queries.whole_log_prob(base, None, x, None)
+    else:
+        density = queries.log_prob(base, limits.inner or UNBOUNDED, x, None)
+    sides = [(first == -top, last - low, jnp.full_like(low, -top), low)] * (limits.low is not None)
+    if limits.high is not None:
+        sides.append((last == top, high - first, high, jnp.full_like(high, top)))
+    if not sides:
+        return density, density
+    starts, ends = (jnp.stack(jnp.broadcast_arrays(*(side[i] for side in sides))) for i in (2, 3))
+    masses, value = log_share(base, Interval(starts, ends, (False, False), limits.inner)), density
+    for (used, gap, *_), log in zip(sides, jnp.unstack(masses), strict=True):
+        if not base.discrete:  # `_read` moves a limit to a y that is just within it
+            moved = used & jnp.isfinite(gap) & jnp.isfinite(log) & jnp.isfinite(density)
+            hazard = jnp.exp(capped(jnp.where(moved, density - log, 0), math.log(huge(log)) - 1))
+            log = log + jnp.log1p(hazard * jnp.where(moved, gap, 0))
+        value = jnp.where(used, log, value)
+    return jnp.where((first == -top) & (last == top) & ~jnp.isnan(value), 0, value), density
+
+
 def _between(base: Hooks, limits: Interval) -> Between:
     def between(rows: Interval, y: Array | None) -> tuple[Array, Array | None]:
         if _has_closed_tails(base, rows):
             return _by_tails(base, rows, limits.low is not None)
+        many, laws = (known_size(x.batch_shape(base)) for x in (rows, limits))
+        if many and laws and many >= _ROWS_PER_LIMIT * laws:
+            return _by_shared_limits(base, limits, rows, y)
         return _by_masses(base, rows, y)
 
     return between

@@ -18,6 +18,7 @@ import numpy as np
 from jaxtrunc._backend.context import is_eager, is_traced, runs_on_a_cpu
 from jaxtrunc._backend.fusion import quickly_compiled, stored, stored_together
 from jaxtrunc._core.contract import Hooks
+from jaxtrunc._queries.layout import laid_out
 from jaxtrunc._special import counts
 from jaxtrunc._special.derivatives import Function, elementwise_jvp
 
@@ -73,21 +74,25 @@ def is_elementwise(base: Hooks, of_mass: bool) -> bool:
 
 
 def compiled(
-    quantity: str, traced: Callable[..., Any] | None = None
+    quantity: str, traced: Callable[..., Any] | None = None, searches: bool = False
 ) -> Callable[[Function], Function]:
     """Compiles a query that works element by element, and has no loop if this quantity is closed.
 
     It takes a family, an interval and arrays. A small call outside `jit` is padded, if it loops.
-    `traced` replaces the query where an argument is traced.
+    `traced` replaces the query where an argument is traced. It `searches` if each point has a loop
+    of its own.
     """
 
+    def in_layout(query: Any) -> Any:
+        return laid_out(query, lambda base: searches and quantity not in base._methods.closed)
+
     def wrap(query: Function) -> Function:
-        in_general = jax.jit(query)
+        in_general = jax.jit(in_layout(query))
 
         @functools.wraps(query)
         def call(base: Hooks, *others: Any) -> Any:
             if traced is not None and is_traced((base, others)):
-                return traced(base, *others)
+                return in_layout(traced)(base, *others)
             if quantity in base._methods.closed or not is_plain(base, others):
                 return in_general(base, *others)
             leaves = jax.tree.leaves(others)
@@ -106,7 +111,7 @@ def compiled(
 
 
 def differentiable(
-    quantity: str, is_shared: Callable[..., bool] = lambda *_: False
+    quantity: str, is_shared: Callable[..., bool] = lambda *_: False, searches: bool = False
 ) -> Callable[[Function], Function]:
     """`compiled`, with derivatives by `elementwise_jvp` where it may have them.
 
@@ -124,6 +129,6 @@ def differentiable(
             store = stored_together if fused else stored
             return elementwise_jvp(query, not of_mass, store)(base, *others)
 
-        return compiled(quantity, traced)(query)
+        return compiled(quantity, traced, searches)(query)
 
     return wrap

@@ -30,6 +30,7 @@ _ANY_SHAPE = Methods(
     peak=defaults.peak_by_pieces,
     mode=defaults.mode_by_pieces,
     fault=lambda law: partition(law.resolved()).fault,
+    least_for_a_table=piecewise.LEAST_FOR_A_TABLE,
     samplers=("inverse",),
     closed=frozenset({"density"}),
     own_mass=False,
@@ -52,6 +53,7 @@ def methods(family: Hooks) -> Methods:
         "mass": has("mass_route") and (has("integral") or kind is not GaussPanels),
         "tails": family._verified and family.normalized and has("_tails_route"),
         "mean": has("_mean_route"),
+        "moments": has("_moments_route"),
         "quantile": has("_quantile_route"),
     }
 
@@ -68,6 +70,8 @@ def methods(family: Hooks) -> Methods:
     # Under a power tail or a user's map, a moment may have weight beyond the floats.
     checked = family._power_tail or family._has_user_map
     mean = moments.mean_by_expectation if checked else moments.mean_by_integral
+    spread = moments.spread_by_expectation if checked else moments.spread_by_integral
+    entropy = moments.entropy_by_expectation if checked else moments.entropy_by_integral
     return Methods(
         integrator=kind(closed=has("integral")),
         measure=mass.mass_by_formula if has("mass_route") else mass.mass_from_anchor,
@@ -76,12 +80,13 @@ def methods(family: Hooks) -> Methods:
         quantile=quantile,
         inversion=inversion,
         mean=moments.mean_by_formula if is_closed["mean"] else mean,
-        spread=moments.spread_by_expectation if checked else moments.spread_by_integral,
-        entropy=moments.entropy_by_expectation if checked else moments.entropy_by_integral,
+        spread=moments.spread_by_formula if is_closed["moments"] else spread,
+        entropy=moments.entropy_by_formula if is_closed["moments"] else entropy,
         expectation=expectation_from_anchor,
         peak=defaults.peak_by_search,
         mode=defaults.mode_of_a_map if family._has_user_map else defaults.mode_by_search,
         fault=inspected_fault,
+        least_for_a_table=quantiles.LEAST_FOR_A_TABLE,
         samplers=("inverse", *_BY_REJECTION)
         if is_closed["quantile"]
         else (*_BY_REJECTION, "inverse"),

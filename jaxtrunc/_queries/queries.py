@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxtrunc._backend.fusion import quickly_compiled
+from jaxtrunc._backend.fusion import quickly_compiled, stored_together
 from jaxtrunc._core import inputs
 from jaxtrunc._core.closure import Closure
 from jaxtrunc._core.contract import Hooks
@@ -19,14 +19,16 @@ from jaxtrunc._core.trees import filled, select, with_rank
 from jaxtrunc._numerics.blend import Spread
 from jaxtrunc._queries import compilation
 from jaxtrunc._queries.compilation import compiled, differentiable
+from jaxtrunc._queries.layout import Layout, laid_out
 from jaxtrunc._sampling.batching import Plan, positions
 from jaxtrunc._sampling.draws import draw
 from jaxtrunc._sampling.randomness import Randomness, key_words
 from jaxtrunc._sampling.rejection import Envelope
 from jaxtrunc._special import counts
+from jaxtrunc._special.derivatives import elementwise_jvp
 from jaxtrunc._univariate import edges, mass, quantiles, tails
 from jaxtrunc._univariate.anchoring import make_cut
-from jaxtrunc._univariate.divergence import divergence
+from jaxtrunc._univariate.divergence import divergence, divergence_by_moments
 from jaxtrunc._univariate.expectation import expectation
 from jaxtrunc._univariate.levels import Level
 from jaxtrunc._univariate.mass import Measure
@@ -75,11 +77,21 @@ def _sample(
     plan: Plan,
 ) -> Any:
     """The draws, the plan's `extra`, and a breach or None."""
-    law = interval.prepare(base, base._joint_type(interval, origin))
-    (low, high), rank = law.ends(), len(plan.shape)
-    origin = None if origin is None else with_rank(origin.astype(low.dtype), rank)
-    strict = with_rank(interval.strictness(law.family, low, high), rank)
-    return draw(law, key, plan, origin, strict, with_rank(ceiling, rank))
+
+    def drawn(base: Hooks, interval: Interval, origin: Any, ceiling: Any, *rest: Any) -> Any:
+        law, (shape, words) = interval.prepare(base, base._joint_type(interval, origin)), rest
+        (low, high), rank = law.ends(), len(shape)
+        origin = None if origin is None else with_rank(origin.astype(low.dtype), rank)
+        strict = with_rank(interval.strictness(law.family, low, high), rank)
+        own = plan._replace(shape=shape)
+        return draw(law, words, own, origin, strict, with_rank(ceiling, rank))
+
+    layout = Layout.of(base, interval, (origin, ceiling), False, plan.shape)
+    # A breach is reported by its place in the batch, and the draws are numbered in C order.
+    may_breach = plan.method != "inverse" and not base._verified
+    if layout is None or may_breach or not layout.keeps_order:
+        return drawn(base, interval, origin, ceiling, plan.shape, key_words(key))
+    return layout.run(drawn, base, (interval, origin, ceiling), key_words(key))
 
 
 sample = jax.jit(_sample, static_argnames="plan")
@@ -121,7 +133,7 @@ def log_prob(base: Hooks, interval: Interval, x: Array, fractional: Array | None
     return edges.log_share(Measure.of(law).log_prob(*point), law, point[0], point[0])
 
 
-@differentiable("mass")
+@differentiable("mass", searches=True)
 def log_tails(
     base: Hooks, interval: Interval | None, x: Array, fractional: Array | None
 ) -> tuple[Array, Array]:
@@ -133,7 +145,8 @@ def log_tails(
 
 
 @jax.jit
-def whole_log_prob(base: Hooks, x: Array, fractional: Array | None) -> Array:
+@laid_out
+def whole_log_prob(base: Hooks, _: None, x: Array, fractional: Array | None) -> Array:
     """`log_prob` with no bounds, for a family whose density is known to integrate to 1."""
     law, *point = _at(base, UNBOUNDED, x, fractional)
     return edges.log_share(mass.whole_log_prob(law.family, *point), law, point[0], point[0])
@@ -149,7 +162,7 @@ def probability(log_tail: Array, log_other: Array) -> Array:
     return jnp.where(is_less, smaller, 1 - smaller)
 
 
-@compiled("quantile")
+@compiled("quantile", searches=True)
 def quantile(base: Hooks, interval: Interval, level: Level, origin: Array | None) -> Array:
     law = interval.prepare(base, base._joint_type(interval, level.value, origin))
     rank = max(len(interval.batch_shape(base)), *map(jnp.ndim, jax.tree.leaves((level, origin))))
@@ -244,8 +257,18 @@ def _in_shape(base: Hooks, interval: Interval, dtype: Any, shape: tuple[int, ...
     return make_cut(law._replace(valid=filled(law.valid, bool, jnp.zeros(shape, bool)))).stored()
 
 
+@functools.partial(elementwise_jvp, careful=True, store=stored_together)
+def _closed_divergence(*laws: tuple[Hooks, Interval]) -> Array:
+    dtype = laws[0][0]._joint_type(laws)
+    rank = max(len(interval.batch_shape(base)) for base, interval in laws)
+    p, q = (interval.prepare(base, dtype).with_rank(rank) for base, interval in laws)
+    return divergence_by_moments(make_cut(p), make_cut(q))
+
+
 @jax.jit
 def kl_divergence(p: tuple[Hooks, Interval], q: tuple[Hooks, Interval]) -> Array:
+    if all("moments" in base._methods.closed for base, _ in (p, q)):
+        return _closed_divergence(p, q)
     dtype = p[0]._joint_type(p[1], q)
     shape = jnp.broadcast_shapes(*(interval.batch_shape(base) for base, interval in (p, q)))
     cuts = _in_shape(*p, dtype, shape), _in_shape(*q, dtype, shape)

@@ -76,7 +76,7 @@ class Single(NamedTuple):
 
     def log_prob(self, x: Array, fractional: Array | None) -> Array:
         if self.interval is None and self.family.normalized:
-            return queries.whole_log_prob(self.family, x, fractional)
+            return queries.whole_log_prob(self.family, None, x, fractional)
         self.validate(True, () if self.discrete else x)
         return queries.log_prob(self.family, self.bounds, x, fractional)
 

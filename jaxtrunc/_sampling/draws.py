@@ -13,7 +13,7 @@ from jaxtrunc._core.trees import filled
 from jaxtrunc._integrators import inversion
 from jaxtrunc._integrators.integrator import total_mass
 from jaxtrunc._sampling.batching import Plan, draw_offsets, positions, without_loop
-from jaxtrunc._sampling.randomness import Randomness, Words, fine_uniform, key_words, shares
+from jaxtrunc._sampling.randomness import Randomness, Words, fine_uniform, shares
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import clamp, huge, next_up
 from jaxtrunc._univariate.anchoring import make_cut
@@ -57,7 +57,7 @@ Drawn = tuple[Array, Callable[[], Array] | None]
 
 def draw(
     law: Restriction,
-    key: Array,
+    words: Words,
     plan: Plan,
     origin: Array | None,
     strict: tuple[Any, Any],
@@ -67,7 +67,7 @@ def draw(
 
     Counts above a `ceiling` become it, so that one that overflows need not fail.
     """
-    family, rank, words = law.family, len(plan.shape), key_words(key)
+    family, rank = law.family, len(plan.shape)
     discrete, impute = family.discrete, plan.impute
     remade = plan.method != "inverse" and family._verified and not family._shared_fields
     if remade and discrete:  # of two equal modes, each new cut could round to another
@@ -162,7 +162,7 @@ def invert_by_newton(cut: Cut, key: Words, shape: tuple[int, ...], origin: Array
 
 def invert_by_pieces(law: Restriction, key: Words, shape: tuple[int, ...], origin: Array) -> Drawn:
     """Draws of a density of any shape."""
-    return inversion.quantile(law, *_uniform_tails(law, key, shape), origin, drawn=True)
+    return inversion.invert(law, *_uniform_tails(law, key, shape), origin, shared=True, drawn=True)
 
 
 def invert_counts(cut: Cut, key: Words, shape: tuple[int, ...], origin: Array) -> Drawn:

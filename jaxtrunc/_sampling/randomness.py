@@ -18,7 +18,8 @@ _LAST = np.uint32(2**32 - 1)  # a counter that no round reaches
 _BLOCKS_PER_ROUND = 8
 MAX_ROUNDS = 2**31 // _BLOCKS_PER_ROUND
 
-Words = tuple[Array, Array]
+# A key's two words. For one law of a batch, the number of laws and its own may follow.
+Words = tuple[Any, ...]
 
 
 @jax.jit
@@ -39,14 +40,20 @@ def key_words(key: Array) -> Words:
     """64 bits from a typed or raw key of any implementation."""
     jax.random.bits(key, (0,))  # costs nothing, and shows `jax.debug_key_reuse` that it is used
     data = jax.random.key_data(key)
-    words = data[0], data[1]
+    words: Words = data[0], data[1]
     for i in range(2, len(data), 2):
         words = threefry(words, (data[i], data[i + 1]))
     return words
 
 
+def _numbered(key: Words, index: Array) -> tuple[Words, Array]:
+    """The key alone, and the draws' numbers in the whole batch."""
+    return key[:2], index * key[2] + key[3] if key[2:] else index
+
+
 def fine_uniform(key: Words, index: Array, dtype: Any) -> Array:
     """A uniform U of 63 bits in any precision, as U if it is under 1/2 and otherwise as U - 1."""
+    key, index = _numbered(key, index)
     words = threefry(key, (jnp.full_like(index, _LAST), index))
     upper = words[0].astype(np.int32) < 0
     high, low = (jnp.where(upper, ~word, word) for word in words)
@@ -65,7 +72,7 @@ class Randomness:
     """The random numbers of one round. Each call gives new ones, from words as wide as `dtype`."""
 
     def __init__(self, key: Words, index: Array, round_: Array, dtype: Any) -> None:
-        self._dtype = np.dtype(dtype)
+        self._dtype, (key, index) = np.dtype(dtype), _numbered(key, index)
         counter = _DOMAIN + round_.astype(np.uint32) * np.uint32(_BLOCKS_PER_ROUND)
         self._key, self._counter, self._index = jax.tree.map(
             lambda x: x.astype(f"uint{8 * self._dtype.itemsize}"), (key, counter, index)

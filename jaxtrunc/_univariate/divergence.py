@@ -22,7 +22,7 @@ from jaxtrunc._special.elementary import with_value
 from jaxtrunc._univariate.anchoring import densest_point
 from jaxtrunc._univariate.evaluation import limits_by_side
 from jaxtrunc._univariate.expectation import expectation
-from jaxtrunc._univariate.mass import log_shape
+from jaxtrunc._univariate.mass import Measure, log_shape
 
 
 class Other(NamedTuple):
@@ -128,11 +128,30 @@ def _difference(logs: list[Array]) -> Array:
 
 def divergence(p: Cut, q: Cut) -> Array:
     """E log(p(X) / q(X)) under p, for cuts of one shape and type."""
-    covered = (q.low <= p.low) & (p.high <= q.high)
-    value = mean_of_logs(
-        p, [Other(q.with_rank(covered.ndim + 1), covered[None])], Partial(_difference)
-    )
-    value = with_value(value, jnp.maximum(value, 0))
+    other = Other(q.with_rank(p.valid.ndim + 1), _covers(q, p)[None])
+    return _finished(mean_of_logs(p, [other], Partial(_difference)), p, q)
+
+
+def divergence_by_moments(p: Cut, q: Cut) -> Array:
+    """The same for cuts of one rank that have a `_moments_route`, so that log q is quadratic."""
+    found: Any = p.family._moments_route(p.low, p.high)
+    mass: Any = Measure.of(q.restriction).mass
+    start, unit = jnp.broadcast_arrays(found.start, found.unit)
+
+    def with_slope(x: Array) -> tuple[Array, Array]:
+        return jax.jvp(mass.log_shape, (x,), (unit,))
+
+    (log, slope), (_, curvature) = jax.jvp(with_slope, (start,), (unit,))
+    log += slope * found.mean + curvature / 2 * (found.variance + found.mean * found.mean)
+    return _finished((jnp.log(mass.size) + mass.log_stretch(start) - found.entropy) - log, p, q)
+
+
+def _covers(q: Cut, p: Cut) -> Array:
+    return (q.low <= p.low) & (p.high <= q.high)
+
+
+def _finished(value: Array, p: Cut, q: Cut) -> Array:
+    covered, value = _covers(q, p), with_value(value, jnp.maximum(value, 0))
     if not p.family.discrete:
         covered &= p.is_point == q.is_point
     value = jnp.where(covered, jnp.where(q.is_point, 0, value), jnp.inf)

@@ -147,6 +147,19 @@ def _mean(cut: Cut, origin: Array, scale: Array) -> Array:
     return clamp((centre - origin) + scale * best, cut.low - origin, cut.high - origin)
 
 
+def spread_by_formula(cut: Cut, origin: Array) -> Spread:
+    """The first two moments by the family's `_moments_route`."""
+    found: Any = cut.family._moments_route(cut.low, cut.high)
+    mean = (found.start - origin) + found.unit * found.mean
+    return Spread(found.unit, cut.or_nan(found.variance), cut.or_nan(mean))
+
+
+def entropy_by_formula(cut: Cut) -> Array:
+    """-E[log density] in nats, by the same."""
+    found: Any = cut.family._moments_route(cut.low, cut.high)
+    return cut.or_nan(jnp.where(cut.is_point, -jnp.inf, found.entropy))
+
+
 def spread_by_expectation(cut: Cut, origin: Array) -> Spread:
     """The first two moments by the method of `expect`. `origin` has the type of x."""
     centre = cut.anchor if cut.family.discrete else densest_point(cut)

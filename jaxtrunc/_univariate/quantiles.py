@@ -11,11 +11,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxtrunc._backend.fusion import stored_together
-from jaxtrunc._core.cut import Cut, Restriction
-from jaxtrunc._core.trees import filled, select
+from jaxtrunc._backend.fusion import stored_if_large, stored_together
+from jaxtrunc._core.cut import Cut, Restriction, alone
+from jaxtrunc._core.trees import entry, filled, select
 from jaxtrunc._integrators import inversion
 from jaxtrunc._integrators.integrator import integrator_of, total_mass
+from jaxtrunc._numerics.chunks import where_hard
 from jaxtrunc._numerics.searches import find_depth
 from jaxtrunc._special import counts
 from jaxtrunc._special.derivatives import elementwise_jvp, sparse_jvp, with_slope
@@ -67,6 +68,8 @@ def _implicit_offset_jvp(
 
 # Newton steps on a count before the search starts to gallop and bisect, which always ends.
 _NEWTON_STEPS = 8
+# The tails of so many counts about the anchor are tabled, for at least so many quantiles of a law.
+_TABLE, LEAST_FOR_A_TABLE = 1024, 2048
 
 
 @functools.partial(elementwise_jvp, store=stored_together)
@@ -168,6 +171,22 @@ def _solve_offset(
 def count_quantile(cut: Cut, given: Level) -> Array:
     """The smallest count that reaches a level."""
     cut, (lower, level) = lax.stop_gradient((cut, given.threshold(discrete=True)))
+    if (one := alone(cut, level, LEAST_FOR_A_TABLE)) is None:
+        return _count_by_search(cut, lower, level)
+    rows = is_lower, log = jnp.broadcast_to(lower, level.shape).ravel(), level.ravel()
+    steps = jnp.arange(-_TABLE // 2, _TABLE // 2, dtype=one.anchor.dtype)
+    k = jnp.clip(counts.add(one.anchor, steps), one.low, one.high)
+    below, above = tails_of_odds(odds_of_parts(one.restriction._replace(peak=one.anchor), k)[0])
+    below, above = stored_if_large((below, -above))
+    search = functools.partial(jnp.searchsorted, method="scan_unrolled")
+    index = jnp.where(is_lower, search(below, log), search(above, -log))
+    found = ((index > 0) | (k[0] == one.low)) & (index < _TABLE) & ~jnp.isnan(below).any()
+    slowly, easy = functools.partial(_count_by_search, one), entry(k, index)
+    return where_hard(one.valid & ~found, slowly, rows, easy, _TABLE).reshape(level.shape)
+
+
+def _count_by_search(cut: Cut, lower: Array, level: Array) -> Array:
+    """The same, where the log of the `lower` or upper tail must reach the `level`."""
     law, dtype = cut.restriction._replace(peak=cut.anchor), cut.dtype
 
     def step(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
@@ -229,7 +248,7 @@ def quantile_by_pieces(law: Restriction, level: Level, origin: Array) -> Array:
         if law.family.discrete:
             lower, log = level.threshold(discrete=True)
             p, q = select(lower, (jnp.exp(log), q), (p, jnp.exp(log)))
-        return inversion.quantile(law, p, q, origin, drawn=False)[0]
+        return inversion.quantile(law, p, q, origin)
 
     def deep(level: Level) -> Array:
         x = by_log_tails(Partial(tails.log_tails, law), law.low, law.high, level)

@@ -24,6 +24,7 @@ ROUTES = (
     "_tails_route",
     "_quantile_route",
     "_mean_route",
+    "_moments_route",
     "_singularities",
     "_recurrence",
 )
