@@ -1,4 +1,4 @@
-"""`python -m benchmarks.sweep` looks for cliffs: every method of every kind of law, called every way.
+"""`python -m benchmarks.sweep` looks for cliffs: each method of each kind of law, called each way.
 
 The first figure is the time for each of many laws, flat and under `jit`. The next is that over the
 nearest sibling's, and the others are each way's time for an element over the first. The last is the

@@ -44,7 +44,7 @@ class Batched:
         shape, index = self.batch_shape, _checked(index, self.batch_shape)
 
         def picked(x: Any, trailing: int) -> Any:
-            own, event = _split(x, trailing)
+            own, event = split_shape(x, trailing)
             if all(n == 1 for n in own) and any(n != 1 for n in shape):
                 return jnp.reshape(x, event) if own else x  # what all laws share stays shared
             whole = _broadcast(x, trailing, shape)
@@ -79,14 +79,42 @@ def changed(tree: Any, change: Change, trailing: int = 0) -> Any:
     return jax.tree.map(lambda x: change(x, trailing), tree)
 
 
-def _split(x: Any, trailing: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+def rebatched(tree: Any, change: Change) -> Any:
+    """A pytree of laws and of arrays that broadcast with them, with each such array changed."""
+
+    def is_law(x: Any) -> bool:
+        return hasattr(x, "_rebatched")
+
+    return jax.tree.map(
+        lambda x: x._rebatched(change) if is_law(x) else change(x, 0), tree, is_leaf=is_law
+    )
+
+
+def arrays_in(tree: Any) -> list[tuple[Any, int]]:
+    """What `rebatched` gives its change, in order."""
+    found: list[tuple[Any, int]] = []
+
+    def note(x: Any, trailing: int) -> Any:
+        found.append((x, trailing))
+        return x
+
+    rebatched(tree, note)
+    return found
+
+
+def batch_of(tree: Any) -> tuple[int, ...]:
+    """The shape to which they broadcast."""
+    return jnp.broadcast_shapes((), *(split_shape(*x)[0] for x in arrays_in(tree)))
+
+
+def split_shape(x: Any, trailing: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """An array's shape in the batch, and behind it."""
     shape = (1,) * (trailing - np.ndim(x)) + np.shape(x)
     return shape[: len(shape) - trailing], shape[len(shape) - trailing :]
 
 
 def _broadcast(x: Any, trailing: int, shape: tuple[int, ...]) -> Array:
-    return jnp.broadcast_to(x, shape + _split(x, trailing)[1])
+    return jnp.broadcast_to(x, shape + split_shape(x, trailing)[1])
 
 
 def _checked(index: Any, shape: tuple[int, ...]) -> tuple[Any, ...]:

@@ -111,6 +111,7 @@ class Methods(NamedTuple):
     least_for_a_table: int  # so many tails or quantiles of one law are read from a table
     samplers: tuple[str, ...]  # the values that `method=` may have, with the default first
     closed: frozenset[str]  # of density, mass, tails, mean, moments, quantile: those with no loop
+    tabled: frozenset[str]  # of those, mode and expectation: those that take some KB for each law
     own_mass: bool  # whether the mass is a formula, which needs no search and no inspection
     inspected: bool  # whether each cut must be shown to be log-concave
 

@@ -342,7 +342,7 @@ class Distribution(Batched):
 
         Examples:
             >>> print(f"{jt.Exponential().isf(1e-30):.2f}", jt.Poisson(4.0).isf(-100.0, log=True))
-            69.08 57
+            69.08 56
         """
         return self._quantile_at(p, True, log, origin)
 

@@ -155,7 +155,7 @@ def _pieces(mixture: Mixture, like: Array) -> list[Single]:
     pieces = Pieces.of(mixture, like.dtype, 0, "density")
     laws = (Single(piece.family, piece.interval) for piece in pieces.each)
     return [
-        law.rebatched(lambda x, _: x[0]) if len(places) == 1 else law
+        law._rebatched(lambda x, _: x[0]) if len(places) == 1 else law
         for law, places in zip(laws, pieces.places, strict=True)
     ]
 

@@ -6,7 +6,6 @@ piece of p is integrated over all the segments at once, along an axis behind its
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -23,6 +22,8 @@ from jaxtrunc._numerics import blend
 from jaxtrunc._numerics.blend import any_of
 from jaxtrunc._queries import queries
 from jaxtrunc._queries.censoring import endless
+from jaxtrunc._queries.compilation import in_layout
+from jaxtrunc._queries.layout import Cost
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import with_value
 from jaxtrunc._univariate.anchoring import make_cut
@@ -129,7 +130,7 @@ def _of_atom(own: _Term, p: list[_Term], q: list[_Term]) -> Array:
     return own.unit * blend.weighted(log, log_chance(p) - log_chance(q))
 
 
-@jax.jit
+@in_layout(lambda _: Cost(tables=True))
 def kl_divergence(p: Mixture, q: Mixture) -> Array:
     dtype = max(p._joint_type(q), q._joint_type(p))
     shape = jnp.broadcast_shapes(p.batch_shape, q.batch_shape)

@@ -56,7 +56,7 @@ def _picked(piece: Piece, pick: Array) -> Single:
     def row(x: Array, _: int) -> Array:
         return entry(x, pick) if len(x) > 1 else x[0]
 
-    return Single(piece.family, piece.interval).rebatched(row)
+    return Single(piece.family, piece.interval)._rebatched(row)
 
 
 @functools.partial(jax.jit, static_argnames="shape")

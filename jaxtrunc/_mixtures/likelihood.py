@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxtrunc._backend.fusion import stored
 from jaxtrunc._core import inputs
 from jaxtrunc._core.trees import select, with_rank
-from jaxtrunc._mixtures.mixture import Mixture
+from jaxtrunc._mixtures.mixture import Mixture, compiled
 from jaxtrunc._mixtures.pieces import Piece, Pieces, Shares
 from jaxtrunc._numerics.blend import dot, relative
 from jaxtrunc._queries import queries
@@ -123,7 +123,7 @@ def _by_terms(pieces: Pieces, x: Array, fractional: Array) -> Array:
     return counts.or_nan(known, _combined(units, terms))
 
 
-@jax.jit
+@compiled()
 def log_prob(mixture: Mixture, x: Array, fractional: Array | None) -> Array:
     dtype = mixture._joint_type(None if mixture.discrete else x)
     pieces = Pieces.of(mixture, dtype, x.ndim, "density")

@@ -19,8 +19,11 @@ from jaxtrunc._core import inputs, narrowing
 from jaxtrunc._core.batches import Change, changed
 from jaxtrunc._core.contract import Hooks, Typed
 from jaxtrunc._core.interval import UNBOUNDED, Given, Interval, as_bound, describe, named
+from jaxtrunc._queries.compilation import in_layout
+from jaxtrunc._queries.layout import Cost
 from jaxtrunc._queries.single import Single
 from jaxtrunc._special import counts
+from jaxtrunc._special.derivatives import Function
 
 _LOGIT = inputs.Constraint("a number below +inf", lambda x: x < np.inf)
 
@@ -101,11 +104,11 @@ class Mixture:
         # Plain numbers give way to float32. A law that stays wider beside it does not.
         return max(law._joint_type(rest, np.zeros((), np.float32)) for law in self.laws)
 
-    def rebatched(self, change: Change) -> Mixture:
+    def _rebatched(self, change: Change) -> Mixture:
         """The mixture with each array that broadcasts into its batch changed."""
         own = int(self.layout == "batch")
         return Mixture(
-            tuple(law.rebatched(lambda x, n: change(x, n + own)) for law in self.laws),
+            tuple(law._rebatched(lambda x, n: change(x, n + own)) for law in self.laws),
             changed(self.interval, change, int(self.layout == "union")),
             changed(self.weights, change, 1),
             changed(self.logits, change, 1),
@@ -121,7 +124,7 @@ class Mixture:
         stacked, result = int(self.layout != "list"), []
         interval = self.interval if self.layout == "union" else _lifted(self.interval, stacked)
         for i, law in enumerate(self.laws):
-            law = law.rebatched(with_last_axis) if self.layout == "union" else law
+            law = law._rebatched(with_last_axis) if self.layout == "union" else law
             own = weightless[..., i] if np.ndim(weightless) and not stacked else weightless
             within = law.leaves() if isinstance(law, Mixture) else [Leaf(*law, False, 0)]  # type: ignore[arg-type]
             for family, inner, idle, axes in within:
@@ -139,6 +142,11 @@ class Mixture:
             for x in self.leaves()
         )
         return np.asarray(functools.reduce(operator.and_, each))
+
+
+def compiled(searches: bool = False) -> Callable[[Function], Function]:
+    """Compiles a query of a mixture and points, which works element by element."""
+    return in_layout(lambda _: Cost(searches), law=1)
 
 
 def with_last_axis(x: Any, trailing: int = 0) -> Any:

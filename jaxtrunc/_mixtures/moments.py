@@ -1,12 +1,14 @@
 """The compiled queries of a mixture's mean, variance and other expectations."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrunc._core.closure import Closure
 from jaxtrunc._core.trees import with_rank
-from jaxtrunc._mixtures.mixture import Mixture
+from jaxtrunc._mixtures.mixture import Mixture, compiled
 from jaxtrunc._mixtures.pieces import Piece, Shares
 from jaxtrunc._queries import queries
 from jaxtrunc._special import counts
@@ -24,13 +26,13 @@ def placed(shares: Shares, centre: Array, means: list[Array], origin: Array | No
     return (counts.difference(centre, origin, shares.dtype) + shares.mean(means))[0]
 
 
-@jax.jit
+@compiled()
 def mean(mixture: Mixture, origin: Array | None) -> Array:
     centre = centre_of(shares := Shares.of(mixture, "mean", origin))
     return placed(shares, centre, shares.pieces.ask(queries.mean, centre), origin)
 
 
-@jax.jit
+@compiled()
 def spread(mixture: Mixture) -> tuple[Array, Array]:
     """The variance and the standard deviation."""
     shares = Shares.of(mixture, None)
@@ -56,4 +58,5 @@ def expect(mixture: Mixture, f: Closure, used: Array | None, fallback: Array | N
         wanted, other = with_rank((used, fallback), point.ndim)
         point, masks = jnp.where(wanted, point, other), [mask & wanted for mask in masks]
     pairs = zip(shares.pieces.each, masks, strict=True)
-    return shares.mean([piece.ask(queries.where_used, f, mask, point) for piece, mask in pairs])[0]
+    query = functools.partial(queries.where_used, f=f)
+    return shares.mean([piece.ask(query, mask, point) for piece, mask in pairs])[0]

@@ -262,7 +262,7 @@ def _by_form(
     if mixture.layout != "list":
         moved = mixture.layout == "batch"
         yield (
-            laws[0].rebatched(functools.partial(_axis_first, rank)) if moved else laws[0],
+            laws[0]._rebatched(functools.partial(_axis_first, rank)) if moved else laws[0],
             everywhere,
         )
         return
@@ -276,7 +276,10 @@ def _by_form(
             yield from ((laws[i], (i,)) for i in places)
         else:
             stack = jax.tree.map(lambda *x: jnp.stack(x), *(laws[i] for i in places))
-            yield stack.rebatched(lambda x, trailing: widened(x, 1, rank + trailing)), tuple(places)
+            yield (
+                stack._rebatched(lambda x, trailing: widened(x, 1, rank + trailing)),
+                tuple(places),
+            )
 
 
 def _flattened(

@@ -12,7 +12,7 @@ from jaxtrunc._core.batches import changed
 from jaxtrunc._core.interval import Interval
 from jaxtrunc._core.trees import with_rank
 from jaxtrunc._mixtures.gradients import implicit
-from jaxtrunc._mixtures.mixture import Mixture
+from jaxtrunc._mixtures.mixture import Mixture, compiled
 from jaxtrunc._mixtures.pieces import Pieces, Shares
 from jaxtrunc._numerics import blend
 from jaxtrunc._queries import censoring, queries
@@ -75,7 +75,7 @@ def _at_most_zero(log: Array) -> Array:
     return with_value(log, jnp.minimum(log, 0))
 
 
-@jax.jit
+@compiled()
 def log_mass(mixture: Mixture) -> Array:
     pieces = Pieces.of(mixture, mixture._joint_type(), 0, "mass")
     each = [piece._replace(log_weight=None) for piece in pieces.each]
@@ -99,7 +99,7 @@ def _tails_of(shares: Shares, x: Array, fractional: Array | None = None) -> tupl
     return elementwise_jvp(both_tails)(lower < upper, smaller)
 
 
-@jax.jit
+@compiled(searches=True)
 def log_tails(mixture: Mixture, x: Array, fractional: Array | None) -> tuple[Array, Array]:
     dtype = mixture._joint_type(None if mixture.discrete else x)
     shares = Shares.among(Pieces.of(mixture, dtype, x.ndim, "mass"))
@@ -107,7 +107,7 @@ def log_tails(mixture: Mixture, x: Array, fractional: Array | None) -> tuple[Arr
     return lower[0], upper[0]
 
 
-@jax.jit
+@compiled()
 def log_prob_between(mixture: Mixture, rows: Interval, ordered: Array | None) -> Array:
     bounds, shares = jax.tree.leaves(rows), Shares.of(mixture, "mass", rows)
     if not mixture.discrete:
@@ -123,7 +123,7 @@ def log_prob_between(mixture: Mixture, rows: Interval, ordered: Array | None) ->
     return jnp.where(rows.low == rows.high, value, _at_most_zero(value))[0]
 
 
-@jax.jit
+@compiled(searches=True)
 def quantile(mixture: Mixture, level: Level) -> Array:
     shares = Shares.of(mixture, "mass", level)
     (low, high), tails = shares.pieces.ends(), Partial(_tails_of, shares)

@@ -18,8 +18,13 @@ from jaxtrunc._core.interval import UNBOUNDED, Interval
 from jaxtrunc._core.rows import band, is_near
 from jaxtrunc._core.trees import filled, select, with_rank
 from jaxtrunc._queries import queries
-from jaxtrunc._queries.compilation import compiled, differentiable, is_elementwise
-from jaxtrunc._queries.layout import laid_out
+from jaxtrunc._queries.compilation import (
+    compiled,
+    cost_of,
+    differentiable,
+    for_derivatives,
+    is_elementwise,
+)
 from jaxtrunc._special import counts
 from jaxtrunc._special.derivatives import elementwise_jvp
 from jaxtrunc._special.elementary import capped, huge, next_up, with_value
@@ -149,7 +154,11 @@ def _open_rows(any_left: bool, base: Hooks, rows: Interval, ordered: Array | Non
 
 
 _OPEN_ROWS = {
-    any_left: elementwise_jvp(functools.partial(_open_rows, any_left), store=stored_together)
+    any_left: elementwise_jvp(
+        functools.partial(_open_rows, any_left),
+        store=stored_together,
+        layout=for_derivatives(cost_of("tails")),
+    )
     for any_left in (False, True)
 }
 
@@ -159,7 +168,6 @@ def log_prob_between(base: Hooks, rows: Interval, ordered: Array | None) -> Arra
 
 
 @jax.jit
-@laid_out
 def _by_kind_of_row(base: Hooks, rows: Interval, ordered: Array | None) -> Array:
     def by_tails(any_left: bool) -> Array:
         return _OPEN_ROWS[any_left](base, rows, ordered)
@@ -332,7 +340,7 @@ def log_tails_by(
     return counts.or_nan(valid, logs[0]), counts.or_nan(valid, logs[1])
 
 
-@compiled("mass")
+@compiled("mass", searches=True)
 def log_tails(
     base: Hooks, limits: Interval, y: Array, fractional: Array | None
 ) -> tuple[Array, Array]:

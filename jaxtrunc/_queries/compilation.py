@@ -18,7 +18,8 @@ import numpy as np
 from jaxtrunc._backend.context import is_eager, is_traced, runs_on_a_cpu
 from jaxtrunc._backend.fusion import quickly_compiled, stored, stored_together
 from jaxtrunc._core.contract import Hooks
-from jaxtrunc._queries.layout import laid_out
+from jaxtrunc._queries.layout import Cost, laid_out
+from jaxtrunc._queries.mapping import joined, mappable
 from jaxtrunc._special import counts
 from jaxtrunc._special.derivatives import Function, elementwise_jvp
 
@@ -73,26 +74,43 @@ def is_elementwise(base: Hooks, of_mass: bool) -> bool:
     return base._verified or (of_mass and base._methods.own_mass and not base._shared_fields)
 
 
+def cost_of(quantity: str, searches: bool = False) -> Callable[[Hooks], Cost]:
+    """What a quantity costs for each family. It `searches` if each point has a loop of its own."""
+
+    def cost(base: Hooks) -> Cost:
+        methods = base._methods
+        loops = searches and quantity not in methods.closed
+        return Cost(loops, quantity in methods.tabled, methods.least_for_a_table)
+
+    return cost
+
+
+def in_layout(cost: Callable[..., Cost], law: int = 2) -> Callable[[Function], Function]:
+    """Compiles a query that works element by element. The arguments are those of `laid_out`."""
+    return lambda query: mappable(laid_out(query, cost, law))
+
+
+def for_derivatives(cost: Callable[..., Cost], law: int = 2) -> Callable[[Any], Any]:
+    """The same as a `layout` for `elementwise_jvp`."""
+    return lambda query: joined(jax.jit(laid_out(query, cost, law)))
+
+
 def compiled(
     quantity: str, traced: Callable[..., Any] | None = None, searches: bool = False
 ) -> Callable[[Function], Function]:
     """Compiles a query that works element by element, and has no loop if this quantity is closed.
 
     It takes a family, an interval and arrays. A small call outside `jit` is padded, if it loops.
-    `traced` replaces the query where an argument is traced. It `searches` if each point has a loop
-    of its own.
+    `traced` replaces the query where an argument is traced, if the family `is_elementwise`.
     """
 
-    def in_layout(query: Any) -> Any:
-        return laid_out(query, lambda base: searches and quantity not in base._methods.closed)
-
     def wrap(query: Function) -> Function:
-        in_general = jax.jit(in_layout(query))
+        in_general = in_layout(cost_of(quantity, searches))(query)
 
         @functools.wraps(query)
         def call(base: Hooks, *others: Any) -> Any:
-            if traced is not None and is_traced((base, others)):
-                return in_layout(traced)(base, *others)
+            if traced and is_traced((base, others)) and is_elementwise(base, quantity == "mass"):
+                return traced(base, *others)
             if quantity in base._methods.closed or not is_plain(base, others):
                 return in_general(base, *others)
             leaves = jax.tree.leaves(others)
@@ -117,17 +135,14 @@ def differentiable(
 
     `is_shared` takes the query's arguments, and says whether many elements share each integral.
     """
+    layout = for_derivatives(cost_of(quantity, searches))
 
     def wrap(query: Function) -> Function:
-        in_general = jax.jit(query)
-
         def traced(base: Hooks, *others: Any) -> Any:
-            if not is_elementwise(base, of_mass := quantity == "mass"):
-                return in_general(base, *others)
             # After an integral for each element, one kernel has too many inputs to vectorise.
             fused = quantity in base._methods.closed or is_shared(base, *others)
             store = stored_together if fused else stored
-            return elementwise_jvp(query, not of_mass, store)(base, *others)
+            return elementwise_jvp(query, quantity != "mass", store, layout)(base, *others)
 
         return compiled(quantity, traced, searches)(query)
 

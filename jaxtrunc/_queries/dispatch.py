@@ -33,6 +33,7 @@ _ANY_SHAPE = Methods(
     least_for_a_table=piecewise.LEAST_FOR_A_TABLE,
     samplers=("inverse",),
     closed=frozenset({"density"}),
+    tabled=frozenset({"mass", "mean", "moments", "quantile", "mode", "expectation"}),
     own_mass=False,
     inspected=False,
 )
@@ -72,6 +73,14 @@ def methods(family: Hooks) -> Methods:
     mean = moments.mean_by_expectation if checked else moments.mean_by_integral
     spread = moments.spread_by_expectation if checked else moments.spread_by_integral
     entropy = moments.entropy_by_expectation if checked else moments.entropy_by_integral
+    is_tabled = {
+        "mass": not family._verified and not has("mass_route"),
+        "mean": not family._verified or checked,
+        "moments": not family._verified or checked,
+        "quantile": not family._verified,
+        "mode": family._has_user_map,
+        "expectation": True,
+    }
     return Methods(
         integrator=kind(closed=has("integral")),
         measure=mass.mass_by_formula if has("mass_route") else mass.mass_from_anchor,
@@ -91,6 +100,7 @@ def methods(family: Hooks) -> Methods:
         if is_closed["quantile"]
         else (*_BY_REJECTION, "inverse"),
         closed=frozenset(name for name, closed in is_closed.items() if closed),
+        tabled=frozenset(name for name, tabled in is_tabled.items() if tabled),
         own_mass=has("mass_route"),
         inspected=not family._verified,
     )

@@ -6,11 +6,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from jaxtrunc._backend.fusion import quickly_compiled, stored_together
 from jaxtrunc._core import inputs
+from jaxtrunc._core.batches import batch_of
 from jaxtrunc._core.closure import Closure
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.cut import Cut, Fault, Place, Restriction
@@ -18,8 +20,15 @@ from jaxtrunc._core.interval import UNBOUNDED, Interval
 from jaxtrunc._core.trees import filled, select, with_rank
 from jaxtrunc._numerics.blend import Spread
 from jaxtrunc._queries import compilation
-from jaxtrunc._queries.compilation import compiled, differentiable
-from jaxtrunc._queries.layout import Layout, laid_out
+from jaxtrunc._queries.compilation import (
+    compiled,
+    cost_of,
+    differentiable,
+    for_derivatives,
+    in_layout,
+)
+from jaxtrunc._queries.layout import Cost, Layout, laid_out
+from jaxtrunc._queries.mapping import mappable
 from jaxtrunc._sampling.batching import Plan, positions
 from jaxtrunc._sampling.draws import draw
 from jaxtrunc._sampling.randomness import Randomness, key_words
@@ -65,7 +74,10 @@ def ends(base: Hooks, interval: Interval) -> tuple[Array, ...]:
 
 @functools.partial(jax.jit, static_argnames="dtype")
 def fault(base: Hooks, interval: Interval, dtype: Any) -> Fault:
-    return base._methods.fault(interval.prepare(base, dtype))
+    def find(base: Hooks, interval: Interval) -> Fault:
+        return base._methods.fault(interval.prepare(base, dtype))
+
+    return laid_out(find, cost_of("quantile"))(base, interval)
 
 
 def _sample(
@@ -86,12 +98,28 @@ def _sample(
         own = plan._replace(shape=shape)
         return draw(law, words, own, origin, strict, with_rank(ceiling, rank))
 
-    layout = Layout.of(base, interval, (origin, ceiling), False, plan.shape)
-    # A breach is reported by its place in the batch, and the draws are numbered in C order.
-    may_breach = plan.method != "inverse" and not base._verified
-    if layout is None or may_breach or not layout.keeps_order:
-        return drawn(base, interval, origin, ceiling, plan.shape, key_words(key))
-    return layout.run(drawn, base, (interval, origin, ceiling), key_words(key))
+    inverse = plan.method == "inverse"
+    cost = cost_of("quantile")(base) if inverse else Cost()
+
+    def at_places(*arguments: Any) -> Any:
+        """Element by element, from each draw's key and number."""
+        (*given, words, index), shape = arguments, batch_of(arguments)
+        return drawn(*given, shape, with_rank((*words, np.uint32(0), index), len(shape)))
+
+    def in_order(*arguments: Any) -> Any:
+        *given, words, _ = arguments
+        layout = Layout.of(given[:2], given[2:], cost, plan.shape)
+        if batch_of(arguments) != plan.shape or (layout and layout.in_chunks):
+            return laid_out(at_places, lambda _: cost)(*arguments)
+        if layout is None or not layout.keeps_order:  # the draws are numbered in C order
+            return drawn(*given, plan.shape, words)
+        x, extra, breach = layout.run(drawn, given, words)
+        first = (0,) * (len(plan.shape) - len(interval.batch_shape(base)))
+        return x, extra, jax.tree.map(lambda field: field[first], breach)
+
+    # A rejection loop joins `vmap` by itself.
+    query = mappable(in_order) if inverse and "quantile" in base._methods.closed else in_order
+    return query(base, interval, origin, ceiling, key_words(key), positions(plan.shape))
 
 
 sample = jax.jit(_sample, static_argnames="plan")
@@ -144,8 +172,7 @@ def log_tails(
     return edges.log_tails(tails.log_tails(law, x), law, x)
 
 
-@jax.jit
-@laid_out
+@in_layout(cost_of("density"))
 def whole_log_prob(base: Hooks, _: None, x: Array, fractional: Array | None) -> Array:
     """`log_prob` with no bounds, for a family whose density is known to integrate to 1."""
     law, *point = _at(base, UNBOUNDED, x, fractional)
@@ -210,7 +237,7 @@ def spread(base: Hooks, interval: Interval) -> tuple[Array, Array]:
     return _two_moments(base, interval).both_forms()
 
 
-@jax.jit
+@in_layout(cost_of("mode"))
 def mode(base: Hooks, interval: Interval) -> Array:
     cut = make_cut(restriction(base, interval))
     return cut.or_nan(cut.family._mode_within(cut.low, cut.high))
@@ -235,14 +262,16 @@ def _at_each_or(f: Closure, used: Array, fallback: Array, place: Place) -> Array
     return _at_each(f, place._replace(x=jnp.where(used, place.x, fallback)))
 
 
-@jax.jit
-def expect(base: Hooks, interval: Interval, f: Closure) -> Array:
+@in_layout(cost_of("expectation"))
+def expect(base: Hooks, interval: Interval, *, f: Closure) -> Array:
     cut = make_cut(interval.prepare(base, base._joint_type(interval)))
     return edges.underived(expectation(cut, Partial(_at_each, f)), cut.family)
 
 
-@jax.jit
-def where_used(base: Hooks, interval: Interval, f: Closure, used: Array, fallback: Array) -> Array:
+@in_layout(cost_of("expectation"), law=4)
+def where_used(
+    base: Hooks, interval: Interval, used: Array, fallback: Array, *, f: Closure
+) -> Array:
     """`expect` in a larger batch. Where it is not `used`, f may be unsound, and gets `fallback`."""
     shape = jnp.broadcast_shapes(used.shape, fallback.shape)
     cut = _in_shape(base, interval, fallback.dtype, shape)
@@ -257,7 +286,10 @@ def _in_shape(base: Hooks, interval: Interval, dtype: Any, shape: tuple[int, ...
     return make_cut(law._replace(valid=filled(law.valid, bool, jnp.zeros(shape, bool)))).stored()
 
 
-@functools.partial(elementwise_jvp, careful=True, store=stored_together)
+@jax.jit
+@functools.partial(
+    elementwise_jvp, careful=True, store=stored_together, layout=for_derivatives(lambda _: Cost())
+)
 def _closed_divergence(*laws: tuple[Hooks, Interval]) -> Array:
     dtype = laws[0][0]._joint_type(laws)
     rank = max(len(interval.batch_shape(base)) for base, interval in laws)
@@ -265,10 +297,13 @@ def _closed_divergence(*laws: tuple[Hooks, Interval]) -> Array:
     return divergence_by_moments(make_cut(p), make_cut(q))
 
 
-@jax.jit
 def kl_divergence(p: tuple[Hooks, Interval], q: tuple[Hooks, Interval]) -> Array:
-    if all("moments" in base._methods.closed for base, _ in (p, q)):
-        return _closed_divergence(p, q)
+    closed = all("moments" in base._methods.closed for base, _ in (p, q))
+    return (_closed_divergence if closed else _divergence)(p, q)
+
+
+@in_layout(lambda _: Cost(tables=True))
+def _divergence(p: tuple[Hooks, Interval], q: tuple[Hooks, Interval]) -> Array:
     dtype = p[0]._joint_type(p[1], q)
     shape = jnp.broadcast_shapes(*(interval.batch_shape(base) for base, interval in (p, q)))
     cuts = _in_shape(*p, dtype, shape), _in_shape(*q, dtype, shape)

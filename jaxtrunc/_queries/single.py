@@ -1,5 +1,6 @@
 """One family on an interval: the kind of law that all the others are made of."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -44,7 +45,7 @@ class Single(NamedTuple):
     def _joint_type(self, *others: Any) -> np.dtype:
         return self.family._joint_type(self.interval, others)
 
-    def rebatched(self, change: Change) -> "Single":
+    def _rebatched(self, change: Change) -> "Single":
         return Single(self.family._rebatched(change), changed(self.interval, change))
 
     def cut(self, interval: Interval) -> "Single":
@@ -130,8 +131,8 @@ class Single(NamedTuple):
 
     def expect(self, f: Closure, used: Array | None = None, fallback: Array | None = None) -> Array:
         if used is None:
-            return self._ask(queries.expect, f)
-        return self._ask(queries.where_used, f, used, fallback)
+            return self._ask(functools.partial(queries.expect, f=f))
+        return self._ask(functools.partial(queries.where_used, f=f), used, fallback)
 
     def log_mass(self) -> Array:
         """The log of the outermost interval's probability, which needs its base's whole density."""

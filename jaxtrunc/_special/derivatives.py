@@ -80,20 +80,24 @@ def chain(
 
 
 def elementwise_jvp(
-    function: Function, careful: bool = False, store: Callable[[Any], Any] | None = None
+    function: Function,
+    careful: bool = False,
+    store: Callable[[Any], Any] | None = None,
+    layout: Callable[[Any], Any] | None = None,
 ) -> Function:
     """Differentiates an element-by-element function of pytrees in forward mode, to any order.
 
     Reverse mode then stores one array for each input. And a branch of a `where` that is not taken
     may be NaN or infinite without harm, so the function needs no guards against that. `careful`
     is for partial derivatives that may leave the float range, as higher ones do. `store` is given
-    the value with its partial derivatives, and returns them.
+    the value with its partial derivatives, and returns them. `layout` wraps the function that finds
+    both, which is never differentiated.
     """
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
-        return _apply(_Derivative(function, structure, careful, store), *leaves)
+        return _apply(_Derivative(function, structure, careful, store, layout), *leaves)
 
     return call  # type: ignore[return-value]
 
@@ -109,6 +113,7 @@ class _Derivative:
     structure: Any
     careful: bool
     store: Callable[[Any], Any] | None
+    layout: Callable[[Any], Any] | None
     places: tuple[tuple[int, ...], ...] = ()
 
     @property
@@ -137,8 +142,13 @@ class _Derivative:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @functools.partial(jax.jit, static_argnums=0)
 def _apply(derivative: _Derivative, *leaves: Array) -> Any:
-    results = derivative(*leaves)
-    return derivative.store(results) if derivative.store and derivative.places else results
+    def find(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        results = dataclasses.replace(derivative, structure=structure)(*leaves)
+        return derivative.store(results) if derivative.store and derivative.places else results
+
+    run = find if derivative.layout is None else derivative.layout(find)
+    return run(*jax.tree.unflatten(derivative.structure, leaves))
 
 
 @functools.partial(_apply.defjvp, symbolic_zeros=True)

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jaxtrunc as jt
-from jaxtrunc._queries.layout import Layout
+from jaxtrunc._queries.layout import Cost, Layout
 from tests.support import KEY
 
 # The shapes of a parameter, a bound and the points; and whether the laws are taken in turn.
@@ -29,7 +29,7 @@ def grid(name):
         rng.uniform(*ends, s) for ends, s in zip([(2, 4), (1, 3), (0, 1)], shapes, strict=True)
     )
     law = jt.Truncated(jt.Gamma(a), low)._kind
-    assert Layout.of(*law, p, False).by_law == by_law
+    assert Layout.of(law, p, Cost()).by_law == by_law
     return a, low, p
 
 
@@ -83,3 +83,81 @@ def test_no_arithmetic_runs_along_a_short_axis():
     text = draw.lower(jnp.ones((4096, 2))).compile().as_text()
     shapes = set(re.findall(r"\[([\d,]+)\]\S* exponential\(", text))
     assert "8192" in shapes and "4096,2" not in shapes
+
+
+def own_gamma(a):
+    return jt.Density(lambda x, a: (a - 1) * jnp.log(x) - x, a, support=(0, np.inf))
+
+
+def test_a_mixture_on_a_grid(dtype, strict):
+    a, low, p = grid("few laws")
+    weights = np.random.default_rng(1).dirichlet([1, 1], 2)
+    law = jt.TruncatedMixture(jt.Normal(a[..., None] * [1, 2]), weights, low)
+
+    def tail(x):
+        return (weights * stats.norm.sf(x[..., None], a[..., None] * [1, 2])).sum(-1)
+
+    np.testing.assert_allclose(law.sf(low + 5 * p), tail(low + 5 * p) / tail(low), rtol=1e-9)
+
+
+def test_mapping_joins_the_batch(dtype, strict):
+    a, low = np.random.default_rng(0).uniform(2, 4, (1100, 2)), np.array([1.0, 3.0])
+
+    def each(key, a, low):
+        def at_five(a):
+            return jt.Truncated(jt.Normal(a), low).log_prob(5.0)
+
+        law = jt.Truncated(jt.Normal(a), low)
+        return *jax.value_and_grad(at_five)(a), law.median(), law.sample(key, 3)
+
+    keys, exact = jax.random.split(KEY, 1100), stats.truncnorm(low - a, np.inf, a)
+    *values, draws = jax.jit(jax.vmap(jax.vmap(each, (None, 0, 0)), (0, 0, None)))(keys, a, low)
+    for got, want in zip(values, (exact.logpdf(5), 5 - exact.mean(), exact.median()), strict=True):
+        np.testing.assert_allclose(got, want, rtol=1e-9)
+    alone = jt.Truncated(jt.Normal(a[7, 1]), low[1]).sample(keys[7], 3)
+    np.testing.assert_allclose(draws[7, 1], alone, rtol=1e-12)
+
+
+def test_a_second_derivative_through_a_scan_of_a_map(dtype):
+    def total(loc):
+        log_prob = jax.vmap(jt.Truncated(jt.Normal(loc), 1.0).log_prob)
+        return jax.lax.map(log_prob, jnp.full((3, 2), 2.0)).sum()
+
+    want = -6 * stats.truncnorm.var(0.5, np.inf)
+    np.testing.assert_allclose(jax.grad(jax.grad(total))(0.5), want, rtol=1e-9)
+
+
+def test_many_integrals_are_taken_in_chunks(dtype, strict):
+    a = np.random.default_rng(0).uniform(2, 4, (701, 3))
+
+    def total(power):
+        each = jt.Gamma(a).expect(lambda x: x**power)
+        return each.sum(), each
+
+    slope, got = jax.grad(total, has_aux=True)(1.0)
+    np.testing.assert_allclose(got, a, rtol=1e-9)
+    np.testing.assert_allclose(slope, (a * special.digamma(a + 1)).sum(), rtol=1e-9)
+
+
+def test_draws_in_chunks_keep_their_numbers(dtype):
+    a = np.random.default_rng(0).uniform(2, 4, 2100)
+    want = jt.Gamma(a).sample(KEY, 2, method="inverse")
+    np.testing.assert_allclose(own_gamma(a).sample(KEY, 2), want, rtol=1e-7)
+
+
+MANY_LAWS = {
+    "expect": lambda a: jt.Gamma(a).expect(jnp.sqrt),
+    "divergence": lambda a: jt.kl_divergence(jt.Gamma(a), jt.Weibull(a, 2.0)),
+    "a map's mean": lambda a: jt.Transformed(jt.Normal(a), jnp.sinh, jnp.arcsinh).mean(),
+    "a density": lambda a: own_gamma(a).log_prob(1.0),
+    "one density's quantiles": lambda p: own_gamma(2.0).icdf(p),
+    "the same, mapped": lambda p: jax.vmap(own_gamma(2.0).icdf)(p),
+}
+
+
+@pytest.mark.cpu_layout
+@pytest.mark.parametrize("name", MANY_LAWS)
+def test_memory_grows_only_with_the_data(name):
+    rows = jax.ShapeDtypeStruct((10**6,), np.float32)
+    usage = jax.jit(MANY_LAWS[name]).lower(rows).compile().memory_analysis()
+    assert usage.temp_size_in_bytes < 100 * rows.size
