@@ -67,7 +67,7 @@ LIMITS: dict[str, Figures] = {
     "SkewNormal likelihood": (24, 4, 600, 80),
     "ExGaussian likelihood": (24, 4, 600, 68),
     "NegativeBinomial likelihood": (24, 4, 600, 68),
-    "LogConcave likelihood": (3_200, 74, 150_000, 1_400),
+    "LogConcave likelihood": (330, 10, 55_000, 1_500),
     # One limit for one box and for many, so a batch cannot fall back to one box at a time.
     "box draws": (270, 8, 250_000, 32_000),
     "box likelihood": (480, 6, 62_000_000, 5_000_000),

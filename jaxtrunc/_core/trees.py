@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxtrunc._backend.fusion import Tree
@@ -37,3 +37,9 @@ def entry(table: Array, index: Array) -> Array:
     """Each element's own row of a table."""
     table = jnp.expand_dims(table, range(1, index.ndim + 2 - table.ndim))
     return jnp.take_along_axis(table, index[None], 0, mode="clip")[0]
+
+
+def first_highest(values: Array) -> Array:
+    """`argmax` along the leading axis, as two reductions. A CPU does not vectorise JAX's."""
+    index = lax.broadcasted_iota(jnp.int32, (len(values),) + (1,) * (values.ndim - 1), 0)
+    return jnp.where(values < values.max(0, keepdims=True), len(values), index).min(0)

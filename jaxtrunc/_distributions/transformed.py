@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxtrunc._backend.fusion import stored_with_derivatives
+from jaxtrunc._backend.fusion import stored, stored_with_derivatives
 from jaxtrunc._core import inputs
 from jaxtrunc._core.closure import Closure, at_each, scattered
 from jaxtrunc._core.coordinates import Coordinate
@@ -20,12 +20,14 @@ from jaxtrunc._core.trees import filled
 from jaxtrunc._core.user_map import UserMap, last_floats
 from jaxtrunc._distributions.affine import Wrapper
 from jaxtrunc._distributions.truncated import as_base
+from jaxtrunc._queries.compilation import in_layout
+from jaxtrunc._queries.layout import Cost
 from jaxtrunc._queries.single import Single
 from jaxtrunc._special.elementary import eps, huge
 from jaxtrunc._univariate import defaults
 from jaxtrunc._univariate.anchoring import anchored
 
-_NOT_MONOTONE, _NOT_INVERSE = 1, 2
+_NOT_INVERSE, _NOT_MONOTONE = 1, 2
 _COMPLAINTS = {
     _NOT_MONOTONE: "forward must be strictly monotone on the support of the base{}",
     _NOT_INVERSE: "inverse must undo forward on the support of the base{}",
@@ -173,7 +175,7 @@ def batch_of_maps(base: Any, forward: Any, inverse: Any, *params: Any) -> Any:
     return law
 
 
-@jax.jit
+@in_layout(lambda _: Cost(tables=True), law=1)
 def _fault(family: Transformed) -> Array:
     """A key of `_COMPLAINTS`, or 0."""
     family = lax.stop_gradient(family)._cast()
@@ -199,5 +201,7 @@ def _fault(family: Transformed) -> Array:
     most = lax.cummax(jnp.where(used, y, first))
     rises = (y >= jnp.maximum(most, first) - 64 * eps(y) * jnp.abs(y)) | (y == most)
     rises &= (y <= last + 64 * eps(y) * jnp.abs(y)) | (y == last)
-    monotone = ((rises | ~used) & (first < last)).all(0) | ~cut.valid[0]
-    return jnp.where(monotone, jnp.where((undone | ~used).all(0), 0, _NOT_INVERSE), _NOT_MONOTONE)
+    code = jnp.where(undone | ~used, 0, _NOT_INVERSE)
+    code = jnp.where(((rises | ~used) & (first < last)) | ~cut.valid, code, _NOT_MONOTONE)
+    # Stored, as a kernel that held the reduction would not be vectorised.
+    return stored(stored(code).max(0))

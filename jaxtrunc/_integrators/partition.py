@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import logsumexp
 
+from jaxtrunc._backend.fusion import stored_with_derivatives
 from jaxtrunc._core.cut import IMPRECISE, IMPROPER, NOT_A_NUMBER, UNRESOLVED, Fault, Restriction
-from jaxtrunc._core.trees import entry, filled, select
+from jaxtrunc._core.trees import entry, filled, first_highest, select
 from jaxtrunc._integrators.charts import MOST_ERROR, Integers, Line, Nodes, Panel, column
 from jaxtrunc._special.elementary import bits, eps, huge
 
@@ -32,7 +33,7 @@ class Mark(NamedTuple):
     @classmethod
     def among(cls, values: Array, x: Array) -> "Mark":
         values = jnp.where(jnp.isnan(values), -jnp.inf, values)
-        return cls(values.max(0), entry(x, jnp.argmax(values, 0)))
+        return cls(values.max(0), entry(x, first_highest(values)))
 
 
 class Marks(NamedTuple):
@@ -79,6 +80,8 @@ def _judged(
 ) -> tuple[Array, Array, Marks]:
     """The logs of a panel's size and error, for the density and then for `function` times it."""
     nodes = rule.read(panel)
+    # Stored, as a kernel that also joins their slices would not be vectorised.
+    nodes = nodes._replace(log_height=stored_with_derivatives(nodes.log_height))
     bad = jnp.isnan(nodes.log_height)
     logs = [jnp.where(bad, -jnp.inf, nodes.log_height)]
     signs = [jnp.ones_like(logs[0])]
@@ -188,9 +191,7 @@ def partition(
                 coarse, jnp.maximum(share, math.log(2 * _TOLERANCE[bits(zero)])), share
             )
         share = jnp.where(jnp.isnan(errors[0]), jnp.inf, jnp.minimum(share, huge(share)))
-        return jnp.argmax(share, 0).astype(jnp.int32), share.max(0) > math.log(
-            _TOLERANCE[bits(zero)]
-        )
+        return first_highest(share), share.max(0) > math.log(_TOLERANCE[bits(zero)])
 
     def split(state: Any) -> Any:
         used, (worst, active), panels, sizes, errors, marks = state

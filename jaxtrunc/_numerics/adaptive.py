@@ -1,7 +1,7 @@
 """Adaptive quadrature on [0, length], for functions that hold a user's code and data.
 
 The panels are placed with no derivatives. Leibniz's rule then differentiates the sum on fixed
-nodes. No array of nodes by batch is formed, and reverse mode computes each node again.
+nodes. A panel's nodes lie along an axis, and reverse mode computes each panel again.
 """
 
 import functools
@@ -13,7 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtrunc._core.trees import filled
+from jaxtrunc._backend.fusion import stored_with_derivatives
+from jaxtrunc._backend.loops import short_scan
+from jaxtrunc._core.trees import filled, first_highest
 from jaxtrunc._numerics.leibniz import Function
 from jaxtrunc._special.derivatives import refusal
 from jaxtrunc._special.elementary import bits, eps, tiny
@@ -45,6 +47,14 @@ def accumulate(
         return tuple(map(jnp.add, totals, recomputed(node))), None
 
     return lax.scan(add, zeros, nodes)[0]
+
+
+def at_once(
+    term: Callable[[Any], tuple[Array, ...]], nodes: Any, zeros: tuple[Array, ...]
+) -> tuple[Array, ...]:
+    """The same for a few nodes, which an accelerator then takes in one launch."""
+    terms = stored_with_derivatives(jax.vmap(term)(nodes))
+    return tuple(zero + x.sum(0) for zero, x in zip(zeros, terms, strict=True))
 
 
 @functools.cache
@@ -86,22 +96,22 @@ def integrate_adaptive(
     table = np.vstack([np.pad(panel_rule(length), ((0, 0), (0, 1))), np.c_[[1, 1], [0, 0], SLIVER]])
     whole, moved = fixed / unit, sliver_width(length, fixed) / unit
 
-    def panel(given: tuple[Array, Array]) -> tuple[Array, ...]:
-        start, width = given
+    def term(given: tuple[Array, ...]) -> tuple[Array, ...]:
+        start, width, (place, weight, past) = given
         size, sliver = width * whole, jnp.where((width > 0) & (start + width == 1), moved, 0)
+        values = integrand(start * fixed + unit * (size * place + sliver * past))
+        return tuple((size * weight + jnp.where(past > 0, sliver / 2, 0)) * x for x in values)
 
-        def term(node: Array) -> tuple[Array, ...]:
-            place, weight, past = node
-            values = integrand(start * fixed + unit * (size * place + sliver * past))
-            return tuple(
-                (size * weight + jnp.where(past > 0, sliver / 2, 0)) * value for value in values
-            )
+    def pair(given: list[Array]) -> tuple[Array, ...]:
+        def total() -> tuple[Array, ...]:
+            nodes = jnp.asarray(np.tile(table, (2, 1)), length.dtype)
+            return at_once(term, (*(jnp.repeat(x, len(table), 0) for x in given), nodes), zeros)
 
-        nodes = jnp.asarray(table, length.dtype)
-        return lax.cond((width > 0).any(), lambda: accumulate(term, nodes, zeros), lambda: zeros)
+        return lax.cond((given[1] > 0).any(), total, lambda: zeros)
 
     panels = place_panels(judged, filled(0, length.dtype, fixed), _PANELS[bits(length)])
-    return tuple(unit * total for total in accumulate(panel, (panels.starts, panels.widths), zeros))
+    pairs = [x.reshape(len(x) // 2, 2, *x.shape[1:]) for x in panels[:2]]
+    return tuple(unit * total for total in accumulate(pair, pairs, zeros))
 
 
 def place_panels(
@@ -115,12 +125,12 @@ def place_panels(
     table = jnp.asarray(np.column_stack([places, fine, fine - coarse]), dtype)
     slot = jnp.arange(slots).reshape((slots,) + (1,) * zero.ndim)
 
-    def judge(start: Array, width: Array) -> tuple[Array, Array]:
-        def term(node: Array) -> tuple[Array, ...]:
-            value, size = judged(start + width * node[0])
-            return width * node[1] * size, width * node[2] * value
+    def judge(starts: Array, width: Array) -> tuple[Array, Array]:
+        def add(sums: tuple[Array, Array], node: Array) -> tuple[tuple[Array, Array], None]:
+            value, size = jax.vmap(judged)(starts + width * node[0])
+            return (sums[0] + width * node[1] * size, sums[1] + width * node[2] * value), None
 
-        size, error = accumulate(term, table, (zero, zero))
+        size, error = short_scan(add, (jnp.zeros_like(starts),) * 2, table)[0]
         return size, jnp.where(width > widest, jnp.inf, jnp.abs(error))
 
     def pending(state: tuple[Array, ...]) -> Array:
@@ -129,10 +139,10 @@ def place_panels(
 
     def split(carry: tuple[Array, tuple[Array, ...]]) -> tuple[Array, tuple[Array, ...]]:
         used, state = carry
-        worst = slot == jnp.argmax(state[3], axis=0, keepdims=True)
+        worst = slot == first_highest(state[3])[None]
         start, width = (jnp.where(worst, column, 0).sum(0) for column in state[:2])
         starts = jnp.stack([start, start + width / 2])
-        sizes, errors = jax.vmap(judge, (0, None))(starts, width / 2)
+        sizes, errors = judge(starts, width[None] / 2)
         halves = starts, jnp.stack([width / 2] * 2), sizes, errors
         active = pending(state)[None]
         return used + 1, tuple(
