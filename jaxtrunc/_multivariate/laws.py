@@ -19,7 +19,7 @@ from jaxtrunc._core import inputs
 from jaxtrunc._core.batches import Batched, Change
 from jaxtrunc._distributions.truncated import Truncated
 from jaxtrunc._families.gamma import Gamma
-from jaxtrunc._multivariate import chain, density, queries, rejection
+from jaxtrunc._multivariate import chain, density, queries, rejection, sheppard
 from jaxtrunc._multivariate.integrals import MOST_POINTS
 from jaxtrunc._multivariate.pivots import are_dependent
 from jaxtrunc._multivariate.queries import SetUp
@@ -57,7 +57,7 @@ class Multivariate(Batched):
         return law
 
     def _rebatched(self, change: Change) -> Self:
-        return self.tree_unflatten(None, [self._region.rebatched(change)])
+        return self.tree_unflatten(None, [self._region._rebatched(change)])
 
     def __getstate__(self) -> dict[str, Any]:
         """What is cached stays out of a pickle, whose form must last."""
@@ -198,6 +198,8 @@ class Multivariate(Batched):
                 function of the box, which an optimiser or NUTS can follow.
         """
         points = self._points(points, key)
+        if sheppard.suits(self._region):
+            return sheppard.log_mass(self._region)
         return queries.log_mass(self._set_up, key, points, with_error=False)
 
     def log_mass_with_error(
@@ -212,13 +214,16 @@ class Multivariate(Batched):
 
     def log_prob(self, x: ArrayLike, *, points: int | None = None) -> Array:
         """The log-density at each x of shape `(d,)`, or -inf. `points` sets its `log_mass`."""
-        x = self._point(x)
+        x, points = self._point(x), self._points(points)
         dtype = inputs.float_type([*jax.tree.leaves(self), x])
         # A fixed law, such as a prior, is integrated once and not at each step of a sampler.
         fixed = not is_traced(self)
         with jax.core.eval_context() if fixed else contextlib.nullcontext():
-            law = self._set_up if dtype == self.dtype else self._set_up_in(dtype)
-            terms = density.expansion(law, self._points(points))
+            if sheppard.suits(self._region):
+                terms = sheppard.expansion(self._set_up_in(dtype).region)
+            else:
+                law = self._set_up if dtype == self.dtype else self._set_up_in(dtype)
+                terms = density.expansion(law, points)
         return density.log_prob(self._region, terms, x)
 
     def mean(self, *, points: int | None = None, key: Array | None = None) -> Array:

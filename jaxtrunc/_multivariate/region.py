@@ -90,7 +90,7 @@ class Region:
         matrices = (x.shape[:-2] for x in (self.spread, self.matrix) if x is not None)
         return jnp.broadcast_shapes(*vectors, *matrices, () if self.df is None else self.df.shape)
 
-    def rebatched(self, change: Change) -> "Region":
+    def _rebatched(self, change: Change) -> "Region":
         """The region with each array changed, and again with one number of batch axes."""
 
         def each(region: Region, change: Change) -> Region:
