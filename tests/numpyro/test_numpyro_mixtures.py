@@ -67,8 +67,8 @@ def test_a_union():
     assert jax.eval_shape(lambda law: law.expand([3]).sample(KEY, (2,)), law).shape == (2, 3)
     seen = IntervalCensored(law).log_prob(jnp.array([1.5, jnp.inf]))
     np.testing.assert_allclose(seen, np.log(masses[1] / masses.sum()), rtol=1e-5)
-    with pytest.raises(ValueError, match="has bounds already"):
-        Truncated(law, high=5.0)
+    want = stats.halfnorm.pdf(0.5) / (masses.sum() - stats.halfnorm.sf(2.5))
+    np.testing.assert_allclose(Truncated(law, high=2.5).log_prob(0.5), np.log(want), atol=1e-5)
 
 
 def test_enumeration():
