@@ -11,6 +11,7 @@ from jaxtrunc._core.inputs import POSITIVE
 from jaxtrunc._core.trees import select
 from jaxtrunc._distributions.built_in import BuiltIn
 from jaxtrunc._special.elementary import divide, log_vast
+from jaxtrunc._special.incomplete_beta import beta_fraction
 from jaxtrunc._special.kernels import (
     WALL_HEIGHT,
     LogRatio,
@@ -96,6 +97,11 @@ class Beta(BuiltIn):
         level = (1 + jnp.where(right, a, b) * start) / (a + b)
         odds = jnp.where(right, anchor.q / anchor.p, anchor.p / anchor.q)
         return level + jnp.log1p(-odds * jnp.expm1(-level))
+
+    def _mild_tail(self, x: Array) -> tuple[Array, Array, Array]:
+        anchor = self.coordinate().anchor(x)
+        lower, fraction, mild = beta_fraction(*self._concentrations, anchor.p, anchor.q)
+        return lower, self._log_height(anchor) - jnp.log(fraction), mild
 
     def _mode_within(self, low: Array, high: Array) -> Array:
         a, b = self._concentrations

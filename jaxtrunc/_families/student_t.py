@@ -26,6 +26,7 @@ from jaxtrunc._special.elementary import (
     magnitude,
     tiny,
 )
+from jaxtrunc._special.incomplete_beta import beta_fraction
 from jaxtrunc._special.kernels import LogRatio, cosh_reach
 from jaxtrunc._special.stirling import remainder_any
 
@@ -118,6 +119,17 @@ class StudentT(LocationScale):
         sinh, cosh = self.coordinate().sinh_cosh(anchor)
         # The poles at u = ±πi/2 have the order df, so they count as a little nearer.
         return [(-jnp.sign(sinh) * jnp.log(jnp.abs(sinh) + cosh), 1.3)]
+
+    def _mild_tail(self, x: Array) -> tuple[Array, Array, Array]:
+        z = self._steps(self.loc, x)
+        size, share = magnitude(z), divide(1.0, 1 + z * z)
+        half = jnp.full_like(share, 0.5)
+        outer, fraction, mild = beta_fraction(self.df / 2, half, share, z * z * share)
+        log_density = self._log_top() - (self.df + 1) * _log_stretch(0.0, size)
+        width = size * magnitude(jnp.sqrt(self.df)) / fraction
+        inner = jnp.log1p(-width * jnp.exp(log_density))
+        log_tail = jnp.where(outer, log_density + jnp.log(width), inner) - math.log(2)
+        return z < 0, log_tail, mild & (size < _VAST**0.25)
 
     def mass_route(self, low: Array, high: Array) -> Mass:
         top = self._densest(low, high)

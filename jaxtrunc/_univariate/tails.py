@@ -12,12 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._backend.context import known_size, on_a_mesh
 from jaxtrunc._backend.fusion import stored_with_derivatives
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.cut import Restriction
 from jaxtrunc._core.trees import both_directions, filled, select, with_rank
 from jaxtrunc._integrators import piecewise
 from jaxtrunc._integrators.recurrence import scored_log_ratio
+from jaxtrunc._numerics.chunks import where_hard
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import both_tails, tails_of_odds
 from jaxtrunc._special.logarithms import log_quotient
@@ -26,6 +28,8 @@ from jaxtrunc._univariate.mass import Measure, has_fixed_offsets
 
 # 1 less a tail up to this size loses three bits at most.
 _LOG_LARGE = math.log(7 / 8)
+# Fewer rows do not repay compiling a second way.
+_LEAST_FOR_TWO_WAYS = 256
 
 
 class _Part(NamedTuple):
@@ -144,9 +148,26 @@ def whole_tails(family: Hooks, x: Array) -> tuple[Array, Array]:
     """The same for an uncut built-in law, whose mass is known to be 1."""
     before, after = _outside(Restriction(family, *family._ends()), x)
     known = filled(family._is_valid(), bool, family._parameters()) & ~counts.is_nan(x)
-    tails = family._tails_route(x) or _from_one_tail(family, x, known & ~before & ~after)
+    tails = family._tails_route(x) or _by_difficulty(family, x, known & ~before & ~after)
     tails = select(before, (-jnp.inf, 0), select(after, (0, -jnp.inf), tails))
     return counts.or_nan(known, tails[0]), counts.or_nan(known, tails[1])
+
+
+def _by_difficulty(family: Hooks, x: Array, used: Array) -> tuple[Array, Array]:
+    """A large batch takes the family's `_mild_tail` where that serves."""
+    large = (known_size(used.shape) or 0) >= _LEAST_FOR_TWO_WAYS and not on_a_mesh((family, x))
+    if not large or (found := family._mild_tail(x)) is None:
+        return _from_one_tail(family, x, used)
+
+    def flat(x: Array, _: int = 0) -> Array:
+        return jnp.broadcast_to(x, used.shape).ravel()
+
+    def slowly(family: Hooks, x: Array) -> tuple[Array, Array]:
+        return _from_one_tail(family, x, jnp.ones_like(x, bool))
+
+    rows, easy = (family._rebatched(flat), flat(x)), tuple(map(flat, both_tails(*found[:2])))
+    lower, upper = where_hard(flat(used & ~found[2]), slowly, rows, easy, _LEAST_FOR_TWO_WAYS)
+    return lower.reshape(used.shape), upper.reshape(used.shape)
 
 
 def _from_one_tail(family: Hooks, x: Array, used: Array) -> tuple[Array, Array]:
