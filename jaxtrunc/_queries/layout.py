@@ -99,14 +99,16 @@ class Layout(NamedTuple):
             each = iter(arrays)
             drawn = () if key is None else (shape, key)
             results = query(*rebatched(arguments, lambda *_: next(each)), *drawn)
-            return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), results)
+            return stored_with_derivatives(
+                jax.tree.map(lambda x: jnp.broadcast_to(x, shape), results)
+            )
 
         def at_once() -> Any:
-            return stored_with_derivatives(ask(arrays, (*lead, last), key))
+            return ask(arrays, (*lead, last), key)
 
         def by_rows(loop: Callable[..., Any]) -> Any:
             results = loop({i: jnp.moveaxis(arrays[i], axis, 0) for i, axis in axes.items()})
-            return stored_with_derivatives(jax.tree.map(jnp.transpose, results))
+            return jax.tree.map(jnp.transpose, results)
 
         def one(own: dict[int, Array], number: Array) -> Any:
             rest = [x[:, 0] if kind[0] else x for x, kind in zip(arrays, kinds, strict=True)]
