@@ -27,6 +27,7 @@ nav:
   - Quick start: index.md
   - Families: families.md
   - Guides:
+      - Simulation studies: studies.md
       - Censoring: censoring.md
       - Multivariate laws: multivariate.md
       - Multivariate methods: multivariate-methods.md

@@ -21,6 +21,7 @@ from benchmarks import (
     models,
     programs,
     sampling,
+    studies,
     waiting,
 )
 from benchmarks.harness import Figure, Result, duration, run, share
@@ -34,6 +35,7 @@ GROUPS = {
         programs.normal_programs,
         programs.many_rows,
         programs.many_draws,
+        studies.studies,
         models.likelihoods,
         models.tails,
         models.far_row,

@@ -8,10 +8,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 from tqdm import tqdm
 
-from benchmarks import boxes, censoring, mixtures, models, programs, sampling
+from benchmarks import boxes, censoring, mixtures, models, programs, sampling, studies
 from benchmarks.harness import Result, duration, run, share
 
 FIGURE = Path(__file__).parents[1] / "docs/figures/speed.png"
+# A ratio within this factor of 1 is marked as level.
+NOISE = 1.3
 PRECISIONS = ("float32", "float64")
 
 
@@ -33,6 +35,7 @@ HEADLINES = [
     Headline("a gradient through normal draws", programs.normal_programs, "a gradient"),
     Headline("one gamma law, 100,000 observations", programs.many_rows, "one Gamma"),
     Headline("one Poisson law, a million draws", programs.many_draws, "one Poisson"),
+    Headline("a GHK simulator's gradient", studies.studies, "GHK"),
     Headline("normal draw", sampling.normal, "normal"),
     Headline("gamma draw", sampling.gamma, "gamma"),
     Headline("Poisson draw", sampling.counts, "Poisson"),
@@ -40,13 +43,15 @@ HEADLINES = [
     Headline("draw from a rare box, d = 10", boxes.box_draws, ""),
     Headline("normal likelihood", models.likelihoods, "Normal"),
     Headline("gamma likelihood", models.likelihoods, "Gamma"),
+    Headline("the same, in the shape n × 3 × 5", studies.studies, "gamma"),
     Headline("Poisson likelihood", models.likelihoods, "Poisson"),
     Headline("Tobit likelihood", censoring.censored, "Tobit"),
     Headline("likelihood of two mixed normals", mixtures.mixtures, "mixture of two normals", 1),
     Headline("Student t likelihood", models.likelihoods, "StudentT"),
+    Headline("bivariate probit likelihood", studies.studies, "bivariate"),
     Headline("mass of one box, d = 10", boxes.box_masses, "one box"),
     Headline("inverse Gaussian likelihood", models.likelihoods, "InverseGaussian"),
-    Headline("one eager normal draw", sampling.eager, "normal"),
+    Headline("one normal draw outside `jit`", sampling.eager, "normal"),
     Headline("uncut beta's `log_sf`", models.tails, "Beta"),
 ]
 
@@ -58,6 +63,10 @@ def measure(headline: Headline, dtype: str) -> Result:
         (result,) = run(race._replace(rivals=[race.rivals[headline.rival]]))
     jax.clear_caches()
     return result
+
+
+def marked(ratio: float) -> str:
+    return "≈ " * (1 / NOISE <= ratio <= NOISE) + share(ratio, 2)
 
 
 def plot(rows: list[list[Result]]) -> None:
@@ -82,7 +91,7 @@ if __name__ == "__main__":
         rows.append([measure(headline, dtype) for dtype in PRECISIONS])
         if not all(result.ours.right for result in rows[-1]):
             raise SystemExit(f"our result is wrong in the race {headline.title!r}")
-        ours, ratios = rows[-1][0].ours, (share(result.ratio, 2) for result in rows[-1])
+        ours, ratios = rows[-1][0].ours, (marked(result.ratio) for result in rows[-1])
         cells = headline.title, rows[-1][0].beside, duration(ours.median), *ratios
         tqdm.write(f"| {' | '.join(cells)} | {ours.first_call:.1f} s |")
     plot(rows)

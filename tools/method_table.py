@@ -17,7 +17,8 @@ def row(kind: type) -> tuple[str, ...]:
     quantile = "Newton's method" if "tangent" in own.samplers else integrator
     quantile = "search" if kind.discrete else closed if "quantile" in own.closed else quantile
     draws = "inversion" if own.samplers[0] == "inverse" else "rejection"
-    return mass, closed if "mean" in own.closed else spread, spread, quantile, draws
+    mean, spread = (closed if name in own.closed else spread for name in ("mean", "moments"))
+    return mass, mean, spread, quantile, draws
 
 
 def table() -> str:

@@ -42,7 +42,10 @@ def where_hard(
         places = places.reshape(-1, size)
         read = jnp.where(places < total, places, places[:, :1] % total)
         given = places[:, 0] < total, jax.tree.map(lambda x: x[read], rows)
-        results = lax.map(jax.checkpoint(chunk, prevent_cse=False), given)
+        if len(places) == 1:
+            places, results = places[0], function(*jax.tree.map(lambda x: x[0], given[1]))
+        else:
+            results = lax.map(jax.checkpoint(chunk, prevent_cse=False), given)
         return jax.tree.map(lambda x, new: x.at[places].set(new, mode="drop"), easy, results)
 
     return lax.cond(any_anywhere(hard), mended, lambda: easy)
