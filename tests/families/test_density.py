@@ -147,7 +147,11 @@ def test_second_derivatives_of_quantiles_and_draws(dtype):
     got, x = jax.jit(jax.jacfwd(jax.jacrev(values, has_aux=True), has_aux=True))(point)
     z = np.concatenate([stats.logistic.ppf(levels), x[4:] / point[1]])
     want = np.moveaxis([[2 + z * point[1], z], [z, 0 * z]], -1, 0)
-    np.testing.assert_allclose(got, want, atol={"float32": 1e-2, "float64": 1e-9}[dtype.name])
+    # Rounding the log-density, which is about -|z|, moves terms of the size z² that cancel.
+    noise = 2 * np.finfo(dtype).eps * np.abs(z[:, None, None]) ** 3
+    assert (
+        np.abs(got - want) < np.maximum({"float32": 1e-2, "float64": 1e-9}[dtype.name], noise)
+    ).all()
 
 
 @pytest.mark.parametrize("loc", [0.0, 0.7])
