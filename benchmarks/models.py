@@ -112,7 +112,15 @@ def tails(count: int, dtype) -> Iterator[Race]:
 
 
 def far_row(count: int, dtype) -> Iterator[Race]:
-    bounded_or_heavy = "Beta", "Binomial", "Uniform", "Pareto", "PowerLaw", "Zipf"
+    bounded_or_heavy = (
+        "Beta",
+        "Binomial",
+        "Uniform",
+        "ExponentialGrowth",
+        "Pareto",
+        "PowerLaw",
+        "Zipf",
+    )
     for family in [name for name in MODELS if name not in bounded_or_heavy]:
         mild = _steps("the same without it", _ours, family, dtype)
         # The same function, so that it compiles once.

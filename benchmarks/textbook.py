@@ -53,6 +53,14 @@ def _negative_binomial(n, p):
     return Formulas(law.log_prob, lambda k: jnp.exp(law.log_prob(jnp.arange(3)[:, None])).sum(0))
 
 
+def _exponential_growth(rate, low, high):
+    size = jnp.expm1(rate * (high - low))
+    return Formulas(
+        lambda x: rate * (x - low) + jnp.log(rate / size),
+        lambda x: jnp.expm1(rate * (x - low)) / size,
+    )
+
+
 def _power_law(alpha, low, high):
     size = high ** (alpha + 1) - low ** (alpha + 1)
     return Formulas(
@@ -125,6 +133,7 @@ MODELS = {
     "NegativeBinomial": Model(lambda eta, s: (2 * s, special.expit(eta)), 1.5, _negative_binomial),
     "Geometric": Model(lambda eta, s: (special.expit(-eta - 1),), 2, _geometric),
     "Uniform": Model(lambda eta, s: (-jnp.exp(eta), 6 * s), 2),
+    "ExponentialGrowth": Model(lambda eta, s: (eta, -s, 6 * s), 2, _exponential_growth),
     "Pareto": Model(lambda eta, s: (s / 10, jnp.exp(eta)), 2),
     "PowerLaw": Model(lambda eta, s: (-1 - jnp.exp(eta), s / 10, 10.0), 2, _power_law),
     "Zipf": Model(lambda eta, s: (1 + jnp.exp(eta),), 2, _zipf),

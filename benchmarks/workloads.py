@@ -52,6 +52,10 @@ FAMILIES: dict[str, tuple[list[tuple[float, float]], Any]] = {
     "StudentT": ([(1, 20), (-1, 1), (0.5, 2)], stats.t),
     "Cauchy": ([(-1, 1), (0.5, 2)], stats.cauchy),
     "Uniform": ([(-2, -1), (1, 2)], lambda low, high: stats.uniform(low, high - low)),
+    "ExponentialGrowth": (
+        [(-3, -0.1), (-2, -1), (1, 2)],
+        lambda rate, low, high: stats.truncexpon(rate * (low - high), low, -1 / rate),
+    ),
     "Pareto": ([(0.5, 2), (0.5, 5)], lambda scale, alpha: stats.pareto(alpha, scale=scale)),
     "PowerLaw": (
         [(-4, -1.1), (0.5, 2), (10, 100)],

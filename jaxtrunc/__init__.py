@@ -19,6 +19,7 @@ from jaxtrunc._families.cauchy import Cauchy
 from jaxtrunc._families.density import Density
 from jaxtrunc._families.ex_gaussian import ExGaussian
 from jaxtrunc._families.exponential import Exponential
+from jaxtrunc._families.exponential_growth import ExponentialGrowth
 from jaxtrunc._families.exponential_power import ExponentialPower
 from jaxtrunc._families.gamma import Gamma
 from jaxtrunc._families.generalized_extreme_value import GeneralizedExtremeValue
@@ -39,6 +40,7 @@ from jaxtrunc._families.normal import Normal
 from jaxtrunc._families.pareto import Pareto
 from jaxtrunc._families.poisson import Poisson
 from jaxtrunc._families.power_law import PowerLaw
+from jaxtrunc._families.rounded import Rounded
 from jaxtrunc._families.schechter import Schechter
 from jaxtrunc._families.skew_normal import SkewNormal
 from jaxtrunc._families.student_t import StudentT
@@ -62,6 +64,7 @@ __all__ = [
     "Distribution",
     "ExGaussian",
     "Exponential",
+    "ExponentialGrowth",
     "ExponentialPower",
     "Family",
     "Gamma",
@@ -87,6 +90,7 @@ __all__ = [
     "Pareto",
     "Poisson",
     "PowerLaw",
+    "Rounded",
     "SampleInfo",
     "Schechter",
     "SkewNormal",

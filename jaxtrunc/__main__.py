@@ -56,6 +56,7 @@ ROWS = [
     Row("Cauchy", (0, 1), 1e9, 386294361, high=2e9),
     Row("Uniform", (-1e15, 1e15), 1e-10, 1e-10, high=3e-10),
     Row("Pareto", (1, 6), 1e15, 2e14),
+    Row("ExponentialGrowth", (-2, 0, 1e7), 1e6, 0.5),
     Row("PowerLaw", (-1, 1, 1e9), 1e6, 143620062),
     Row("Zipf", (1.5,), 1_000, 30614.8788, high=1_000_000),
     Row("LogLogistic", (1, 8), 1e12, 1.42857143e11),

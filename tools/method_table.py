@@ -3,8 +3,8 @@
 import jaxtrunc as jt
 from jaxtrunc._univariate import moments
 
-# The last two have the methods of their base.
-GENERIC = "Family", "Affine", "Transformed"
+# All but the first have the methods of their base.
+GENERIC = "Family", "Affine", "Transformed", "Rounded"
 
 
 def row(kind: type) -> tuple[str, ...]:

@@ -114,6 +114,7 @@ class Methods(NamedTuple):
     tabled: frozenset[str]  # of those, mode and expectation: those that take some KB for each law
     own_mass: bool  # whether the mass is a formula, which needs no search and no inspection
     inspected: bool  # whether each cut must be shown to be log-concave
+    by_base: Callable[..., Any] | None = None  # draws from those of another law, by any method
 
 
 class Typed(Protocol):

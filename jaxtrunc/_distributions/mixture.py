@@ -354,7 +354,9 @@ class TruncatedMixture(Stackable, Distribution):
 
             def lifted(x: Any) -> Any:
                 return (
-                    x if callable(x) else with_last_axis(inputs.numbers("the map's parameter", x))
+                    x
+                    if callable(x) or isinstance(x, str)
+                    else with_last_axis(inputs.numbers("the map's parameter", x))
                 )
 
             arguments, named = (

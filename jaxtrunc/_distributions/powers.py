@@ -16,7 +16,7 @@ from jaxtrunc._special.kernels import LogRatio, power_at_zero
 from jaxtrunc._special.logarithms import log_over
 
 
-class _Tilt(NamedTuple):
+class Tilt(NamedTuple):
     """The density exp(slope t)."""
 
     slope: Array
@@ -106,5 +106,5 @@ class Power(Tied):
         return grown(start, step, origin)
 
     def _local(self, x: Array) -> Local:
-        law = _Tilt(self._slope(), self._rate(), self._rises())
+        law = Tilt(self._slope(), self._rate(), self._rises())
         return Local(Log(), x, law, log_factor=self.mass_route(x, x).log_unit)

@@ -145,7 +145,7 @@ def _in_order(base: Typed, rows: Interval, ordered: Array | None) -> Array:
 
 
 @differentiable("mass")
-def _any_rows(base: Hooks, rows: Interval, ordered: Array | None) -> Array:
+def any_rows(base: Hooks, rows: Interval, ordered: Array | None) -> Array:
     return _finished(_by_masses(base, rows)[0], _in_order(base, rows, ordered))
 
 
@@ -164,7 +164,7 @@ _OPEN_ROWS = {
 
 
 def log_prob_between(base: Hooks, rows: Interval, ordered: Array | None) -> Array:
-    return (_by_kind_of_row if _has_closed_tails(base, rows) else _any_rows)(base, rows, ordered)
+    return (_by_kind_of_row if _has_closed_tails(base, rows) else any_rows)(base, rows, ordered)
 
 
 @jax.jit
@@ -184,7 +184,7 @@ def _by_kind_of_row(base: Hooks, rows: Interval, ordered: Array | None) -> Array
         [
             lambda: by_tails(False),
             lambda: by_tails(True),
-            lambda: jnp.where(closed, _any_rows(base, rows, ordered), by_tails(True)),
+            lambda: jnp.where(closed, any_rows(base, rows, ordered), by_tails(True)),
         ],
     )
 

@@ -16,7 +16,7 @@ from jaxtrunc._univariate.expectation import expectation_from_anchor
 
 _BY_REJECTION = "tangent", "devroye"
 
-_ANY_SHAPE = Methods(
+ANY_SHAPE = Methods(
     integrator=piecewise.Piecewise(),
     measure=mass.mass_by_pieces,
     log_odds=tails.odds_by_pieces,
@@ -43,7 +43,7 @@ def methods(family: Hooks) -> Methods:
     """The methods of a family. They depend on no array, so they are fixed when tracing."""
     has = family._supplies
     if has("_breakpoints"):
-        return _ANY_SHAPE
+        return ANY_SHAPE
 
     kind = (
         ByRecurrence if has("_recurrence") else GaussPanels if has("_singularities") else Adaptive

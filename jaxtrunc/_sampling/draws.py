@@ -72,12 +72,16 @@ def draw(
     remade = plan.method != "inverse" and family._verified and not family._shared_fields
     if remade and discrete:  # of two equal modes, each new cut could round to another
         law = law._replace(peak=pinned(family.peak(*law.ends())))
-    cut: Any = family._methods.for_quantiles(law) if plan.method == "inverse" else make_cut(law)
+    by_base, inverse = family._methods.by_base, plan.method == "inverse"
+    cut: Any = family._methods.for_quantiles(law) if inverse or by_base else make_cut(law)
     wide, sample_axes = cut.with_rank(rank), tuple(range(rank - cut.valid.ndim))
     shift = jnp.zeros((), cut.low.dtype) if origin is None else origin
     sound, breach = wide.valid & ~counts.is_nan(shift), None
 
-    if plan.method == "inverse":
+    if by_base is not None:
+        x, (found, proposals), breach = by_base(cut, words, plan, shift)
+        log_density = None
+    elif inverse:
         x, log_density = family._methods.inversion(wide, words, plan.shape, shift)
         proposals, found = filled(wide.valid, jnp.int32, x), ~counts.is_nan(x)
     else:

@@ -147,6 +147,11 @@ def grain(spread: Array) -> Array:
     return jnp.clip(floor * 2.0 ** -_RESOLVED_BITS[bits(spread)], 1, (infinity() + 1) / 4)
 
 
+def spacing(x: Array) -> Array:
+    """The counts from x to the next float, and at least 1."""
+    return grain(jnp.abs(x) * (float(jnp.finfo(x.dtype).eps) * 2 ** _RESOLVED_BITS[bits(x)]))
+
+
 def in_grains(x: Array | float, size: Array) -> Array:
     """x over a `grain`, exactly. A GPU's quotient may err by 2 ulp, which a floor would show."""
     kind = f"int{bits(size)}"

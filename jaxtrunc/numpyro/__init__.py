@@ -7,6 +7,7 @@ from jaxtrunc.numpyro._multivariate import (
     TruncatedMultivariateNormal,
     TruncatedMultivariateStudentT,
 )
+from jaxtrunc.numpyro._records import ExponentialGrowth, Rounded
 from jaxtrunc.numpyro._reparam import QuantileReparam
 from jaxtrunc.numpyro._truncated import Truncated
 
@@ -14,8 +15,10 @@ _extensions.install()
 
 __all__ = [
     "Censored",
+    "ExponentialGrowth",
     "IntervalCensored",
     "QuantileReparam",
+    "Rounded",
     "Truncated",
     "TruncatedMixture",
     "TruncatedMultivariateNormal",

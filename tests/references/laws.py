@@ -163,6 +163,11 @@ def Uniform(low, high):
     return Law(lambda x: -log(high - low), low, (low, high), LINE)
 
 
+def ExponentialGrowth(rate, low, high):
+    constant = -rate * low - log(expm1(rate * (high - low)) / rate if rate else high - low)
+    return Law(lambda x: constant + rate * x, high if rate > 0 else low, (low, high), LINE)
+
+
 def PowerLaw(alpha, low, high):
     s = alpha + 1
     constant = -log((high**s - low**s) / s if s else log(high / low))

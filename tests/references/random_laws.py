@@ -27,6 +27,7 @@ def parameters(family, rng, count):
         "Beta": [shape, wide(-3, 6)],
         "StudentT": [shape, loc, scale],
         "Uniform": [loc, loc + scale],
+        "ExponentialGrowth": [np.log(chance / (1 - chance)) / scale, loc, loc + scale],
         "Pareto": [scale, shape**0.5],
         "PowerLaw": [np.sign(loc) * shape / 1e4 - 1, scale, scale * (1 + shape)],
         "Zipf": [1 + shape**0.5],
@@ -51,7 +52,7 @@ def random_law(family, rng, dtype, count=200):
     if family in COUNTS:
         end, unit = np.minimum(end, 2e9), np.sqrt(np.asarray(base.variance(), float)) + 1
         unit = np.where(unit < np.inf, unit, 1e4)
-    elif family in ("Uniform", "PowerLaw"):
+    elif family in ("Uniform", "PowerLaw", "ExponentialGrowth"):
         unit = (end - start) / 100
     elif family == "Gompertz":
         unit = 0.1 / np.asarray(base.rate, float)
