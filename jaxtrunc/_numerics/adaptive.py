@@ -123,7 +123,7 @@ def place_panels(
     coarse = np.zeros_like(fine)
     coarse[::2] = clenshaw_curtis(order // 2)[1]
     table = jnp.asarray(np.column_stack([places, fine, fine - coarse]), dtype)
-    slot = jnp.arange(slots).reshape((slots,) + (1,) * zero.ndim)
+    slot = jnp.arange(slots, dtype=jnp.int32).reshape((slots,) + (1,) * zero.ndim)
 
     def judge(starts: Array, width: Array) -> tuple[Array, Array]:
         def add(sums: tuple[Array, Array], node: Array) -> tuple[tuple[Array, Array], None]:
@@ -153,6 +153,6 @@ def place_panels(
     first = jnp.where(slot == 0, 1, zero[None])
     state: tuple[Array, ...] = (0 * first, first, 0 * first, first)
     _, state = lax.while_loop(
-        lambda carry: (carry[0] < slots) & pending(carry[1]).any(), split, (jnp.array(1), state)
+        lambda carry: (carry[0] < slots) & pending(carry[1]).any(), split, (jnp.int32(1), state)
     )
     return Panels(*state)
