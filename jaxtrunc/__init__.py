@@ -16,6 +16,7 @@ from jaxtrunc._drop_in import truncated_normal
 from jaxtrunc._families.beta import Beta
 from jaxtrunc._families.binomial import Binomial
 from jaxtrunc._families.cauchy import Cauchy
+from jaxtrunc._families.convolved import Convolved
 from jaxtrunc._families.density import Density
 from jaxtrunc._families.ex_gaussian import ExGaussian
 from jaxtrunc._families.exponential import Exponential
@@ -60,6 +61,7 @@ __all__ = [
     "Cauchy",
     "Censored",
     "Constraint",
+    "Convolved",
     "Density",
     "Distribution",
     "ExGaussian",

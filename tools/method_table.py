@@ -4,7 +4,7 @@ import jaxtrunc as jt
 from jaxtrunc._univariate import moments
 
 # All but the first have the methods of their base.
-GENERIC = "Family", "Affine", "Transformed", "Rounded"
+GENERIC = "Family", "Affine", "Transformed", "Rounded", "Convolved"
 
 
 def row(kind: type) -> tuple[str, ...]:

@@ -207,6 +207,10 @@ class Hooks(Node):
         """The untruncated law's log-cdf and log-sf at an x inside the support; or None."""
         return None
 
+    def _log_between(self, low: Array, high: Array) -> Array | None:
+        """If one integral gives both: an interval's log-mass, or a point's log-density; or None."""
+        return None
+
     def _mild_tail(self, x: Array) -> tuple[Array, Array, Array] | None:
         """Whether one of them is the lower, its log, and where that short way is exact; or None."""
         return None

@@ -15,6 +15,23 @@ from jaxtrunc._distributions.truncated import Truncated, as_base
 from jaxtrunc._queries.single import Single
 
 
+def form_of(family: Any) -> Any:
+    """A family's class, and all of it that is static."""
+    return type(family), tuple(x for x in vars(family).items() if x[0] in family._static_fields)
+
+
+def rebuilt(form: Any, attributes: dict[str, Any]) -> Any:
+    """The family of that form, with these other attributes."""
+    family = object.__new__(form[0])
+    vars(family).update(attributes, **dict(form[1]))
+    return family
+
+
+def interval_of(bounds: Any) -> Interval | None:
+    """Two inclusive bounds, or None."""
+    return bounds and Interval(bounds[0], bounds[1], (False, False))
+
+
 class Holder(Family):
     """`inner` holds the base's parameters, `data` what it shares, and `form` all that is static."""
 
@@ -38,8 +55,7 @@ class Holder(Family):
             raise TypeError(f"{type(self).__name__} cannot take a mixture here; map its components")
         if family.discrete:
             raise TypeError(f"base must be continuous, got {type(family).__name__}")
-        static = tuple(item for item in vars(family).items() if item[0] in family._static_fields)
-        self.form = type(family), static
+        self.form = form_of(family)
         vars(self).update(self._holding(family))
         if family is not base:
             self.bounds = kind.ends()
@@ -58,15 +74,12 @@ class Holder(Family):
         """The law of X."""
         if self.bounds is None:
             return self._base
-        return Truncated._from_parts(
-            None, (self._base, Interval(self.bounds[0], self.bounds[1], (False, False)))
-        )
+        return Truncated._from_parts(None, (self._base, interval_of(self.bounds)))
 
     @property
     def _base(self) -> Any:
         """The family within `base`."""
-        base = object.__new__(self.form[0])
-        vars(base).update(self.inner, **(vars(self).get("data") or {}), **dict(self.form[1]))
+        base = rebuilt(self.form, self.inner | (vars(self).get("data") or {}))
         return base if self._precision is None else base._replace(_precision=self._precision)
 
     @property

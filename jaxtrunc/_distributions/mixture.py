@@ -353,6 +353,8 @@ class TruncatedMixture(Stackable, Distribution):
         if law._layout == "batch":
 
             def lifted(x: Any) -> Any:
+                if isinstance(x, Distribution):
+                    return x._rebatched(with_last_axis)
                 return (
                     x
                     if callable(x) or isinstance(x, str)

@@ -13,13 +13,13 @@ from jaxtrunc._core.contract import Mass, Methods
 from jaxtrunc._core.cut import IMPRECISE, Cut, Fault, Restriction
 from jaxtrunc._core.interval import Interval
 from jaxtrunc._core.trees import filled, with_rank
-from jaxtrunc._distributions.holder import Holder
+from jaxtrunc._distributions.holder import Holder, interval_of
 from jaxtrunc._distributions.truncated import as_base
 from jaxtrunc._integrators import piecewise
 from jaxtrunc._queries import censoring, queries
 from jaxtrunc._queries.dispatch import ANY_SHAPE
 from jaxtrunc._sampling.batching import Plan, positions
-from jaxtrunc._sampling.draws import draw
+from jaxtrunc._sampling.draws import ByBase, draw
 from jaxtrunc._sampling.randomness import MAX_ROUNDS, Randomness, Words
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import eps, next_up
@@ -80,10 +80,6 @@ class Rounded(Holder):
             return xp.minimum(first, last), last
         return first, xp.maximum(first, last)
 
-    @property
-    def _base_interval(self) -> Interval | None:
-        return self.bounds and Interval(self.bounds[0], self.bounds[1], (False, False))
-
     def _cells(self, first: Array, last: Array) -> tuple[Array, Array]:
         """The range of x from one count through another. Far out, it is at least one float wide."""
         low, high = (counts.as_float(k, self.dtype) + _STARTS[self.rounding] for k in (first, last))
@@ -93,7 +89,7 @@ class Rounded(Holder):
     def _log_share(self, first: Array, last: Array) -> Array:
         """The log-probability of these counts."""
         (low, high), up = self._cells(first, last), self.rounding == "ceil"
-        rows = Interval(low, high, (up, not up), self._base_interval)
+        rows = Interval(low, high, (up, not up), interval_of(self.bounds))
         # Where floats are coarser than the counts, the range that they give is too wide or narrow.
         width, held = lax.stop_gradient((counts.as_float(last - first, self.dtype) + 1, high - low))
         coarse = (jnp.abs(low) * eps(low) > 0.25) & (held < counts.infinity() / 2) & (held > 0)
@@ -152,7 +148,9 @@ class Rounded(Holder):
 def _log_odds(law: Restriction, k: Array) -> tuple[Array, Array]:
     family: Any = law.family
     cut = family._within(law.low, law.high)
-    lower, upper = queries.log_tails(cut._base, cut._base_interval, family._cells(k, k)[1], None)
+    lower, upper = queries.log_tails(
+        cut._base, interval_of(cut.bounds), family._cells(k, k)[1], None
+    )
     odds = jnp.where(k >= law.high, jnp.inf, jnp.where(k < law.low, -jnp.inf, lower - upper))
     known = law.valid & ~counts.is_nan(k) & ~jnp.isnan(lower)
     return counts.or_nan(known, odds), jnp.zeros_like(odds)
@@ -163,8 +161,9 @@ def _quantile(law: Restriction, level: Level, origin: Array) -> Array:
     return counts.or_nan(_fault(law).code == 0, counts.less(k, origin))
 
 
-def _draws(law: Restriction, key: Words, plan: Plan, origin: Array) -> tuple[Array, Any, Any]:
+def _draws(law: Restriction, key: Words, plan: Plan, origin: Array) -> ByBase:
     """The base's draws within the cells, rounded."""
+    whole, law = law.low is None and law.high is None, law.resolved()
     family: Any = lax.stop_gradient(law.family)
     low, high, rank = law.low, law.high, len(plan.shape)
     cut = family._within(low, high)
@@ -176,6 +175,7 @@ def _draws(law: Restriction, key: Words, plan: Plan, origin: Array) -> tuple[Arr
         jnp.where(narrow & (jnp.abs(peak) < counts.last()), jnp.floor(peak), 0), rank
     )
     own = plan._replace(extra="info", impute=False)
+    base = Restriction(base.family) if whole and family.bounds is None else base
     x, info, breach = draw(base, key, own, centre, (False, False), None)
     k = counts.to_count(
         jnp.ceil(x) if cut.rounding == "ceil" else jnp.floor(x - _STARTS[cut.rounding])
@@ -188,7 +188,7 @@ def _draws(law: Restriction, key: Words, plan: Plan, origin: Array) -> tuple[Arr
     low, high = with_rank((low, high), rank)
     inside = (mixed >= low) & (mixed <= high) & ~counts.is_infinite(k)
     k = jnp.where(inside, mixed, jnp.clip(counts.add(k, counts.to_count(centre)), low, high))
-    return counts.less(k, origin), info, breach
+    return ByBase(counts.less(k, origin), info, breach)
 
 
 def _expectation(cut: Cut, function: Any, **options: Any) -> Array:

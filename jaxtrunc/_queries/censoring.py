@@ -27,7 +27,7 @@ from jaxtrunc._queries.compilation import (
 )
 from jaxtrunc._special import counts
 from jaxtrunc._special.derivatives import elementwise_jvp
-from jaxtrunc._special.elementary import capped, huge, next_up, with_value
+from jaxtrunc._special.elementary import capped, eps, huge, next_up, with_value
 from jaxtrunc._univariate import edges, mass, tails
 from jaxtrunc._univariate.mass import Measure
 
@@ -108,7 +108,16 @@ def _share_and_density(
         (low, high), used = select(used, (low, high), (start, end)), True
     part = Restriction(family, low, high, used)
     density = None
-    if rows.inner is not None or not (family.normalized or family._methods.own_mass):
+    if family._supplies("_log_between"):
+        whole = Measure.of(first)
+        total: Any = 0 if rows.inner is None else whole.mass.log_unit
+        own: Any = family._log_between(*select(exact, (x, x), (low, high)))
+        value, valid = own - total, whole.law.valid
+        value = jnp.where(exact & (start == end), jnp.inf, value)
+        value = jnp.where(exact & ~whole.law.holds(x), -jnp.inf, value)
+        value = counts.or_nan(eps(value) * jnp.abs(total) < mass.MOST_ROUNDING, value)
+        density = None if y is None else whole.log_prob(y)
+    elif rows.inner is not None or not (family.normalized or family._methods.own_mass):
         whole = Measure.of(first)
         value, valid = mass.log_share(whole, part, exact, x)[0], whole.law.valid
         density = None if y is None else whole.log_prob(y)

@@ -101,7 +101,7 @@ class Single(NamedTuple):
             plan = Plan(plan.shape, methods.samplers[0], *plan[2:])
         elif plan.method not in methods.samplers:
             raise ValueError(
-                f"a jt.Density has no envelope for method={plan.method!r}; use 'inverse'"
+                f"a jt.Density or a sum has no envelope for method={plan.method!r}; use 'inverse'"
             )
         self.validate(like=origin)
         closed = plan.method == "inverse" and "quantile" in methods.closed

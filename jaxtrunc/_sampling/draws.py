@@ -55,6 +55,15 @@ class SampleInfo(NamedTuple):
 Drawn = tuple[Array, Callable[[], Array] | None]
 
 
+class ByBase(NamedTuple):
+    """Draws less their origin that a family has made from those of other laws."""
+
+    x: Array
+    info: SampleInfo
+    breach: Fault | None
+    log_density: Callable[[], Array] | None = None
+
+
 def draw(
     law: Restriction,
     words: Words,
@@ -79,8 +88,7 @@ def draw(
     sound, breach = wide.valid & ~counts.is_nan(shift), None
 
     if by_base is not None:
-        x, (found, proposals), breach = by_base(cut, words, plan, shift)
-        log_density = None
+        x, (found, proposals), breach, log_density = by_base(law, words, plan, shift)
     elif inverse:
         x, log_density = family._methods.inversion(wide, words, plan.shape, shift)
         proposals, found = filled(wide.valid, jnp.int32, x), ~counts.is_nan(x)

@@ -46,6 +46,11 @@ def key_words(key: Array) -> Words:
     return words
 
 
+def another(key: Words) -> Words:
+    """A key for a second, independent number in each draw."""
+    return *threefry(key[:2], (_LAST - np.uint32(1), _LAST)), *key[2:]
+
+
 def _numbered(key: Words, index: Array) -> tuple[Words, Array]:
     """The key alone, and the draws' numbers in the whole batch."""
     return key[:2], index * key[2] + key[3] if key[2:] else index

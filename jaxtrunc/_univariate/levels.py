@@ -133,8 +133,11 @@ def bisected(tails: LogTails, low: Array, high: Array, level: Level) -> tuple[Ar
 def by_log_tails(tails: LogTails, low: Array, high: Array, level: Level) -> Array:
     """The quantile at a log-probability of any size. It moves so that its log-tail stays put."""
     x = bisected(tails, low, high, level)[1]
-    if counts.is_count(x):
-        return x
+    return x if counts.is_count(x) else holding_its_tail(tails, x, low, high, level)
+
+
+def holding_its_tail(tails: LogTails, x: Array, low: Array, high: Array, level: Level) -> Array:
+    """x, which has this level as its log-tail, and moves so as to keep it."""
     first, last = lax.stop_gradient((low, high))
     at_low, at_high = x <= next_up(first), x >= -next_up(-last)
     inner = ~at_low & ~at_high

@@ -16,6 +16,9 @@ from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import eps, tiny, with_value
 from jaxtrunc._univariate.anchoring import anchored, densest_point, make_cut
 
+# A difference of two log-masses is refused if they have this much rounding.
+MOST_ROUNDING = 1e-3
+
 
 class Measure(NamedTuple):
     """A resolved restriction with its mass. Any x must have the same rank."""
@@ -28,7 +31,8 @@ class Measure(NamedTuple):
         """`as_part` is that of `make_cut`. Tails need offsets from a moving anchor."""
         return cls(*law.family._methods.measure(law, as_part, for_tails))
 
-    def _log_integral(self) -> Array:
+    def log_integral(self) -> Array:
+        """log of the integral of the family's density, which need not be normalised."""
         # Where the unit overflows, so may the slope, and then the size is NaN.
         log_unit, size = self.mass[:2]
         value = jnp.where(log_unit == -jnp.inf, -jnp.inf, log_unit + jnp.log(size))
@@ -36,9 +40,9 @@ class Measure(NamedTuple):
 
     def log_mass(self) -> Array:
         """log of the family's probability of the interval."""
-        (family, low, high, valid, _), value = self.law, self._log_integral()
+        (family, low, high, valid, _), value = self.law, self.log_integral()
         if not family.normalized:
-            value -= Measure.of(Restriction(family).with_rank(valid.ndim))._log_integral()
+            value -= Measure.of(Restriction(family).with_rank(valid.ndim)).log_integral()
         # Rounding must not show in the whole support's 0. A bound on its end keeps its derivative.
         start, end = family._ends()
         whole = (low == start) & (high == end) & ~jnp.isnan(value)

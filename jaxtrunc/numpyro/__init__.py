@@ -7,7 +7,7 @@ from jaxtrunc.numpyro._multivariate import (
     TruncatedMultivariateNormal,
     TruncatedMultivariateStudentT,
 )
-from jaxtrunc.numpyro._records import ExponentialGrowth, Rounded
+from jaxtrunc.numpyro._records import Convolved, ExponentialGrowth, Rounded
 from jaxtrunc.numpyro._reparam import QuantileReparam
 from jaxtrunc.numpyro._truncated import Truncated
 
@@ -15,6 +15,7 @@ _extensions.install()
 
 __all__ = [
     "Censored",
+    "Convolved",
     "ExponentialGrowth",
     "IntervalCensored",
     "QuantileReparam",

@@ -30,6 +30,13 @@ class Rounded(Truncated):
         super().__init__(jt.Rounded(plain(base), rounding), validate_args=validate_args)
 
 
+class Convolved(Truncated):
+    """`jt.Convolved` as a NumPyro distribution. Both laws may be NumPyro's."""
+
+    def __init__(self, base: Any, noise: Any, *, validate_args: bool | None = None) -> None:
+        super().__init__(jt.Convolved(plain(base), plain(noise)), validate_args=validate_args)
+
+
 class ExponentialGrowth(Truncated):
     """`jt.ExponentialGrowth` as a NumPyro distribution, with the same arguments."""
 
