@@ -5,7 +5,7 @@ a fixed rule that checks itself. The others take the panels of a density of any 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -224,8 +224,13 @@ def _by_rule(law: Latent, log_total: Array, used: Array, least: Array) -> tuple[
     rows = Interval(ends[0], ends[1], (True, False), interval_of(law.bounds))
     log_middle = jnp.where(ends[0] < ends[1], censoring.any_rows(law._base, rows, None), -jnp.inf)
 
+    def if_needed(given: list[Array]) -> tuple[Array, ...]:
+        zero = jnp.zeros_like(given[0])
+        nothing = zero - jnp.inf, zero, zero, zero
+        return lax.cond(any_anywhere(given[1] > 0), lambda: _piece(law, *given), lambda: nothing)
+
     columns = [jnp.stack(column) for column in zip(*pieces, strict=True)]
-    tops, *sums = lax.map(_piece(law._with_rank(used.ndim + 1).log_density), columns)
+    tops, *sums = lax.map(if_needed, columns)
     tops -= lax.stop_gradient(log_total)[None] if log_total.ndim else 0
     top = lax.stop_gradient(jnp.maximum(jnp.maximum(tops.max(0), log_middle), -huge(tops)))
     total, error, edges = ((x * jnp.exp(tops - top[None])).sum(0) for x in sums)
@@ -254,29 +259,23 @@ def _by_rule(law: Latent, log_total: Array, used: Array, least: Array) -> tuple[
     return value, exact | (jnp.maximum(value + jnp.where(converged, 0, 60), left_out) < least)
 
 
-def _piece(log_density: Callable[[Array], Array]) -> Callable[[Any], tuple[Array, ...]]:
-    """From a start and a width: the log of a unit; the integral, its error, and the outer terms."""
-
-    def integrate(start: Array, width: Array) -> tuple[Array, ...]:
-        count, step = _RULE[bits(start)]
-        w = step * np.arange(-count, count + 1)
-        places = 1 / (1 + np.exp(-np.pi * np.sinh(w)))
-        weights = step * np.pi * np.cosh(w) * places * places[::-1]
-        table = places, np.log(weights), (-1.0) ** np.arange(len(w))
-        shares, log_weights, signs = (
-            jnp.asarray(x, start.dtype).reshape(-1, *(1,) * start.ndim) for x in table
-        )
-        logs = log_density(start[None] + width[None] * shares) + log_weights
-        logs = stored_with_derivatives(jnp.where(width[None] > 0, logs, -jnp.inf))
-        top = lax.stop_gradient(logs.max(0))
-        terms = stored_with_derivatives(jnp.where(logs > -jnp.inf, jnp.exp(logs - top[None]), 0))
-        unit = lax.stop_gradient(jnp.where(width > 0, width, 1))
-        checks = jnp.abs((signs * terms).sum(0)), terms[0] + terms[-1]
-        return top + jnp.log(unit), terms.sum(0) * (width / unit), *lax.stop_gradient(checks)
-
-    def if_needed(given: list[Array]) -> tuple[Array, ...]:
-        zero = jnp.zeros_like(given[0])
-        nothing = zero - jnp.inf, zero, zero, zero
-        return lax.cond(any_anywhere(given[1] > 0), lambda: integrate(*given), lambda: nothing)
-
-    return if_needed
+@elementwise_jvp
+def _piece(law: Latent, start: Array, width: Array) -> tuple[Array, ...]:
+    """The log of a unit; and in it the integral, its error, and the outermost terms."""
+    count, step = _RULE[bits(start)]
+    w = step * np.arange(-count, count + 1)
+    places = 1 / (1 + np.exp(-np.pi * np.sinh(w)))
+    weights = step * np.pi * np.cosh(w) * places * places[::-1]
+    table = places, np.log(weights), (-1.0) ** np.arange(len(w))
+    shares, log_weights, signs = (
+        jnp.asarray(x, start.dtype).reshape(-1, *(1,) * start.ndim) for x in table
+    )
+    logs = (
+        law._with_rank(start.ndim + 1).log_density(start[None] + width[None] * shares) + log_weights
+    )
+    logs = stored_with_derivatives(jnp.where(width[None] > 0, logs, -jnp.inf))
+    top = lax.stop_gradient(logs.max(0))
+    terms = stored_with_derivatives(jnp.where(logs > -jnp.inf, jnp.exp(logs - top[None]), 0))
+    unit = lax.stop_gradient(jnp.where(width > 0, width, 1))
+    checks = jnp.abs((signs * terms).sum(0)), terms[0] + terms[-1]
+    return top + jnp.log(unit), terms.sum(0) * (width / unit), *lax.stop_gradient(checks)

@@ -23,7 +23,7 @@ def area(f, low=-15, high=15):
 
 def cut(density, low, high):
     mass = area(density, low, high)
-    return lambda x: density(x) * (low <= x <= high) / mass
+    return lambda x: density(x) * float(low <= x <= high) / mass
 
 
 def pair(m, low=None, high=None):
