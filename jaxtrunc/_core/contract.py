@@ -232,6 +232,10 @@ class Hooks(Node):
         """For a family whose log-density is quadratic: those within [low, high]; or None."""
         return None
 
+    def _crps_route(self, low: Array | None, high: Array | None, y: Array) -> Array | None:
+        """The score at y of the law on a half-line, or on the whole line; or None."""
+        return None
+
     def _mode(self) -> Any:
         """The untruncated law's mode, if it has a formula."""
         return None

@@ -21,7 +21,7 @@ from jaxtrunc._distributions.distribution import Distribution
 from jaxtrunc._distributions.mixture import Mixed, TruncatedMixture
 from jaxtrunc._distributions.truncated import Bounded, Truncated, as_base
 from jaxtrunc._mixtures import censoring as mixed
-from jaxtrunc._queries import censored_moments, censoring, points
+from jaxtrunc._queries import censored_moments, censoring, points, scores
 from jaxtrunc._queries.single import Single
 from jaxtrunc._sampling.batching import Plan
 from jaxtrunc._special import counts
@@ -157,6 +157,10 @@ class Clipped(NamedTuple):
     def expect(self, f: Closure) -> Array:
         self.base.validate(like=self.limits)
         return censored_moments.expect(self.base, self.limits, f)
+
+    def crps(self, y: Array) -> Array:
+        self.base.validate(True, (self.limits, y))
+        return scores.by_tails(self.base, self.limits, y)
 
 
 class Censored(Bounded):

@@ -67,6 +67,8 @@ class Kind(Typed, Protocol):
 
     def expect(self, f: Closure) -> Array: ...
 
+    def crps(self, y: Array) -> Array: ...
+
 
 class Distribution(Batched):
     """The type of every univariate law: a family, `Truncated`, `Censored` or `TruncatedMixture`.
@@ -424,6 +426,26 @@ class Distribution(Batched):
         """
         kind = self._kind
         return kind.expect(as_closure(f, kind._joint_type()))
+
+    @public
+    def crps(self, y: ArrayLike) -> Array:
+        """The continuous ranked probability score of the law as a forecast of y. Lower is better.
+
+        It is the integral of (cdf(x) - [x >= y])² over x, and +inf where that diverges. It is
+        differentiable.
+
+        Examples:
+            >>> print(f"{jt.Truncated(jt.Normal(1.0, 2.0), low=0.0).crps(3.0):.4f}")
+            0.6878
+        """
+        kind = self._kind
+
+        def ask(y: Any) -> Array:
+            y = inputs.as_real("y", y)
+            inputs.joint_shape({"y": y.shape, "the batch": kind.batch_shape})
+            return kind.crps(y)
+
+        return points.faithful(ask, "y", y, False, False)
 
 
 def _as_origin(origin: Any, kind: Kind) -> Array | None:

@@ -19,7 +19,7 @@ from jaxtrunc._univariate import defaults
 # Shortcuts that hold for one density in one coordinate. A user's own are dropped too.
 _ROUTES = (
     *("mass_route", "_tails_route", "_quantile_route", "_mean_route", "_moments_route"),
-    "_log_density_ratio",
+    *("_log_density_ratio", "_crps_route"),
     *("_singularities", "_recurrence", "_local", "_edge", "_log_density_gap"),
 )
 _FORMULAS = "_mode", "_mean", "_variance"

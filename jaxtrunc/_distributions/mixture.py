@@ -34,7 +34,7 @@ from jaxtrunc._mixtures.mixture import (
     with_last_axis,
 )
 from jaxtrunc._mixtures.pieces import Pieces
-from jaxtrunc._queries import points
+from jaxtrunc._queries import points, scores
 from jaxtrunc._queries.single import Single
 from jaxtrunc._sampling.batching import Plan
 from jaxtrunc._special import counts
@@ -129,6 +129,10 @@ class Mixed(NamedTuple):
 
     def expect(self, f: Closure, used: Array | None = None, fallback: Array | None = None) -> Array:
         return moments.expect(self.validate(), f, used, fallback)
+
+    def crps(self, y: Array) -> Array:
+        self.validate(True, y)
+        return scores.by_tails(self, UNBOUNDED, y)
 
     def log_mass(self) -> Array:
         return probabilities.log_mass(self.validate(True))

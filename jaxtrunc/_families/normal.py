@@ -8,7 +8,7 @@ from jaxtrunc._core.trees import select
 from jaxtrunc._distributions.built_in import LocationScale, by_step, entire
 from jaxtrunc._special.elementary import LOG_2PI, divide, log_vast
 from jaxtrunc._special.kernels import LogRatio, quadratic_reach
-from jaxtrunc._special.mills import Span, normal_mass, normal_tails
+from jaxtrunc._special.mills import Span, half_line_crps, normal_mass, normal_tails
 from jaxtrunc._special.normal_moments import narrow_shape, wide_shape
 from jaxtrunc._special.normal_quantile import normal_quantile
 
@@ -98,6 +98,14 @@ class Normal(LocationScale):
         entropy += log_vast(jnp.where(is_narrow, width, self.scale))
         entropy -= jnp.where(is_narrow, 0, jnp.log(rate))
         return Moments(start, unit, stretch * mean, stretch * stretch * variance, entropy)
+
+    def _crps_route(self, low: Array | None, high: Array | None, y: Array) -> Array:
+        sign, bound = (1, low) if high is None else (-1, high)
+        bound = jnp.full_like(self.loc, -jnp.inf) if bound is None else bound
+        start, z = sign * self._standardize(bound), sign * self._standardize(y)
+        step = sign * self._standard_step(bound, y)
+        value = half_line_crps(start, *select(step < 0, (start, 0), (z, step)))
+        return self.scale * (value - jnp.where(step < 0, step, 0))
 
     def _variance(self) -> Array:
         return self.scale**2

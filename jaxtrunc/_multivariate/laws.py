@@ -19,11 +19,11 @@ from jaxtrunc._core import inputs
 from jaxtrunc._core.batches import Batched, Change
 from jaxtrunc._distributions.truncated import Truncated
 from jaxtrunc._families.gamma import Gamma
-from jaxtrunc._multivariate import chain, density, queries, rejection, sheppard
+from jaxtrunc._multivariate import chain, density, partly_seen, queries, rejection, sheppard
 from jaxtrunc._multivariate.integrals import MOST_POINTS
 from jaxtrunc._multivariate.pivots import are_dependent
 from jaxtrunc._multivariate.queries import SetUp
-from jaxtrunc._multivariate.region import Region, region_of
+from jaxtrunc._multivariate.region import Region, region_of, rows_of
 from jaxtrunc._sampling.draws import SampleInfo
 from jaxtrunc._sampling.randomness import MAX_ROUNDS
 
@@ -225,6 +225,51 @@ class Multivariate(Batched):
                 law = self._set_up if dtype == self.dtype else self._set_up_in(dtype)
                 terms = density.expansion(law, points)
         return density.log_prob(self._region, terms, x)
+
+    def log_prob_between(
+        self,
+        low: ArrayLike | None = None,
+        high: ArrayLike | None = None,
+        *,
+        points: int | None = None,
+    ) -> Array:
+        """The log-likelihood of a vector that is seen coordinate by coordinate.
+
+        A coordinate is seen exactly where `low == high`, not at all where its interval is the whole
+        line, and otherwise within that interval. The pattern may differ from row to row. The
+        intervals are cut to the law's box, whose mass divides the result.
+
+        Args:
+            low: Inclusive lower bounds, of shape `(..., d)`. `None` or -inf means none.
+            high: Inclusive upper bounds.
+            points: Those of `log_mass`, for a row with several intervals.
+
+        Raises:
+            ValueError: If the law has a `constraint_matrix`, or concrete bounds are NaN or out of
+                order. Traced ones give NaN in their own row instead.
+
+        Examples:
+            >>> pair = jt.TruncatedMultivariateNormal(0.0, [[1.0, 0.6], [0.6, 1.0]])
+            >>> print(f"{pair.log_prob_between([0.0, None], [0.0, -32.0]):.2f}")
+            -805.53
+        """
+        region = self._region
+        if region.matrix is not None:
+            raise ValueError(
+                "log_prob_between, log_cdf and cdf need a law on a box, with no constraint_matrix"
+            )
+        low, high = rows_of(region, low, high)
+        own = [inputs.concrete(x) for x in (region.low, region.high)]
+        is_cut = not all(x is not None and np.isinf(x).all() for x in own)
+        return partly_seen.log_prob_between(region, low, high, self._points(points), is_cut)
+
+    def log_cdf(self, x: ArrayLike, *, points: int | None = None) -> Array:
+        """log P(X <= x) in every coordinate, by `log_prob_between`."""
+        return self.log_prob_between(None, self._point(x), points=points)
+
+    def cdf(self, x: ArrayLike, *, points: int | None = None) -> Array:
+        """The exponential of `log_cdf(x)`."""
+        return jnp.exp(self.log_cdf(x, points=points))
 
     def mean(self, *, points: int | None = None, key: Array | None = None) -> Array:
         """The mean, of shape `batch_shape + (d,)`. The arguments are those of `log_mass`."""

@@ -208,9 +208,7 @@ def region_of(
         matrix = inputs.checked("constraint_matrix", matrix, inputs.REAL)
         matrices["constraint_matrix"], count = matrix, _row_count(matrix, size)
     vectors = {"loc": _vector("loc", inputs.parameter("loc", loc, inputs.REAL), size)}
-    for name, value, absent in ("low", low, -np.inf), ("high", high, np.inf):
-        value = without_gaps(name, absent if value is None else value)
-        vectors[name] = _vector(name, inputs.checked(name, value, inputs.NUMBER), count)
+    vectors |= _bounds(low, high, count)
     shapes = {name: x.shape[:-1] for name, x in vectors.items()}
     shapes |= {name: x.shape[:-2] for name, x in matrices.items()}
     numbers = {name: inputs.parameter(name, x, inputs.POSITIVE) for name, x in numbers.items()}
@@ -228,6 +226,27 @@ def region_of(
         spread, matrix = with_rank((typed[kind], typed.get("constraint_matrix")), rank + 2)
         df = with_rank(typed.get("df"), rank)
     return Region(loc, spread, low, high, matrix, kind, df)
+
+
+def _bounds(low: Any, high: Any, count: int) -> dict[str, Array]:
+    bounds = {}
+    for name, value, absent in ("low", low, -np.inf), ("high", high, np.inf):
+        value = without_gaps(name, absent if value is None else value)
+        bounds[name] = _vector(name, inputs.checked(name, value, inputs.NUMBER), count)
+    return bounds
+
+
+def rows_of(region: Region, low: Any, high: Any) -> tuple[Array, Array]:
+    """The intervals that vectors were seen in, checked where they are concrete."""
+    bounds = _bounds(low, high, region.loc.shape[-1])
+    shapes = {f"the batch of {name}": x.shape[:-1] for name, x in bounds.items()}
+    inputs.joint_shape(shapes | {"the batch": region.batch_shape})
+    given = {"low": without_gaps("low", low), "high": without_gaps("high", high)}
+    narrowing.require_apart(given, inputs.float_type([region.loc, *bounds.values()]))
+    first, last = map(inputs.concrete, bounds.values())
+    if first is not None and last is not None and (empty := first > last).any():
+        raise ValueError(f"the interval {describe(bounds, empty)} is empty")
+    return bounds["low"], bounds["high"]
 
 
 def _row_count(matrix: Array, size: int) -> int:

@@ -6,7 +6,7 @@ weighted by the moving law's density over that one's. The ratio is 1, but has de
 gradient found this way would be noisier than that of moving points, which the kinks do not harm.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -29,7 +29,7 @@ def fall(z: Array, df: Array | None) -> Array:
     return (df + z.shape[-1]) * jnp.where(far, jnp.log(lengths(z)), near / 2)
 
 
-def log_peak(size: int, df: Array | None) -> Array | float:
+def log_peak(size: Any, df: Array | None) -> Array | float:
     """The log-density of a whitened z at 0."""
     half_size = size / 2
     if df is None:

@@ -14,7 +14,7 @@ from jaxtrunc._core.closure import Closure
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.cut import COMPLAINTS, Fault
 from jaxtrunc._core.interval import UNBOUNDED, Given, Interval
-from jaxtrunc._queries import censoring, queries
+from jaxtrunc._queries import censoring, queries, scores
 from jaxtrunc._sampling.batching import Plan
 from jaxtrunc._univariate import edges
 from jaxtrunc._univariate.levels import Level
@@ -133,6 +133,14 @@ class Single(NamedTuple):
         if used is None:
             return self._ask(functools.partial(queries.expect, f=f))
         return self._ask(functools.partial(queries.where_used, f=f), used, fallback)
+
+    def crps(self, y: Array) -> Array:
+        bounds = self.bounds
+        half_line = bounds.inner is None and (bounds.low is None or bounds.high is None)
+        if half_line and self.family._supplies("_crps_route"):
+            return scores.by_formula(self.family, bounds, y)
+        self.validate(True, y)
+        return scores.by_tails(self, UNBOUNDED, y)
 
     def log_mass(self) -> Array:
         """The log of the outermost interval's probability, which needs its base's whole density."""

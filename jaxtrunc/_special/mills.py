@@ -102,6 +102,23 @@ def reversed_hazard(a: Array) -> tuple[Array, Array]:
     return hazard, jnp.where(a < 0, k, hazard + a)
 
 
+def half_line_crps(a: Array, z: Array, step: Array) -> Array:
+    """The score at z = a + `step` of the law beyond a: E|Z - z| less half the mean difference.
+
+    This is the formula of Thorarinsdottir and Gneiting (2010), in terms that do not cancel.
+    """
+    far, a = a > 0, jnp.where(a < -ENDLESS, -ENDLESS, a)
+    (mass, height, k), (wide, _, other_k) = _cdf_rest(-a), _cdf_rest(-(2**0.5) * a)
+    hazard, (rest, top, own_k) = divide(height, mass), _cdf_rest(-z)
+    fall = jnp.where(far, step * (a + step / 2), jnp.where(z > 0, z * z / 2, 0))
+    beyond = jnp.exp(-capped(fall, ENDLESS**2)) * divide(
+        jnp.where(z > 0, rest * own_k, top - z * rest), mass
+    )
+    near = z - wide / (math.pi**0.5 * mass * mass)
+    half_gap = hazard * divide(2**0.5 * k - other_k, 2**0.5 * a + other_k)
+    return jnp.where(far, step - k - half_gap, near) + 2 * beyond
+
+
 def mills_pair(z: Array, step: Array) -> tuple[Array, Array, Array]:
     """The Mills ratios at z and z + step, and their difference over their product."""
     start, drop = excess_and_drop(z, step)

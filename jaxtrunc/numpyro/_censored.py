@@ -6,6 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
@@ -13,6 +14,7 @@ from numpyro.distributions import constraints
 import jaxtrunc as jt
 from jaxtrunc._core import inputs
 from jaxtrunc._distributions.truncated import as_base
+from jaxtrunc._multivariate.laws import Multivariate
 from jaxtrunc._queries import censoring
 from jaxtrunc.numpyro._adapter import Adapter, ScalarAdapter
 from jaxtrunc.numpyro._bases import within_period
@@ -68,6 +70,16 @@ class Censored(ScalarAdapter):
         return self.censored.log_prob(value)
 
 
+def _of_vectors(base: Any) -> Multivariate | None:
+    """The multivariate law that a base stands for, if any."""
+    if type(base) is dist.MultivariateNormal:
+        return jt.TruncatedMultivariateNormal(base.loc, scale_tril=base.scale_tril)
+    if type(base) is dist.MultivariateStudentT:
+        return jt.TruncatedMultivariateStudentT(base.df, base.loc, scale_tril=base.scale_tril)
+    law = getattr(base, "truncated", base)
+    return law if isinstance(law, Multivariate) else None
+
+
 class IntervalCensored(Adapter):
     """A NumPyro likelihood for values that are known only to lie between two inclusive bounds.
 
@@ -76,7 +88,7 @@ class IntervalCensored(Adapter):
 
     Args:
         base: A jaxtrunc family, a univariate NumPyro distribution, a truncated law or a
-            mixture.
+            mixture. Or a multivariate normal or t, whose observations have the shape `(d, 2)`.
         validate_args: Has no effect: concrete parameters and pairs are always checked.
 
     Attributes:
@@ -91,16 +103,19 @@ class IntervalCensored(Adapter):
     """
 
     pytree_data_fields = ("base",)
-    base: jt.Distribution
+    base: Any
     has_rsample = False
 
     def __init__(self, base: Any, *, validate_args: bool | None = None) -> None:
-        self.base = plain(base)
-        super().__init__(self.base.batch_shape, (2,), validate_args=validate_args)
+        self.base = _of_vectors(base) or plain(base)
+        event_shape = (*getattr(self.base, "event_shape", ()), 2)
+        super().__init__(self.base.batch_shape, event_shape, validate_args=validate_args)
 
-    @constraints.dependent_property(event_dim=1)
+    @constraints.dependent_property
     def support(self) -> Any:
         """Pairs in order."""
+        if len(self.event_shape) > 1:
+            return constraints.independent(OrderedPair(False), 1)
         return OrderedPair(self.base.discrete)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
@@ -120,5 +135,5 @@ class IntervalCensored(Adapter):
             return self.base.log_prob_between(pairs[..., 0], pairs[..., 1])
         # As for any distribution, NaN gives NaN: such rows may be about to be masked.
         filled = np.where(gaps[..., None], np.array([-np.inf, np.inf], known.dtype), known)
-        log_prob = self.log_prob(filled)
+        log_prob, gaps = self.log_prob(filled), gaps.any(tuple(range(1 - len(self.event_shape), 0)))
         return jnp.where(np.broadcast_to(gaps, log_prob.shape), jnp.nan, log_prob)

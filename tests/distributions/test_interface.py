@@ -23,7 +23,7 @@ HOOKS = {
 def test_a_family_shows_its_methods_hooks_and_parameters_alone(name):
     law = getattr(jt, name)(*CASES[name][0][:-2])
     shown = {x for x in dir(law) if not x.startswith("_")} - METHODS - HOOKS - set(law.constraints)
-    assert isinstance(law, jt.Distribution) and len(METHODS) == 23
+    assert isinstance(law, jt.Distribution) and len(METHODS) == 24
     assert shown <= {"from_mean", "df", "concentration", "rate", "maximum"}
 
 

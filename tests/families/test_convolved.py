@@ -179,3 +179,20 @@ def test_a_stack_in_numpyro():
     got = jax.vmap(make)(jnp.array([2.0, -1.0])).truncated.log_prob(0.5)
     np.testing.assert_allclose(got, [np.log(-np.expm1(-1)), np.nan], rtol=1e-5)
     assert not make(2.0).support(-0.5)
+
+
+def test_derivatives_in_the_noise_the_point_and_a_bound(dtype):
+    def ours(p):
+        base = jt.Truncated(jt.Normal(0.0, p[0]), p[3])
+        return jt.Convolved(base, jt.Normal(0.0, p[1])).log_prob(p[2])
+
+    def exact(su, sv, z, low):
+        s = mp.hypot(su, sv)
+        share = mp.ncdf((z * su**2 / s**2 - low) * s / (su * sv)) / mp.ncdf(-low / su)
+        return mp.log(mp.npdf(z, 0, s) * share)
+
+    points, units = np.array([[0.5, 0.25, 1, 0.25], [0.5, 0.25, -4, 0.25]]), np.eye(4, dtype=int)
+    got = jax.jit(jax.vmap(jax.grad(ours)))(points)
+    with mp.workdps(40):
+        want = [[mp.diff(exact, p, n) for n in units.tolist()] for p in points.tolist()]
+    np.testing.assert_allclose(got, np.array(want, float), rtol=1e-8)
