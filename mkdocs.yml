@@ -29,6 +29,7 @@ nav:
   - Guides:
       - Simulation studies: studies.md
       - Censoring: censoring.md
+      - What is recorded: records.md
       - Multivariate laws: multivariate.md
       - Multivariate methods: multivariate-methods.md
       - Mixtures and unions: mixtures.md

@@ -2,7 +2,7 @@
 
 The first figure is the time for each of many laws, flat and under `jit`. The next is that over the
 nearest sibling's, and the others are each way's time for an element over the first. The last is the
-temporary memory for each law at the larger size. All of it takes about half an hour.
+temporary memory for each law at the larger size. All of it takes hours, so choose a part.
 """
 
 import argparse
@@ -52,6 +52,8 @@ LAWS = {
         lambda a, low: jt.TruncatedMixture.union(jt.Normal(a), [(low, low + 4), (low + 5, None)]),
         "mixture",
     ),
+    "rounded": _cut(lambda a: jt.Rounded(jt.Gamma(a)), "Poisson"),
+    "sum": _cut(lambda a: jt.Convolved(jt.Gamma(a), jt.Uniform()), "gamma"),
     "log-concave": _cut(lambda a: jt.LogConcave(_log_gamma, a, support=(0, np.inf)), "gamma"),
     "density": _cut(lambda a: jt.Density(_log_gamma, a, support=(0, np.inf)), "log-concave"),
 }
@@ -62,13 +64,14 @@ METHODS = {
     "log_prob_between": lambda law, x, p: law.log_prob_between(x, x + 1),
     "cdf": lambda law, x, p: law.cdf(x),
     "icdf": lambda law, x, p: law.icdf(p),
+    "crps": lambda law, x, p: law.crps(x),
     "mean": lambda law, x, p: law.mean(),
     "variance": lambda law, x, p: law.variance(),
     "mode": lambda law, x, p: law.mode(),
     "entropy": lambda law, x, p: law.entropy(),
     "expect": lambda law, x, p: law.expect(jnp.sqrt),
 }
-AT_POINTS = "sample", "log_prob", "log_prob_between", "cdf", "icdf"
+AT_POINTS = "sample", "log_prob", "log_prob_between", "cdf", "icdf", "crps"
 WAYS = "outside `jit`", "`vmap`", "n × 3 × 5", "two `vmap`s", "one law", "NumPyro", "ten times"
 
 
@@ -148,7 +151,9 @@ def main(arguments: list[str] | None = None) -> None:
             for method in options.method:
                 try:
                     times[law, method], ratios, memory = row(law, method, count, options.way)
-                except NotImplementedError:  # a mixture or a censored law has no mode or entropy
+                except (
+                    NotImplementedError
+                ):  # a mixture, a sum or a censored law has no mode or entropy
                     continue
                 beside = times[law, method] / times.get((LAWS[law].sibling, method), np.nan)
                 cells = law, method, duration(times[law, method]), *map(_cell, (beside, *ratios))

@@ -57,7 +57,7 @@ LIMITS: dict[str, Figures] = {
     "looped draws": (16, 2, 120, 24),
     "closed likelihood": (3, 0, 32, 8),
     "looped likelihood": (24, 4, 600, 64),
-    # The devices page says why each of these needs more than its kind.
+    # The page of GPU counts says why each of these needs more than its kind.
     "Geometric draws": (2, 0, 16, 0),
     "GeneralizedGamma draws": (16, 2, 120, 28),
     "two normals draws": (4, 0, 64, 16),
@@ -67,7 +67,10 @@ LIMITS: dict[str, Figures] = {
     "SkewNormal likelihood": (24, 4, 600, 80),
     "ExGaussian likelihood": (24, 4, 600, 68),
     "NegativeBinomial likelihood": (24, 4, 600, 68),
-    "LogConcave likelihood": (330, 10, 55_000, 1_500),
+    "LogConcave likelihood": (330, 10, 55_000, 1_400),
+    "rounded normal draws": (4, 0, 96, 36),
+    "delay draws": (16, 2, 120, 24),
+    "delay likelihood": (13_000, 1_000, 4_200_000, 20_000),
     # One limit for one box and for many, so a batch cannot fall back to one box at a time.
     "box draws": (270, 8, 250_000, 32_000),
     "box likelihood": (480, 6, 62_000_000, 5_000_000),
@@ -106,6 +109,8 @@ LAWS = {name: functools.partial(_cut, name) for name in CASES} | {
     "LogConcave": lambda a, low: jt.Truncated(jt.LogConcave(_quartic, a), low),
     "Affine normal": lambda a, low: jt.Truncated(jt.Affine(jt.Normal(), a, -a), low),
     "censored normal": lambda a, low: jt.Censored(jt.Normal(a, a), low),
+    "rounded normal": lambda a, low: jt.Rounded(jt.Truncated(jt.Normal(a, a), low)),
+    "delay": lambda a, low: jt.Convolved(jt.Gamma(a), jt.Uniform(0.0, low)),
     "two normals": lambda a, low: jt.TruncatedMixture([jt.Normal(a, a), jt.Normal(-a)], low=low),
 }
 

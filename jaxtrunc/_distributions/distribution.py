@@ -400,7 +400,7 @@ class Distribution(Batched):
         """The most likely x.
 
         Raises:
-            NotImplementedError: For a mixture or a censored law.
+            NotImplementedError: For a mixture, a sum or a censored law.
         """
         return self._kind.mode()
 
@@ -409,7 +409,7 @@ class Distribution(Batched):
         """-E[log_prob(X)], in nats.
 
         Raises:
-            NotImplementedError: For a mixture or a censored law.
+            NotImplementedError: For a mixture, a sum or a censored law.
         """
         return self._kind.entropy()
 

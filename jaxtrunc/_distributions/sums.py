@@ -24,8 +24,8 @@ from jaxtrunc._integrators import piecewise
 from jaxtrunc._numerics.chunks import in_chunks, where_hard
 from jaxtrunc._queries import censoring, queries
 from jaxtrunc._special import counts
-from jaxtrunc._special.derivatives import elementwise_jvp
-from jaxtrunc._special.elementary import bits, clamp, eps, huge
+from jaxtrunc._special.derivatives import elementwise_jvp, refusal
+from jaxtrunc._special.elementary import bits, clamp, eps, huge, with_value
 from jaxtrunc._univariate.anchoring import anchored, densest_point
 from jaxtrunc._univariate.levels import Level
 from jaxtrunc._univariate.mass import Measure
@@ -187,6 +187,10 @@ def _log_between(law: Sum, low: Array, high: Array, least: Array) -> Array:
         rows = latent._rebatched(flat)._parameters(), flat(hard)
         mended = where_hard(rows[1], slowly, rows, flat(value), size).reshape(shape)
         value = jnp.where(hard, mended - log_total, value)
+    value = with_value(value, jnp.where((value > 0) & (low < high), 0, value))
+    # Where the interval is as wide as Y's range, a piece opens that second derivatives would miss.
+    slack = (high - low) - with_rank(jnp.subtract(*law._noise_ends()[::-1]), low.ndim)
+    value += refusal(1, jnp.where(jnp.isfinite(slack), slack, 1), slack == 0)
     return counts.or_nan(known, jnp.where(used, value, jnp.where(whole, 0, -jnp.inf)))
 
 
@@ -231,7 +235,7 @@ def _by_rule(law: Latent, log_total: Array, used: Array, least: Array) -> tuple[
 
     columns = [jnp.stack(column) for column in zip(*pieces, strict=True)]
     tops, *sums = lax.map(if_needed, columns)
-    tops -= lax.stop_gradient(log_total)[None] if log_total.ndim else 0
+    tops -= with_rank(lax.stop_gradient(log_total), tops.ndim)
     top = lax.stop_gradient(jnp.maximum(jnp.maximum(tops.max(0), log_middle), -huge(tops)))
     total, error, edges = ((x * jnp.exp(tops - top[None])).sum(0) for x in sums)
     total *= jnp.exp(lax.stop_gradient(log_total) - log_total)

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrunc._backend.fusion import stored_together
+from jaxtrunc._backend.fusion import stored
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.cut import Restriction
 from jaxtrunc._core.interval import Interval
@@ -75,11 +75,15 @@ def by_tails(kind: Any, limits: Interval, y: Array) -> Array:
     value = jnp.where(used, jnp.exp(log_unit) * size, 0).sum(0) + gap
     coarse = used.any(0) & (eps(y) * jnp.abs(held) > _MOST_ROUNDING * value)
 
-    # It diverges if a square falls no faster than 1 / x towards an infinite end.
+    # It diverges if a square ends as a power that falls no faster than 1 / x.
     near, far = _FAR["counts" if kind.discrete else bits(y)]
-    probes = column([near, far], low) * jnp.where(upper, 1, -jnp.ones_like(low))[None]
+    probes = (
+        column([near, (near * far) ** 0.5, far], low)
+        * jnp.where(upper, 1, -jnp.ones_like(low))[None]
+    )
     logs = lax.stop_gradient(squares._with_rank(rank + 2)).log_density(probes)
-    slow = (logs[1] - logs[0] > -(1 + 1e-4) * math.log(far / near)) & (logs[1] < -1)
+    inner, outer = (logs[:2] - logs[1:]) / (math.log(far / near) / 2)
+    slow = (outer < 1 + 1e-4) & (outer > 1e-3) & (outer < inner * (1 + 1e-3))
     endless = (slow[0] & (first == -jnp.inf)) | (slow[1] & (last == jnp.inf)) | jnp.isinf(y)
     valid &= ~jnp.isnan(logs).all((0, 1))
     return counts.or_nan(valid, jnp.where(endless, jnp.inf, counts.or_nan(~coarse, value)))
@@ -92,4 +96,4 @@ def _by_formula(base: Hooks, interval: Interval, y: Array) -> Array:
     return counts.or_nan(law.resolved().valid, jnp.where(jnp.isinf(y), jnp.inf, value))
 
 
-by_formula = elementwise_jvp(_by_formula, False, stored_together, for_derivatives(lambda _: Cost()))
+by_formula = elementwise_jvp(_by_formula, False, stored, for_derivatives(lambda _: Cost()))

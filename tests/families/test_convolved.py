@@ -196,3 +196,27 @@ def test_derivatives_in_the_noise_the_point_and_a_bound(dtype):
     with mp.workdps(40):
         want = [[mp.diff(exact, p, n) for n in units.tolist()] for p in points.tolist()]
     np.testing.assert_allclose(got, np.array(want, float), rtol=1e-8)
+
+
+def test_a_single_law_whose_base_is_not_normalised():
+    def area(f):
+        return integrate.quad(lambda x: f(x) * x**-1.25 * np.exp(-x), 0.01, 50, points=[0.1, 1])[0]
+
+    law = jt.Convolved(jt.Schechter(-1.25, 1.0, 0.01), jt.Normal(0.0, 0.25))
+    want = area(lambda x: stats.norm.sf(1, x, 0.25)) / area(np.ones_like)
+    np.testing.assert_allclose(law.log_prob_between(1.0), np.log(want), rtol=1e-5)
+
+
+def test_second_derivatives_are_right_or_refused(dtype):
+    def ours(p):
+        return jt.Convolved(jt.Exponential(p[0]), jt.Uniform(0.0, p[1])).log_prob_between(3.0, 4.0)
+
+    def exact(rate, width):
+        return mp.log(mp.expm1(rate * width) / (rate * width) * -mp.expm1(-rate)) - 3 * rate
+
+    run = jax.jit(jax.hessian(ours))
+    want = [[float(mp.diff(exact, (0.5, 1.5), (2 - i - j, i + j))) for j in (0, 1)] for i in (0, 1)]
+    np.testing.assert_allclose(run(np.array([0.5, 1.5])), want, rtol=1e-8)
+    tied = run(np.array([0.5, 1.0]))
+    np.testing.assert_allclose(tied[0, 0], float(mp.diff(exact, (0.5, 1), (2, 0))), rtol=1e-8)
+    assert not np.isfinite(tied[1, 1])

@@ -84,6 +84,7 @@ def test_heavy_tails_narrow_laws_and_bad_input():
     alpha = np.array([0.3, 0.5, 1.0, 3.0, -1.0], np.float32)
     got = jax.jit(lambda alpha: jt.Pareto(1.0, alpha).crps(1.0))(alpha)
     np.testing.assert_allclose(got, [INF, INF, 1, 0.2, np.nan], rtol=1e-5)
+    assert not np.isinf(jax.jit(lambda scale: jt.Pareto(scale, 1.0).crps(scale))(5e14))
     low, high = np.array([[1e3, 1e3 + 1], [2, 2], [1e9, INF], [0, INF], [0, INF]]).T
     got = jt.Truncated(jt.Exponential(1e-6 + (low == 1e9)), low, high).crps([0, 5, 1e9, 0, INF])
     np.testing.assert_allclose(got, [1e3 + 1 / 3, 3, np.nan, 5e5, INF], rtol=1e-5)
