@@ -88,17 +88,20 @@ THIRD = {
 }
 # This one holds its base's parameters without their names, in the order of those names' hashes.
 UNNAMED = "numpyro.Truncated Density"
+LATER = {
+    at + name for at in ("", "numpyro.") for name in ("Convolved", "ExponentialGrowth", "Rounded")
+}
 
 
 def test_every_class_has_a_pickle_of_the_third_release():
     laws = load("0.3.0")
     classes = {name for name in jt.__all__ if hasattr(getattr(jt, name), "sample")}
     classes |= {f"numpyro.{name}" for name in nt.__all__ if hasattr(getattr(nt, name), "sample")}
-    assert classes - {"Family", "Distribution"} <= laws.keys() == {*CASES, *THIRD}
+    assert classes - {"Family", "Distribution", *LATER} <= laws.keys() == {*CASES, *THIRD} - LATER
 
 
 @pytest.mark.filterwarnings("ignore:.*takes other steps")
-@pytest.mark.parametrize("name", [x for x in [*CASES, *THIRD] if x != UNNAMED])
+@pytest.mark.parametrize("name", [x for x in [*CASES, *THIRD] if x not in (UNNAMED, *LATER)])
 def test_pickles_of_the_third_release_open(name):
     if name in CASES:
         x = (

@@ -18,7 +18,8 @@ def test_every_family_is_listed():
         for name in jt.__all__
         if isinstance(kind := getattr(jt, name), type) and issubclass(kind, jt.Family)
     }
-    assert exported - {"Family", "LogConcave", "Density", "Affine", "Transformed"} == set(CASES)
+    generic = {"Family", "LogConcave", "Density", "Affine", "Transformed", "Convolved", "Rounded"}
+    assert exported - generic == set(CASES)
 
 
 @each_family()

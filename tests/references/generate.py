@@ -195,7 +195,8 @@ def survey(family, numbers):
 def natural_size(family, numbers, index, xs, spread):
     """A change of an input over which the values are smooth."""
     number = numbers[index]
-    if index >= len(numbers) - 2 or family == "Uniform" or (family, index) == ("Schechter", 2):
+    ends = {"Uniform": (0, 1), "ExponentialGrowth": (1, 2), "Schechter": (2,)}.get(family, ())
+    if index >= len(numbers) - 2 or index in ends:
         # A tail probability has a pole where a bound meets its x.
         return min(abs(number) or spread, spread, *(1e3 * abs(x - number) for x in xs))
     if family in COUNTS[1:4] and index == len(numbers) - 3:

@@ -19,7 +19,7 @@ def test_envelope_is_above_the_density(family, dtype, method):
     def check(seed):
         dist = random_law(family, np.random.default_rng(seed), dtype)
         _, envelope, density = jax.device_get(
-            queries.proposals(dist.base, dist._bounds, KEY, method, 1000)
+            queries.proposals(dist.base, dist._kind.bounds, KEY, method, 1000)
         )
         slack = (3e-3 if dtype == np.float32 else 1e-7) * (1 - envelope)
         assert (density <= envelope + slack).all()
