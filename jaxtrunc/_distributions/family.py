@@ -70,7 +70,7 @@ def _stale_hooks(cls: type) -> list[str]:
         *outdated(_ROUTES, relied_on),
         *outdated(("_tails_route",), ["mass_route"], ours_only=False),
         # On another support, the parent's density no longer integrates to 1.
-        *outdated(("_tails_route", "normalized", *_FORMULAS), ["support"]),
+        *outdated(("_tails_route", "_crps_route", "normalized", *_FORMULAS), ["support"]),
         *outdated(_ROUTES, ["log_density"], ours_only=False),
     ]
 

@@ -27,7 +27,7 @@ from jaxtrunc._queries.dispatch import ANY_SHAPE
 from jaxtrunc._queries.single import Single
 from jaxtrunc._sampling.batching import Plan
 from jaxtrunc._sampling.draws import ByBase, SampleInfo, draw
-from jaxtrunc._sampling.randomness import Words, another
+from jaxtrunc._sampling.randomness import Words, two_keys
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import eps, tails_of_odds, with_value
 from jaxtrunc._univariate import mass
@@ -182,7 +182,7 @@ def _window(law: Latent, x: Array) -> tuple[Array, Array]:
 def _draws(law: Restriction, key: Words, plan: Plan, origin: Array) -> ByBase:
     """X, given the interval if there is one; and then Y, on what X leaves of it."""
     family: Any = law.family
-    cut, rank = law.resolved(), len(plan.shape)
+    cut, rank, (key, other_key) = law.resolved(), len(plan.shape), two_keys(key)
 
     def drawn(part: Restriction, key: Words, origin: Any) -> tuple[Array, Any, Any]:
         own = plan._replace(method=part.family._methods.samplers[0], impute=False, extra="info")
@@ -194,7 +194,7 @@ def _draws(law: Restriction, key: Words, plan: Plan, origin: Array) -> ByBase:
     if law.low is None and law.high is None:
         x, first, breach = drawn(Restriction(family._base, *family.bounds or ()), key, origin)
         noise = Restriction(family._noise, *family.other_bounds or ())
-        y, second, _ = drawn(noise, another(key), None)
+        y, second, _ = drawn(noise, other_key, None)
         z = x + y
     else:
         fixed = lax.stop_gradient(cut)
@@ -202,7 +202,7 @@ def _draws(law: Restriction, key: Words, plan: Plan, origin: Array) -> ByBase:
         x, first, breach = drawn(Restriction(latent, valid=cut.valid), key, None)
         wide = latent._with_rank(rank)
         low, high = _window(wide, x)
-        y, second, _ = drawn(Restriction(wide._noise, low, high), another(key), None)
+        y, second, _ = drawn(Restriction(wide._noise, low, high), other_key, None)
         y = jnp.where(low == high, low, y)
         z = lax.stop_gradient((wide.origin - origin) + (x + y))
         point, own = jnp.where(jnp.isnan(z), 0, wide.origin + (x + y)), cut.with_rank(rank)

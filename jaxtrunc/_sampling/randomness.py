@@ -46,9 +46,9 @@ def key_words(key: Array) -> Words:
     return words
 
 
-def another(key: Words) -> Words:
-    """A key for a second, independent number in each draw."""
-    return *threefry(key[:2], (_LAST - np.uint32(1), _LAST)), *key[2:]
+def two_keys(key: Words) -> list[Words]:
+    """Keys for two independent numbers in each draw. Either may be split again."""
+    return [(*threefry(key[:2], (_LAST - np.uint32(i), _LAST)), *key[2:]) for i in (1, 2)]
 
 
 def _numbered(key: Words, index: Array) -> tuple[Words, Array]:

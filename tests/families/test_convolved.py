@@ -107,8 +107,14 @@ def test_an_uncut_sum_adds_draws_and_moments():
     law, peer = jt.Convolved(jt.Normal(1.0, 0.5), jt.Exponential(2.0)), stats.exponnorm(1, 1, 0.5)
     assert_follows(law.sample(KEY, 100_000), peer.cdf)
     np.testing.assert_allclose([law.mean(), law.variance()], peer.stats(), rtol=1e-6)
-    twice = jt.Convolved(jt.Normal(), jt.Normal()).sample(KEY, 100_000)
-    assert_follows(twice, stats.norm(0, 2**0.5).cdf)
+    thrice = jt.Convolved(jt.Convolved(jt.Normal(), jt.Normal()), jt.Normal())
+    assert_follows(thrice.sample(KEY, 100_000), stats.norm(0, 3**0.5).cdf)
+
+
+def test_each_draw_has_its_own_law(strict):
+    shape = np.linspace(0.5, 9, 100_000, dtype=np.float32)
+    x = jt.Convolved(jt.Gamma(shape), jt.Gamma(shape[::-1])).sample(KEY)
+    assert_follows(x, stats.gamma(9.5).cdf)
 
 
 def test_a_frontier_and_its_scores(dtype):

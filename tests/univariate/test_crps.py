@@ -109,3 +109,8 @@ def test_a_mixture(dtype):
 
 def test_it_lowers_for_other_platforms():
     assert_lowers(lambda y: jt.Laplace(y).crps(2 * y), np.float32, np.ones(3, np.float32))
+
+
+def test_another_support_drops_the_normals_formula():
+    half = type("Half", (jt.Normal,), {"support": (0.0, INF)})()
+    np.testing.assert_allclose(half.crps(1.0), float(of_cut_normal(0, 1, 0, 1)), rtol=1e-5)
