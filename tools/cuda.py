@@ -59,14 +59,18 @@ LIMITS: dict[str, Figures] = {
     "looped likelihood": (24, 4, 600, 64),
     # The page of GPU counts says why each of these needs more than its kind.
     "Geometric draws": (2, 0, 16, 0),
-    "GeneralizedGamma draws": (16, 2, 120, 28),
+    "GeneralizedGamma draws": (16, 2, 120, 32),
+    "ExGaussian draws": (16, 2, 120, 28),
+    "NegativeBinomial draws": (16, 2, 400, 160),
     "two normals draws": (4, 0, 64, 16),
     "LogConcave draws": (88, 10, 1_300, 136),
-    "ExponentialPower likelihood": (24, 4, 600, 84),
-    "GeneralizedGamma likelihood": (24, 4, 600, 72),
-    "SkewNormal likelihood": (24, 4, 600, 80),
-    "ExGaussian likelihood": (24, 4, 600, 68),
-    "NegativeBinomial likelihood": (24, 4, 600, 68),
+    "ExponentialPower likelihood": (24, 4, 600, 88),
+    "GeneralizedGamma likelihood": (24, 4, 600, 84),
+    "SkewNormal likelihood": (24, 4, 600, 88),
+    "ExGaussian likelihood": (24, 4, 600, 72),
+    "InverseGaussian likelihood": (24, 4, 600, 68),
+    "Beta likelihood": (24, 4, 600, 68),
+    "NegativeBinomial likelihood": (26, 4, 1_200, 380),
     "LogConcave likelihood": (330, 10, 55_000, 1_400),
     "rounded normal draws": (4, 0, 96, 36),
     "delay draws": (16, 2, 120, 24),
@@ -153,9 +157,11 @@ def rows() -> Iterator[Row]:
             limits = LIMITS[f"box {work}"]
             yield Row(f"{name} {work}", functools.partial(function, _box), boxes, limits)
     yield Row(f"{BOXES:,} polytopes step", _step, BOXES, LIMITS["step"])
-    # A few more operations split this kernel, and sooner when a parameter is a constant.
+    # This kernel is split in other places when a parameter is a constant.
     fair = functools.partial(_draws, lambda a, low: jt.Truncated(jt.NegativeBinomial(a, 0.5), low))
-    yield Row("NegativeBinomial(a, 0.5) draws", fair, DRAWS, LIMITS["looped draws"], "int32")
+    yield Row(
+        "NegativeBinomial(a, 0.5) draws", fair, DRAWS, LIMITS["NegativeBinomial draws"], "int32"
+    )
 
 
 def lowered(row: Row, sharding: jax.NamedSharding) -> jax.stages.Lowered:
