@@ -30,7 +30,8 @@ class Uniform(Tied):
         Tie(
             ("high", "low"),
             "above low, by a finite width",
-            lambda high, low: (high > low) & (high - low < np.inf),
+            # A subnormal width counts as 0, on every device.
+            lambda high, low: (high - low >= np.finfo(high.dtype).tiny) & (high - low < np.inf),
         ),
     )
 

@@ -40,7 +40,8 @@ def test_a_rate_that_underflows():
 def test_a_subnormal_input_is_zero(family, dtype):
     """Each parameter, the lower bound and x in turn are 0, and then just above it."""
     *numbers, _, _ = CASES[family][0]
-    discrete, inner = family in COUNTS, 0.5 if family in ("Beta", "Uniform") else 1.25
+    discrete = family in COUNTS
+    inner = 0.5 if family in ("Beta", "Uniform", "ExponentialGrowth") else 1.25
     values = np.array([*numbers, -1.0, inner], dtype)
     rows = np.where(np.eye(len(values), dtype=bool), 0, values)
     rows = np.stack([rows, rows + np.eye(len(values), dtype=dtype) * np.finfo(dtype).tiny / 100])
