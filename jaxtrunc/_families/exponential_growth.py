@@ -1,9 +1,12 @@
 """The time of an event within a window, while events grow or dwindle exponentially."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtrunc._backend.fusion import flushed
 from jaxtrunc._core.contract import Local, Mass
 from jaxtrunc._core.inputs import REAL
 from jaxtrunc._distributions.built_in import Tied, by_step, entire
@@ -35,6 +38,10 @@ class ExponentialGrowth(Tied):
 
     def __init__(self, rate: ArrayLike, low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> None:
         super().__init__(rate=rate, low=low, high=high)
+
+    def _converted(self, name: str, value: Array, dtype: Any) -> Array:
+        value = super()._converted(name, value, dtype)
+        return flushed(value) if name == "rate" and self._precision is None else value
 
     @property
     def support(self) -> tuple[Array, Array]:
