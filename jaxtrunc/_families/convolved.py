@@ -47,7 +47,7 @@ class Convolved(Sum):
     Examples:
         >>> delay = jt.Convolved(jt.Gamma(2.5, 0.4), jt.Uniform(0.0, 1.0))
         >>> print(f"{delay.log_prob_between(400.0, 401.0):.2f}")
-        -153.57
+        -153.58
     """
 
     normalized = True
