@@ -21,6 +21,7 @@ from jaxtrunc._core.trees import filled, select, with_rank
 from jaxtrunc._distributions.holder import Holder, interval_of, rebuilt
 from jaxtrunc._distributions.truncated import Truncated
 from jaxtrunc._integrators import piecewise
+from jaxtrunc._integrators.charts import column
 from jaxtrunc._numerics.chunks import in_chunks, where_hard
 from jaxtrunc._queries import censoring, queries
 from jaxtrunc._special import counts
@@ -271,9 +272,7 @@ def _piece(law: Latent, start: Array, width: Array) -> tuple[Array, ...]:
     places = 1 / (1 + np.exp(-np.pi * np.sinh(w)))
     weights = step * np.pi * np.cosh(w) * places * places[::-1]
     table = places, np.log(weights), (-1.0) ** np.arange(len(w))
-    shares, log_weights, signs = (
-        jnp.asarray(x, start.dtype).reshape(-1, *(1,) * start.ndim) for x in table
-    )
+    shares, log_weights, signs = (column(x, start) for x in table)
     logs = (
         law._with_rank(start.ndim + 1).log_density(start[None] + width[None] * shares) + log_weights
     )

@@ -13,6 +13,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxtrunc._backend.context import known_size
 from jaxtrunc._multivariate.region import Box
+from jaxtrunc._numerics.chunks import in_chunks
 from jaxtrunc._sampling.randomness import Words, threefry
 
 # Proposals in flight, and the numbers in them. More would leave a CPU's cache.
@@ -119,19 +120,10 @@ def _by_shard(many: Callable[[Leaves, Leaves], Any], shared: Leaves, own: Leaves
 
 
 def _in_groups(one: Callable[[Leaves], Any], own: Leaves, width: int) -> Any:
-    """`lax.map` would compile a last, shorter group anew, so the groups are padded to one size."""
+    """`one` of each box, with at most `width` of them at a time."""
     total = next(iter(own.values())).shape[0]
     if known_size((total,)) is None or total <= width:
         return jax.vmap(one)(own)
     if width == 1:
         return lax.map(jax.checkpoint(one, prevent_cse=False), own)
-    groups = -(-total // width)
-    width = -(-total // groups)
-
-    def grouped(x: Array) -> Array:
-        padded = jnp.concatenate([x, x[: groups * width - total]])
-        return padded.reshape(groups, width, *x.shape[1:])
-
-    run = jax.checkpoint(jax.vmap(one), prevent_cse=False)
-    results = lax.map(run, jax.tree.map(grouped, own))
-    return jax.tree.map(lambda x: x.reshape(groups * width, *x.shape[2:])[:total], results)
+    return in_chunks(jax.vmap(one), (own,), width)

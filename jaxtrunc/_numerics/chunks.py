@@ -18,6 +18,7 @@ def in_chunks(function: Callable[..., Any], rows: tuple[Any, ...], size: int) ->
     count = -(-total // size)
     size = -(-total // count)
 
+    # `lax.map` would compile a last, shorter chunk anew, so all are padded to one size.
     def padded(x: Array) -> Array:
         return jnp.concatenate([x, x[: count * size - total]]).reshape(count, size, *x.shape[1:])
 
