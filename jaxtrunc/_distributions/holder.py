@@ -44,8 +44,12 @@ class Holder(Family):
     def __new__(cls, base: Any = None, *arguments: Any, **named: Any) -> Any:
         """What is made from a mixture is a mixture of what is made from its components."""
         if isinstance(base, Distribution) and not isinstance(kind := as_base(base), Single):
-            return kind.law._mapped(cls, *arguments, **named)
+            return cls._as_mixture(kind.law._mapped(cls, *arguments, **named))
         return super().__new__(cls)
+
+    @staticmethod
+    def _as_mixture(law: Any) -> Any:
+        return law
 
     def __init__(self, base: Any, **parameters: Any) -> None:
         family, kind = base, as_base(base)

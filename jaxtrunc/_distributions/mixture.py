@@ -369,7 +369,10 @@ class TruncatedMixture(Stackable, Distribution):
                 tuple(map(lifted, arguments)),
                 {k: lifted(x) for k, x in named.items()},
             )
-        law = law._with(_laws=tuple(make(part, *arguments, **named) for part in law._laws))
+        parts = tuple(make(part, *arguments, **named) for part in law._laws)
+        law = TruncatedMixture._from_parts(
+            law._layout, (parts, UNBOUNDED, law._weights, law._logits)
+        )
         inputs.joint_shape(law._kind._shapes())
         return law
 

@@ -18,6 +18,7 @@ from jaxtrunc._core.maps import inside
 from jaxtrunc._core.trees import both_directions, filled, select, with_rank
 from jaxtrunc._distributions.family import Family
 from jaxtrunc._distributions.holder import form_of, interval_of
+from jaxtrunc._distributions.mixture import TruncatedMixture
 from jaxtrunc._distributions.sums import Latent, Sum, log_between
 from jaxtrunc._distributions.truncated import as_base
 from jaxtrunc._integrators import piecewise
@@ -41,7 +42,7 @@ class Convolved(Sum):
 
     Args:
         base: The law of X: a continuous family, a `Truncated` law or a mixture. For a mixture the
-            result is a `TruncatedMixture` of such sums.
+            result is a `TruncatedMixture` of such sums, which has `latent` too.
         noise: The law of Y: a continuous built-in family, which may be cut or under `Affine`.
 
     Examples:
@@ -83,18 +84,28 @@ class Convolved(Sum):
             >>> print(f"{jt.Convolved(jt.Normal(), jt.Normal(0.0, 2.0)).latent(10.0).mean():.3f}")
             2.000
         """
-        z = inputs.checked("z", z, inputs.REAL)
-        shape = inputs.joint_shape({"z": z.shape, "the batch": self.batch_shape})
+        z = _observed(self, z)
         if (known := inputs.concrete(z)) is not None:
             start, end = UNBOUNDED.known_ends(self)
             inputs.require("z", known, (known > start) & (known < end), "within the support")
         with own_transfers():
-            law = self._opened()._cast(self._joint_type(z))._with_rank(len(shape))
-            z = with_rank(jnp.asarray(z, law.dtype), len(shape))
-            own = law._given(z, z, jnp.zeros_like(z))
+            return self._latent(z)
+
+    def _latent(self, z: Array, possible: Any = True) -> Latent:
+        """Where z is not `possible`, the result is some valid law."""
+        rank = max(z.ndim, len(self.batch_shape))
+        law = self._opened()._cast(self._joint_type(z))._with_rank(rank)
+        z = with_rank(jnp.asarray(z, law.dtype), rank)
+        z = z if possible is True else jnp.where(possible, z, law.peak(*law._ends()))
+        own = law._given(z, z, jnp.zeros_like(z))
         latent = object.__new__(Latent)
         vars(latent).update(vars(self), first=z, last=z, origin=own.origin, peaks=own.peaks)
         return latent
+
+    @staticmethod
+    def _as_mixture(law: TruncatedMixture) -> "ConvolvedMixture":
+        parts, layout = law._parts()
+        return ConvolvedMixture._from_parts(layout, (part for _, part in parts))
 
     @property
     def support(self) -> tuple[Any, Any]:
@@ -140,6 +151,37 @@ class Convolved(Sum):
     @property
     def _methods(self) -> Methods:
         return _METHODS
+
+
+class ConvolvedMixture(TruncatedMixture):
+    """A mixture plus noise, as the mixture of its components' sums."""
+
+    def latent(self, z: ArrayLike) -> TruncatedMixture:
+        """The mixture of the components' `latent` laws, with their weights given z."""
+        z = _observed(self, z)
+        with own_transfers():
+            law = self._latent(z)
+        if (logits := inputs.concrete(law._logits)) is not None:
+            possible = (logits > -np.inf).any(-1)
+            inputs.require("z", np.broadcast_to(z, possible.shape), possible, "within the support")
+        return law
+
+    def _latent(self, z: Array, possible: Any = True) -> TruncatedMixture:
+        batched = self._layout == "batch"
+        at = z[..., None] if batched else z
+        logs = [part.log_prob(at) for part in self._laws]
+        parts = [x._latent(at, log > -np.inf) for x, log in zip(self._laws, logs, strict=True)]
+        logits = logs[0] if batched else jnp.stack(jnp.broadcast_arrays(*logs), -1)
+        prior = self._logits if self._weights is None else jnp.log(self._weights)
+        logits += 0 if prior is None else with_rank(jnp.asarray(prior, logits.dtype), logits.ndim)
+        logits = logits if possible is True else jnp.where(possible[..., None], logits, 0)
+        return TruncatedMixture._from_parts(self._layout, (tuple(parts), UNBOUNDED, None, logits))
+
+
+def _observed(law: Any, z: ArrayLike) -> Array:
+    z = inputs.checked("z", z, inputs.REAL)
+    inputs.joint_shape({"z": z.shape, "the batch": law.batch_shape})
+    return z
 
 
 def _log_odds(law: Restriction, x: Array, least: Any = -np.inf) -> tuple[Array, Array]:

@@ -155,6 +155,34 @@ def test_a_mixture_or_a_users_density_as_the_base(dtype):
     np.testing.assert_allclose(got, [stats.norm.logpdf(2), 2], rtol=1e-9)
 
 
+@pytest.mark.parametrize("layout", ["batch", "list"])
+def test_a_mixture_given_its_sum(dtype, strict, layout):
+    loc, z = np.array([0.0, 4.0]), np.array([0.5, 2.0, 9.0])
+    parts = jt.Normal(loc, 0.6) if layout == "batch" else [jt.Normal(x, 0.6) for x in loc]
+    total = jt.Convolved(jt.TruncatedMixture(parts, [1, 3]), jt.Normal(0.0, 0.8))
+    weights = [1, 3] * stats.norm.pdf(z[:, None], loc)
+    weights /= weights.sum(1, keepdims=True)
+    got = pickle.loads(pickle.dumps(total)).latent(z)
+    np.testing.assert_allclose(got.weights, weights, rtol=1e-9)
+    means = (weights * (loc + 0.36 * (z[:, None] - loc))).sum(1)
+    np.testing.assert_allclose(got.mean(), means, rtol=1e-8)
+    assert not hasattr(jt.Affine(total, 1.0), "latent")
+
+
+def test_components_that_cannot_have_given_the_sum():
+    far = jt.TruncatedMixture([jt.Uniform(4.0, 5.0), jt.Uniform(8.0, 9.0)])
+    total = jt.Convolved(jt.TruncatedMixture([jt.Uniform(), far]), jt.Uniform())
+    got = jax.jit(lambda law, z: law.latent(z).mean())(total, np.array([0.5, 9.5, 7.0]))
+    np.testing.assert_allclose(got, [0.25, 8.75, np.nan], rtol=1e-5)
+    with pytest.raises(ValueError, match="within the support"):
+        total.latent(7.0)
+
+
+def test_an_expectation_of_a_sum(dtype):
+    law = jt.Convolved(jt.Gamma(2.0), jt.Uniform())
+    np.testing.assert_allclose(law.expect(lambda z: jnp.exp(-z)), -np.expm1(-1) / 4, rtol=1e-9)
+
+
 def test_it_is_censored(dtype):
     law = jt.Censored(jt.Convolved(jt.Uniform(), jt.Uniform()), high=1.5)
     got = law.prob(np.array([-1.0, 0.25, 1.25, 1.5]))
