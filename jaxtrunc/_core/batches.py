@@ -1,5 +1,6 @@
 """Indexing and broadcasting a batch of laws as an array."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -88,6 +89,17 @@ def rebatched(tree: Any, change: Change) -> Any:
     return jax.tree.map(
         lambda x: x._rebatched(change) if is_law(x) else change(x, 0), tree, is_leaf=is_law
     )
+
+
+def flattened(tree: Any, shape: tuple[int, ...]) -> Any:
+    """The same pytree with a row for each element of this batch shape."""
+
+    def flat(x: Any, trailing: int) -> Array:
+        return _broadcast(x, trailing, shape).reshape(
+            math.prod(shape), *split_shape(x, trailing)[1]
+        )
+
+    return rebatched(tree, flat)
 
 
 def arrays_in(tree: Any) -> list[tuple[Any, int]]:

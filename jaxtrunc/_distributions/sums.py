@@ -1,7 +1,7 @@
 """X given that X + Y lies in an interval, and the one integral that gives that event's probability.
 
 Its integrand is the density of X at x, times the mass of Y on the interval less x. Most rows take
-a fixed rule that checks itself. The others take the panels of a density of any shape.
+a rule that checks itself. The others take the panels of a density of any shape.
 """
 
 import math
@@ -11,17 +11,18 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxtrunc._backend.context import known_size, on_a_mesh
-from jaxtrunc._backend.fusion import stored_with_derivatives
 from jaxtrunc._backend.loops import any_anywhere
+from jaxtrunc._core.batches import flattened
 from jaxtrunc._core.cut import Restriction
 from jaxtrunc._core.interval import UNBOUNDED, Interval
 from jaxtrunc._core.trees import filled, select, with_rank
 from jaxtrunc._distributions.holder import Holder, interval_of, rebuilt
 from jaxtrunc._distributions.truncated import Truncated
 from jaxtrunc._integrators import piecewise
-from jaxtrunc._integrators.charts import column
+from jaxtrunc._numerics import tanh_sinh
 from jaxtrunc._numerics.chunks import in_chunks, where_hard
 from jaxtrunc._queries import censoring, queries
 from jaxtrunc._special import counts
@@ -31,12 +32,8 @@ from jaxtrunc._univariate.anchoring import anchored, densest_point
 from jaxtrunc._univariate.levels import Level
 from jaxtrunc._univariate.mass import Measure
 
-# The tanh-sinh rule's nodes on each side of a piece's middle, and their step.
-_RULE = {32: (20, 0.155), 64: (56, 0.065)}
-# It is trusted if half its nodes agree this well, which leaves about the square of that.
-_AGREEMENT, _TOLERANCE = {32: 1e-3, 64: 1e-7}, {32: 1e-6, 64: 1e-13}
-# It leaves out this much of each endless tail of Y.
-_LEFT_OUT = {32: 1e-14, 64: 1e-24}
+# The rule leaves out this share of each endless tail of Y, beyond what X's peak needs of it.
+_LEFT_OUT, _DEEPEST = {32: 1e-12, 64: 1e-22}, -2000
 # The most that a peak's height times its distance from 0 may be.
 _NARROWEST = {32: 1e2, 64: 1e4}
 _PIECES, _HARD_CHUNK, _CHUNK = 6, 8, 512
@@ -90,34 +87,38 @@ class Sum(Holder):
             for x in cuts
         ]
 
-    def _noise_range(self, tail: float) -> tuple[Array, Array]:
-        """Its ends, or where an endless tail has this probability."""
+    def _noise_range(self, log_tail: Any) -> tuple[Array, Array]:
+        """Its ends, or where an endless tail has this log-probability."""
         fixed, (start, end) = lax.stop_gradient(self), self._noise_ends()
         upper = np.array([False, True]).reshape(2, *(1,) * len(self.batch_shape))
-        level = Level(jnp.asarray(tail, self.dtype), jnp.asarray(upper))
+        level = Level(jnp.asarray(log_tail, self.dtype), jnp.asarray(upper), log=True)
         bounds = interval_of(fixed.other_bounds) or UNBOUNDED
         first, last = queries.quantile(fixed._noise, bounds, level, None)
         return jnp.where(jnp.isinf(start), first, start), jnp.where(jnp.isinf(end), last, end)
 
-    def _given(self, first: Array, last: Array, origin: Array) -> "Latent":
+    def _given(
+        self, first: Array, last: Array, origin: Array, peaks: list[Array], exact: bool
+    ) -> "Latent":
         """The law of X - origin, given that X + Y - origin lies between the two."""
-        peak, other_peak = self._peaks()
         law = object.__new__(Latent)
-        vars(law).update(vars(self), first=first, last=last, origin=origin)
-        return law._replace(peaks=(peak - origin, other_peak))
+        vars(law).update(vars(self), first=first, last=last, origin=origin, exact=exact)
+        return law._replace(peaks=(peaks[0] - origin, peaks[1]))
 
-    def _given_between(self, low: Array, high: Array) -> "Latent":
+    def _given_between(self, low: Array, high: Array, exact: bool = False) -> "Latent":
         """The same for X + Y. If that confines X far from 0, it is measured from there."""
-        law, (start, end) = self._with_rank(low.ndim), with_rank(self._noise_range(1e-3), low.ndim)
+        law = self._with_rank(low.ndim)
+        start, end = with_rank(self._noise_range(math.log(1e-3)), low.ndim)
         near = lax.stop_gradient(jnp.where(jnp.isfinite(low), low, high) - (start / 2 + end / 2))
         width = jnp.where(jnp.isfinite(high - low), high - low, 0) + (end - start)
         origin = jnp.where(jnp.isfinite(near) & (width < jnp.abs(near) / 8), near, 0)
-        return law._given(low - origin, high - origin, origin)
+        return law._given(low - origin, high - origin, origin, law._peaks(), exact)
 
 
 class Latent(Sum):
     """The law of X given X + Y, or given an interval for it. It is a density of any shape."""
 
+    _static_fields = (*Sum._static_fields, "exact")
+    exact: bool  # whether every interval is known to be a point
     peaks: Any
 
     def __repr__(self) -> str:
@@ -133,13 +134,21 @@ class Latent(Sum):
 
     def log_density(self, x: Array) -> Array:
         low, high = self.first - x, self.last - x
+        own = self._base._guarded_log_density(clamp(self.origin + x, *self._base_ends()))
+        if self.exact:
+            return own + self._noise_density(low)
         rows = Interval(low, high, (False, False), interval_of(self.other_bounds))
         # The two differences are rounded, which a narrow interval would show.
         narrow = (high - low < jnp.abs(low) / 16) & (self.last > self.first)
         width = jnp.where(narrow, self.last - self.first, 1)
         share = jnp.log(width / jnp.where(narrow & (high > low), high - low, 1))
-        own = self._base._guarded_log_density(clamp(self.origin + x, *self._base_ends()))
         return own + (censoring.any_rows(self._noise, rows, None) + share)
+
+    def _noise_density(self, y: Array) -> Array:
+        bounds = interval_of(self.other_bounds)
+        if bounds is None and self._noise.normalized:
+            return queries.whole_log_prob(self._noise, None, y, None)
+        return queries.log_prob(self._noise, bounds or UNBOUNDED, y, None)
 
     def _breakpoints(self) -> Sequence[Array]:
         own = [x - self.origin for x in self._base._breakpoints() or ()]
@@ -151,19 +160,21 @@ class Latent(Sum):
         return [peak, self.first - other, self.last - other, self.first - start, self.last - end]
 
 
-def log_between(law: Sum, low: Array, high: Array, least: Any = -np.inf) -> Array:
-    """log P(low <= X + Y <= high), or the log-density where they are equal.
+def log_between(law: Sum, low: Array, high: Array | None, least: Any = -np.inf) -> Array:
+    """log P(low <= X + Y <= high), or the log-density where they are equal or `high` is None.
 
     A result under `least` need be no more than that. Arrays have the law's rank or more.
     """
-    low, high, least = jnp.broadcast_arrays(low, high, jnp.asarray(least, low.dtype))
-    return (_log_between if law._shared_fields else _ELEMENTWISE)(law, low, high, least)
+    return (_log_between if law._shared_fields else _ELEMENTWISE)(
+        law, low, high, jnp.asarray(least, low.dtype)
+    )
 
 
-def _log_between(law: Sum, low: Array, high: Array, least: Array) -> Array:
+def _log_between(law: Sum, low: Array, last: Array | None, least: Array) -> Array:
+    low, high, least = jnp.broadcast_arrays(low, low if last is None else last, least)
     low, high, least = with_rank((low, high, least), max(low.ndim, len(law.batch_shape)))
     law = law._with_rank(low.ndim)
-    latent, log_total = law._given_between(low, high), _log_total(law)
+    latent, log_total = law._given_between(low, high, last is None), _log_total(law)
     (start, end), (first, last) = latent._ends(), law._ends()
     known = filled(law._is_valid(), bool, start) & ~jnp.isnan(low + 0 * jnp.sign(high) + log_total)
     whole = (low <= first) & (high >= last)
@@ -174,19 +185,16 @@ def _log_between(law: Sum, low: Array, high: Array, least: Array) -> Array:
         log_unit, size, _ = piecewise.integral(part, as_part=True)
         return log_unit + jnp.log(jnp.where(used & (log_unit > -jnp.inf), size, 1))
 
-    def flat(x: Any, _: int = 0) -> Array:
-        return jnp.broadcast_to(x, shape).ravel()
-
     if not known_size(shape) or on_a_mesh((law, low, high)):
         value = slowly({}, used) - log_total
     elif not law._base._verified or law._shared_fields:
-        rows = latent._rebatched(flat)._parameters(), flat(used)
+        rows = flattened(latent, shape)._parameters(), used.ravel()
         value = in_chunks(slowly, rows, _CHUNK).reshape(shape) - log_total
     else:
         value, exact = _by_rule(latent, log_total, used, least)
-        hard, size = used & ~exact, min(_HARD_CHUNK, math.prod(shape))
-        rows = latent._rebatched(flat)._parameters(), flat(hard)
-        mended = where_hard(rows[1], slowly, rows, flat(value), size).reshape(shape)
+        hard = used & ~exact
+        rows = flattened(latent, shape)._parameters(), hard.ravel()
+        mended = where_hard(rows[1], slowly, rows, value.ravel(), _HARD_CHUNK).reshape(shape)
         value = jnp.where(hard, mended - log_total, value)
     value = with_value(value, jnp.where((value > 0) & (low < high), 0, value))
     # Where the interval is as wide as Y's range, a piece opens that second derivatives would miss.
@@ -206,9 +214,32 @@ def _log_total(law: Sum) -> Array:
     return counts.or_nan(eps(log) * jnp.abs(log) < _MOST_ROUNDING, log)
 
 
+def _at_nodes(law: Latent, x: Array) -> Array:
+    return law._with_rank(x.ndim).log_density(x)
+
+
+def _reach(law: Latent) -> tuple[Array, Array, Array]:
+    """The range of Y that the rule covers, and the log of what lies beyond each endless side."""
+    bounds, ends = interval_of(law.other_bounds) or UNBOUNDED, law._noise_ends()
+    y = jnp.stack(jnp.broadcast_arrays(law.last - law.peaks[0], law.first - law.peaks[0]))
+    like = filled(0, y.dtype, y[0], law._parameters())
+
+    def endless() -> tuple[Array, Array, Array]:
+        fixed, at = lax.stop_gradient((law, y))
+        lower, upper = queries.log_tails(fixed._noise, bounds, at, None)
+        depth = jnp.fmax(jnp.minimum(lower[0], upper[1]), _DEEPEST)
+        log_tail = like + depth + math.log(_LEFT_OUT[bits(y)])
+        return *fixed._noise_range(log_tail), log_tail
+
+    is_endless = jnp.isinf(ends[0]) | jnp.isinf(ends[1])
+    *found, log_tail = lax.cond(any_anywhere(is_endless), endless, lambda: (like,) * 3)
+    lowest, highest = (jnp.where(jnp.isinf(x), y, x) for x, y in zip(ends, found, strict=True))
+    return lowest, highest, log_tail
+
+
 def _by_rule(law: Latent, log_total: Array, used: Array, least: Array) -> tuple[Array, Array]:
     """The log-probability from a few pieces, and where it can be trusted."""
-    (start, end), (lowest, highest) = law._ends(), law._noise_range(_LEFT_OUT[bits(least)])
+    (start, end), (lowest, highest, log_tail) = law._ends(), _reach(law)
     start = jnp.where(law.first - highest > start, law.first - highest, start)
     end = jnp.where(law.last - lowest < end, law.last - lowest, end)
     # Between these two the interval holds all of Y, so the integral is a mass of X.
@@ -216,27 +247,26 @@ def _by_rule(law: Latent, log_total: Array, used: Array, least: Array) -> tuple[
     sure, until = bends[3], jnp.where(bends[4] < end, bends[4], end)
     left, pieces = filled(start, start.dtype, used), []
     middle = (jnp.zeros_like(left),) * 2
-    for _ in range(_PIECES):
+    for _ in range(3 if law.exact else _PIECES):
         within = (left >= sure) & (left < until)
         middle, left = select(within, ((left, until), until), (middle, left))
         right = end
         for x in bends:
             right = jnp.where((x > left) & (x < right), x, right)
         wanted = used & (right > left)
-        pieces.append((jnp.where(wanted, left, 0), jnp.where(wanted, right - left, 0)))
+        pieces.append((jnp.where(wanted, left, 0), jnp.where(wanted, right, 0)))
         left = jnp.where(wanted, right, left)
-    ends = [law.origin + x for x in middle]
-    rows = Interval(ends[0], ends[1], (True, False), interval_of(law.bounds))
-    log_middle = jnp.where(ends[0] < ends[1], censoring.any_rows(law._base, rows, None), -jnp.inf)
+    log_middle = jnp.full_like(left, -jnp.inf)
+    if not law.exact:
+        low, high = (law.origin + x for x in middle)
+        rows = Interval(low, high, (True, False), interval_of(law.bounds))
+        log_middle = jnp.where(low < high, censoring.any_rows(law._base, rows, None), log_middle)
 
-    def if_needed(given: list[Array]) -> tuple[Array, ...]:
-        zero = jnp.zeros_like(given[0])
-        nothing = zero - jnp.inf, zero, zero, zero
-        return lax.cond(any_anywhere(given[1] > 0), lambda: _piece(law, *given), lambda: nothing)
-
+    log_f = Partial(_at_nodes, law)
     columns = [jnp.stack(column) for column in zip(*pieces, strict=True)]
-    tops, *sums = lax.map(if_needed, columns)
-    tops -= with_rank(lax.stop_gradient(log_total), tops.ndim)
+    each = lax.map(lambda ends: tanh_sinh.integral(log_f, *ends), columns)
+    sums = each.total, lax.stop_gradient(each).spread, each.edges
+    tops = each.top - with_rank(lax.stop_gradient(log_total), each.top.ndim)
     top = lax.stop_gradient(jnp.maximum(jnp.maximum(tops.max(0), log_middle), -huge(tops)))
     total, error, edges = ((x * jnp.exp(tops - top[None])).sum(0) for x in sums)
     total *= jnp.exp(lax.stop_gradient(log_total) - log_total)
@@ -244,41 +274,20 @@ def _by_rule(law: Latent, log_total: Array, used: Array, least: Array) -> tuple[
     value = top + jnp.log(total)
 
     kind, fixed = bits(value), lax.stop_gradient(law)
-    # Far out, the logs' own rounding is no error of the rule.
-    converged = error <= total * jnp.maximum(_AGREEMENT[kind], 4 * eps(value) * jnp.abs(value))
-    converged &= (edges <= _TOLERANCE[kind] * total) & jnp.isfinite(value)
-    bounds = interval_of(fixed.other_bounds) or UNBOUNDED
+    tolerance = tanh_sinh.TOLERANCE[kind]
+    converged = error <= total * tanh_sinh.agreement(value)
+    converged &= (edges <= tolerance * total) & jnp.isfinite(value)
     peak, other = fixed.peaks[0] + fixed.origin, fixed.peaks[1]
     places = lax.stop_gradient(jnp.stack(jnp.broadcast_arrays(lowest, highest, other)))
-    heights = queries.log_prob(fixed._noise, bounds, places, None)
+    heights = fixed._noise_density(places)
     # Nodes are rounded, so neither law may be narrow for its place.
     own = jnp.abs(peak) * jnp.exp(fixed._base.log_density(peak) - log_total)
     converged &= ~(jnp.fmax(own, jnp.abs(other) * jnp.exp(heights[2])) > _NARROWEST[kind])
-    heights = jnp.where((law.first == law.last)[None], heights[:2], math.log(_LEFT_OUT[kind]))
+    heights = jnp.where((law.first == law.last)[None], heights[:2], log_tail[None])
     omitted = (
         jnp.where(jnp.isinf(x), height, -jnp.inf)
         for x, height in zip(law._noise_ends(), heights, strict=True)
     )
     left_out = jnp.maximum(*omitted)
-    exact = converged & (left_out < value + math.log(_TOLERANCE[kind]))
+    exact = converged & (left_out < value + math.log(tolerance))
     return value, exact | (jnp.maximum(value + jnp.where(converged, 0, 60), left_out) < least)
-
-
-@elementwise_jvp
-def _piece(law: Latent, start: Array, width: Array) -> tuple[Array, ...]:
-    """The log of a unit; and in it the integral, its error, and the outermost terms."""
-    count, step = _RULE[bits(start)]
-    w = step * np.arange(-count, count + 1)
-    places = 1 / (1 + np.exp(-np.pi * np.sinh(w)))
-    weights = step * np.pi * np.cosh(w) * places * places[::-1]
-    table = places, np.log(weights), (-1.0) ** np.arange(len(w))
-    shares, log_weights, signs = (column(x, start) for x in table)
-    logs = (
-        law._with_rank(start.ndim + 1).log_density(start[None] + width[None] * shares) + log_weights
-    )
-    logs = stored_with_derivatives(jnp.where(width[None] > 0, logs, -jnp.inf))
-    top = lax.stop_gradient(logs.max(0))
-    terms = stored_with_derivatives(jnp.where(logs > -jnp.inf, jnp.exp(logs - top[None]), 0))
-    unit = lax.stop_gradient(jnp.where(width > 0, width, 1))
-    checks = jnp.abs((signs * terms).sum(0)), terms[0] + terms[-1]
-    return top + jnp.log(unit), terms.sum(0) * (width / unit), *lax.stop_gradient(checks)

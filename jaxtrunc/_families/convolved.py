@@ -97,10 +97,7 @@ class Convolved(Sum):
         law = self._opened()._cast(self._joint_type(z))._with_rank(rank)
         z = with_rank(jnp.asarray(z, law.dtype), rank)
         z = z if possible is True else jnp.where(possible, z, law.peak(*law._ends()))
-        own = law._given(z, z, jnp.zeros_like(z))
-        latent = object.__new__(Latent)
-        vars(latent).update(vars(self), first=z, last=z, origin=own.origin, peaks=own.peaks)
-        return latent
+        return self._given(z, z, jnp.zeros_like(z), law._peaks(), exact=True)
 
     @staticmethod
     def _as_mixture(law: TruncatedMixture) -> "ConvolvedMixture":
@@ -113,7 +110,7 @@ class Convolved(Sum):
         return start + least, end + most
 
     def log_density(self, x: Array) -> Array:
-        return log_between(self, x, x)
+        return log_between(self, x, None)
 
     def _log_between(self, low: Array, high: Array) -> Array:
         return log_between(self, low, high)
@@ -121,7 +118,7 @@ class Convolved(Sum):
     def mass_route(self, low: Array, high: Array) -> Mass:
         log = log_between(self, low, high)
         unit = counts.or_nan(eps(log) * jnp.abs(log) < mass.MOST_ROUNDING, log)
-        return Mass(log, jnp.ones_like(log), lambda x: log_between(self, x, x) - unit)
+        return Mass(log, jnp.ones_like(log), lambda x: self.log_density(x) - unit)
 
     def peak(self, low: Array, high: Array) -> Array:
         """A place to measure from, at which the density is not 0. It is not the mode."""

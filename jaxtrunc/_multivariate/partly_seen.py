@@ -64,8 +64,8 @@ def _log_mass(region: Region, intervals: Array, points: int | None) -> Array:
     place = jnp.argmax(jnp.isfinite(region.low) | jnp.isfinite(region.high), 1, keepdims=True)
     columns = region.loc, region.spread.diagonal(0, 1, 2), region.low, region.high
     first = (jnp.take_along_axis(x, place, 1)[:, 0] for x in columns)
-    easy, size = corners.log_mass_between(region.df, *first), min(len(place), _CHUNK[is_pair])
-    return where_hard(intervals > 1, general, (region,), easy, size)
+    easy = corners.log_mass_between(region.df, *first)
+    return where_hard(intervals > 1, general, (region,), easy, _CHUNK[is_pair])
 
 
 def _log_likelihood(box: Box, low: Array, high: Array, points: int | None) -> Array:

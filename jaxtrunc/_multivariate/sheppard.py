@@ -121,8 +121,7 @@ def _by_difficulty(
     region = region._rebatched(flat)
     value, hard = _log_mass(box := region.boxes())
     results, rows = jax.tree.map(each, (easy(box, value), (region,)))
-    size = min(total, _HARD_CHUNK)
-    results = where_hard(hard, lambda some: general(SetUp(some, False)), rows, results, size)
+    results = where_hard(hard, lambda some: general(SetUp(some, False)), rows, results, _HARD_CHUNK)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
 
 

@@ -31,7 +31,7 @@ def where_hard(
     hard: Array, function: Callable[..., Any], rows: tuple[Any, ...], easy: Any, size: int
 ) -> Any:
     """`easy`, with `function(*rows)` in the `hard` rows. The time goes with their number."""
-    total = len(hard)
+    total, size = len(hard), min(size, len(hard))
 
     def chunk(given: tuple[Array, tuple[Any, ...]]) -> Any:
         wanted, rows = given

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxtrunc._backend.context import known_size, on_a_mesh
 from jaxtrunc._backend.fusion import stored_with_derivatives
+from jaxtrunc._core.batches import flattened
 from jaxtrunc._core.contract import Hooks
 from jaxtrunc._core.cut import Restriction
 from jaxtrunc._core.trees import both_directions, filled, select, with_rank
@@ -159,14 +160,13 @@ def _by_difficulty(family: Hooks, x: Array, used: Array) -> tuple[Array, Array]:
     if not large or (found := family._mild_tail(x)) is None:
         return _from_one_tail(family, x, used)
 
-    def flat(x: Array, _: int = 0) -> Array:
-        return jnp.broadcast_to(x, used.shape).ravel()
-
     def slowly(family: Hooks, x: Array) -> tuple[Array, Array]:
         return _from_one_tail(family, x, jnp.ones_like(x, bool))
 
-    rows, easy = (family._rebatched(flat), flat(x)), tuple(map(flat, both_tails(*found[:2])))
-    lower, upper = where_hard(flat(used & ~found[2]), slowly, rows, easy, _LEAST_FOR_TWO_WAYS)
+    rows, easy, hard = flattened(
+        ((family, x), both_tails(*found[:2]), used & ~found[2]), used.shape
+    )
+    lower, upper = where_hard(hard, slowly, rows, easy, _LEAST_FOR_TWO_WAYS)
     return lower.reshape(used.shape), upper.reshape(used.shape)
 
 

@@ -77,6 +77,17 @@ def test_sums_that_stay_in_a_family(dtype, strict):
     assert_logs(got, stats.gamma.logpdf(z.astype(float), 1.25), dtype, 10)
 
 
+@both_precisions
+def test_a_peak_anywhere_between_the_nodes(dtype):
+    """The rule's own check must not pass a peak that it has not resolved."""
+    rng = np.random.default_rng(0)
+    scale = np.exp(rng.uniform(-3, 3, 2000)).astype(dtype)
+    spread = np.hypot(1, scale.astype(float))
+    z = (rng.uniform(-30, 30, 2000) * spread).astype(dtype)
+    got = jt.Convolved(jt.Normal(), jt.Normal(0.0, scale)).log_prob(z)
+    assert_logs(got, stats.norm.logpdf(z.astype(float), 0, spread), dtype, 0.1)
+
+
 def test_every_method_of_a_cut_sum(dtype, strict):
     low, high = np.array([-1.0, 12.0]), np.array([2.0, INF])
     law = jt.Truncated(jt.Convolved(jt.Normal(0.0, 0.6), jt.Normal(0.0, 0.8)), low, high)

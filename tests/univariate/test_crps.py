@@ -1,6 +1,7 @@
 """The continuous ranked probability score."""
 
 import jax
+import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
@@ -80,6 +81,31 @@ def test_a_censored_law_and_its_gradient(dtype, strict):
     np.testing.assert_allclose(in_y[np.array([1, 2, 4])], [-1, np.tanh(0.125), 1], atol=tolerance)
 
 
+def test_slopes_where_y_meets_the_peak(dtype):
+    def exact(loc, y):
+        return jnp.abs(y - loc) + jnp.exp(-jnp.abs(y - loc)) - 0.75
+
+    loc, y = np.array([0.0, 1.0, 1.0, -2.0]), np.array([0.0, 1.0, 2.5, -90.0])
+    got, want = (
+        jax.jit(jax.vmap(jax.value_and_grad(f, (0, 1))))(loc, y)
+        for f in (lambda loc, y: jt.Laplace(loc).crps(y), exact)
+    )
+    np.testing.assert_allclose(jax.tree.leaves(got), jax.tree.leaves(want), atol=1e-12)
+
+
+@both_precisions
+def test_a_forecast_that_is_all_but_sure_of_its_limit(dtype):
+    def exact(z):
+        sf = mp.ncdf(-z)
+        return 2 * sf * mp.npdf(z) - z * sf**2 - mp.ncdf(-z * mp.sqrt(2)) / mp.sqrt(mp.pi)
+
+    z = np.array([-3, 0, 2, 7], dtype)
+    with mp.workdps(50):
+        want = [float(exact(mp.mpf(x))) for x in z.tolist()]
+    got = jt.Censored(jt.Normal(-z), 0.0).crps(0.0)
+    np.testing.assert_allclose(got, want, rtol=TOLERANCE[dtype.name])
+
+
 def test_heavy_tails_narrow_laws_and_bad_input():
     alpha = np.array([0.3, 0.5, 1.0, 3.0, -1.0], np.float32)
     got = jax.jit(lambda alpha: jt.Pareto(1.0, alpha).crps(1.0))(alpha)
@@ -92,9 +118,10 @@ def test_heavy_tails_narrow_laws_and_bad_input():
 
 def test_counts(dtype):
     y, k = np.array([6, 2.25, -3, 40]), np.arange(-3, 200)[:, None]
-    cdf, share = stats.geom.cdf(k + 1, 0.25), np.clip(y - k, 0, 1)
-    want = (share * cdf**2 + (1 - share) * (1 - cdf) ** 2).sum(0)
-    np.testing.assert_allclose(jt.Geometric(0.25).crps(y), want, rtol=1e-12)
+    for probs in (0.5, 0.125):  # the second has too many counts for the short sum
+        cdf, share = stats.geom.cdf(k + 1, probs), np.clip(y - k, 0, 1)
+        want = (share * cdf**2 + (1 - share) * (1 - cdf) ** 2).sum(0)
+        np.testing.assert_allclose(jt.Geometric(probs).crps(y), want, rtol=1e-12)
 
 
 def test_a_mixture(dtype):
