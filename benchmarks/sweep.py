@@ -1,8 +1,9 @@
 """`python -m benchmarks.sweep` looks for cliffs: each method of each kind of law, called each way.
 
 The first figure is the time for each of many laws, flat and under `jit`. The next is that over the
-nearest sibling's, and the others are each way's time for an element over the first. The last is the
-temporary memory for each law at the larger size. All of it takes hours, so choose a part.
+nearest sibling's, and the others are each way's time for an element over the first. The last two
+are the first call's wait, and the temporary memory for each law at the larger size. All of it takes
+hours, so choose a part.
 """
 
 import argparse
@@ -39,6 +40,7 @@ def _cut(base: Callable, sibling: str | None = None) -> Law:
 LAWS = {
     "normal": _cut(jt.Normal),
     "Weibull": _cut(lambda a: jt.Weibull(a, 1.5), "normal"),
+    "growth": _cut(lambda a: jt.ExponentialGrowth(a - 2, 0.0, 9.0), "normal"),
     "gamma": _cut(jt.Gamma),
     "Poisson": _cut(jt.Poisson, "gamma"),
     "affine": _cut(lambda a: jt.Affine(jt.Gamma(a), 0.1, 1.2), "gamma"),
@@ -54,6 +56,7 @@ LAWS = {
     ),
     "rounded": _cut(lambda a: jt.Rounded(jt.Gamma(a)), "Poisson"),
     "sum": _cut(lambda a: jt.Convolved(jt.Gamma(a), jt.Uniform()), "gamma"),
+    "noisy": _cut(lambda a: jt.Convolved(jt.Exponential(1 / a), jt.Normal()), "sum"),
     "log-concave": _cut(lambda a: jt.LogConcave(_log_gamma, a, support=(0, np.inf)), "gamma"),
     "density": _cut(lambda a: jt.Density(_log_gamma, a, support=(0, np.inf)), "log-concave"),
 }
@@ -102,8 +105,8 @@ def _through_numpyro(make: Callable, method: str) -> Callable | None:
     return lambda a, low, x, p: METHODS[method](wrap(make(a, low).base, low, low + 5), x, p)
 
 
-def row(law: str, method: str, count: int, ways: list[str]) -> tuple[float, list[float], float]:
-    """The flat time, each way's over it, and the memory."""
+def row(law: str, method: str, count: int, ways: list[str]) -> tuple[float, list, float, float]:
+    """The flat time, each way's over it, the first call's seconds, and the memory."""
     make = LAWS[law].make
     discrete = make(2.0, 1).discrete
 
@@ -123,11 +126,11 @@ def row(law: str, method: str, count: int, ways: list[str]) -> tuple[float, list
         runs["one law"] = jitted, [*one, flat[2] - flat[1] + one[1], flat[3]]
     if "NumPyro" in ways and (wrapped := _through_numpyro(make, method)):
         runs["NumPyro"] = jax.jit(wrapped), flat
-    unit = nanoseconds(jitted, flat)
+    first, unit = timed(jitted, flat)[0], nanoseconds(jitted, flat)
     ratios = [nanoseconds(*runs[way]) / unit if way in runs else np.nan for way in ways]
     largest = large if "ten times" in ways else flat
     memory = jitted.lower(*largest).compile().memory_analysis().temp_size_in_bytes
-    return unit, ratios, memory / largest[0].size
+    return unit, ratios, first, memory / largest[0].size
 
 
 def _cell(ratio: float) -> str:
@@ -143,21 +146,19 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--float64", action="store_true")
     options = parser.parse_args(arguments)
 
-    print(f"| law | method | time | sibling | {' | '.join(options.way)} | bytes |")
-    print("|---|---|" + "--:|" * (len(options.way) + 3))
+    print(f"| law | method | time | sibling | {' | '.join(options.way)} | first call | bytes |")
+    print("|---|---|" + "--:|" * (len(options.way) + 4))
     times, count = {}, options.laws + -options.laws % 30
     with jax.enable_x64(options.float64):
         for law in options.law:
             for method in options.method:
                 try:
-                    times[law, method], ratios, memory = row(law, method, count, options.way)
-                except (
-                    NotImplementedError
-                ):  # a mixture, a sum or a censored law has no mode or entropy
-                    continue
+                    times[law, method], ratios, first, memory = row(law, method, count, options.way)
+                except NotImplementedError:
+                    continue  # a mixture, a sum or a censored law has no mode or entropy
                 beside = times[law, method] / times.get((LAWS[law].sibling, method), np.nan)
                 cells = law, method, duration(times[law, method]), *map(_cell, (beside, *ratios))
-                print(f"| {' | '.join(cells)} | {memory:.0f} |", flush=True)
+                print(f"| {' | '.join(cells)} | {first:.1f} s | {memory:.0f} |", flush=True)
                 jax.clear_caches()
 
 

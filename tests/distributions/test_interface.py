@@ -125,6 +125,7 @@ LAWS = {
     "censored": lambda a, b: jt.Censored(jt.Truncated(jt.Normal(a), -1.0), high=b + 2),
     "mapped": lambda a, b: jt.Affine(jt.Truncated(jt.Normal(a), 0.0), b),
     "rounded": lambda a, b: jt.Rounded(jt.Truncated(jt.Normal(a), b)),
+    "sum": lambda a, b: jt.Convolved(jt.Normal(a), jt.Truncated(jt.Normal(), b)),
     "list": lambda a, b: jt.TruncatedMixture([jt.Normal(a), jt.Laplace()], [1, 2], b),
     "batch": lambda a, b: jt.TruncatedMixture(jt.Normal(a[..., None] + THREE), THREE + 1, b),
     "union": lambda a, b: jt.TruncatedMixture.union(jt.Normal(a), [(None, -1.0), (b, None)]),

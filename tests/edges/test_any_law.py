@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtrunc as jt
-from tests.references.composed_laws import composed
+from tests.references.composed_laws import FIRST_RECORD, RECORDS, composed
 from tests.support import FALSE_ALARM, KEY, chi_square
 
 TAILS = np.array([1e-5, 1e-4, 1e-3, 0.01, 0.04])
@@ -37,7 +37,7 @@ def hold_a_density(law, dtype):
     # The midpoint rule errs by up to a step at each jump of the density.
     jumps = 2 * density.max(0) * np.diff(edges, axis=0) / STEPS
     assert (np.abs(masses - steps) <= 1e-5 + 1e-3 * steps + jumps)[resolved].all()
-    if isinstance(law, jt.Truncated):
+    if isinstance(law, jt.Truncated) and not isinstance(law.base, jt.Convolved):
         top = np.asarray(law.log_prob(law.mode()))
         assert (top >= np.log(np.where(resolved, density, 1e-300).max((0, 1))) - 1e-3).all()
     weights = density / density.sum(0) * steps
@@ -61,7 +61,7 @@ def hold_counts(law, dtype):
 
 @pytest.mark.parametrize(
     ("seed", "dtype"),
-    [(seed, ("float32", "float64")[seed // 7 % 2]) for seed in range(42)],
+    [(seed, ("float32", "float64")[seed // 7 % 2]) for seed in range(FIRST_RECORD + len(RECORDS))],
     indirect=["dtype"],
 )
 def test_a_composed_law_agrees_with_itself(seed, dtype):

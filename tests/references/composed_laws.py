@@ -53,6 +53,13 @@ COUNTS = {
     "DiscreteUniform": lambda a: dist.DiscreteUniform(0, 9).expand(jnp.shape(a)),
     "mixed counts": lambda a: jt.TruncatedMixture([jt.Poisson(a), jt.Geometric(a / 5)]),
 }
+# Each of these has its own seed, from the first on.
+FIRST_RECORD = 42
+RECORDS = {
+    "delay sum": lambda a: jt.Convolved(jt.LogNormal(0.0, a / 2), jt.ExponentialGrowth(a - 1)),
+    "frontier sum": lambda a: jt.Convolved(jt.Exponential(a), jt.Normal(0.5, a / 2)),
+    "rounded": lambda a: jt.Rounded(jt.Weibull(5 * a, 1.5), "nearest"),
+}
 MAPS = {
     "": lambda law: law,
     "mirrored": lambda law: jt.Affine(law, 1.0, -0.7),
@@ -74,6 +81,8 @@ def composed(seed, dtype):
 
     kind = ["ours", "NumPyro's", "mixture", "counts", "union", "ours", "ours"][seed % 7]
     name, base = pick({"NumPyro's": THEIRS, "counts": COUNTS}.get(kind, OURS))
+    if seed >= FIRST_RECORD:
+        kind, (name, base) = "record", list(RECORDS.items())[seed - FIRST_RECORD]
     (map_name, mapped), (other_name, other) = pick(MAPS), pick(OURS)
     has_low, has_high = [(True, True), (True, False), (False, True)][rng.integers(3)]
 
