@@ -51,7 +51,7 @@ from jaxtrunc._families.zipf import Zipf
 from jaxtrunc._multivariate.laws import TruncatedMultivariateNormal, TruncatedMultivariateStudentT
 from jaxtrunc._sampling.draws import SampleInfo
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Affine",

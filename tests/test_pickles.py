@@ -88,32 +88,50 @@ THIRD = {
 }
 # This one holds its base's parameters without their names, in the order of those names' hashes.
 UNNAMED = "numpyro.Truncated Density"
-LATER = {
-    at + name for at in ("", "numpyro.") for name in ("Convolved", "ExponentialGrowth", "Rounded")
+FOURTH = THIRD | {
+    "batched mixture": (0.5, normal.pdf(0.5)),
+    "padded union": (1.0, 2 * normal.pdf(1)),
+    "cut mixture": (1.0, 2 * normal.pdf(1)),
+    "from_mean": DENSITIES["family"],
+    "Convolved": (1.5, np.exp(-1)),
+    "latent": (0.25, 2.0),
+    "mixture of sums": (0.5, 0.5),
+    "Rounded": (1, 2 * normal.cdf(1) - 1),
+    "numpyro.Convolved": (0.5, 0.5),
+    "numpyro.Rounded": (0, 1 - np.exp(-1)),
+    "numpyro.ExponentialGrowth": (0.5, np.exp(0.5) / np.expm1(1)),
+}
+ON_THE_UNIT = "Beta", "Uniform", "ExponentialGrowth"
+STORED = {
+    "0.3.0": sorted({*CASES, *THIRD} - {UNNAMED, "ExponentialGrowth"}),
+    "0.4.0": sorted({*CASES, *FOURTH}),
 }
 
 
-def test_every_class_has_a_pickle_of_the_third_release():
-    laws = load("0.3.0")
+def test_every_class_has_a_pickle_of_the_last_release():
     classes = {name for name in jt.__all__ if hasattr(getattr(jt, name), "sample")}
     classes |= {f"numpyro.{name}" for name in nt.__all__ if hasattr(getattr(nt, name), "sample")}
-    assert classes - {"Family", "Distribution", *LATER} <= laws.keys() == {*CASES, *THIRD} - LATER
+    assert classes - {"Family", "Distribution"} <= load(jt.__version__).keys()
+    for release, names in STORED.items():
+        assert load(release).keys() == {*names, UNNAMED}
 
 
 @pytest.mark.filterwarnings("ignore:.*takes other steps")
-@pytest.mark.parametrize("name", [x for x in [*CASES, *THIRD] if x not in (UNNAMED, *LATER)])
-def test_pickles_of_the_third_release_open(name):
+@pytest.mark.parametrize(
+    ("name", "release"), [(name, release) for release, names in STORED.items() for name in names]
+)
+def test_pickles_of_later_releases_open(name, release):
     if name in CASES:
         x = (
             2
             if name in COUNTS
-            else {"Beta": 0.5, "Uniform": 0.5, "GeneralizedPareto": 45.0}.get(name, 1.5)
+            else {"GeneralizedPareto": 45.0}.get(name, 0.5 if name in ON_THE_UNIT else 1.5)
         )
         law = getattr(exact, name)(*map(mp.mpf, CASES[name][0][:-2]))
         want = float(mp.exp(law.log_density(mp.mpf(x))))
     else:
-        x, want = THIRD[name]
-    got = np.exp(pickle.loads(load("0.3.0")[name]).log_prob(x))
+        x, want = FOURTH[name]
+    got = np.exp(pickle.loads(load(release)[name]).log_prob(x))
     assert got.shape == np.shape(want)
     np.testing.assert_allclose(got, want, rtol=2e-5)
 

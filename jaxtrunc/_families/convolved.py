@@ -30,7 +30,7 @@ from jaxtrunc._sampling.batching import Plan
 from jaxtrunc._sampling.draws import ByBase, SampleInfo, draw
 from jaxtrunc._sampling.randomness import Words, two_keys
 from jaxtrunc._special import counts
-from jaxtrunc._special.elementary import eps, tails_of_odds, with_value
+from jaxtrunc._special.elementary import tails_of_odds, with_value
 from jaxtrunc._univariate import mass
 from jaxtrunc._univariate.levels import Level, bisected, holding_its_tail
 
@@ -117,7 +117,7 @@ class Convolved(Sum):
 
     def mass_route(self, low: Array, high: Array) -> Mass:
         log = log_between(self, low, high)
-        unit = counts.or_nan(eps(log) * jnp.abs(log) < mass.MOST_ROUNDING, log)
+        unit = mass.if_resolved(log, log)
         return Mass(log, jnp.ones_like(log), lambda x: self.log_density(x) - unit)
 
     def peak(self, low: Array, high: Array) -> Array:
@@ -192,7 +192,7 @@ def _log_odds(law: Restriction, x: Array, least: Any = -np.inf) -> tuple[Array, 
     below, above = log_between(family, low, high, with_rank(jnp.asarray(least), upper.ndim))
     larger = jnp.maximum(below, above)
     odds = jnp.where(x >= law.high, jnp.inf, jnp.where(inner, below - above, -jnp.inf))
-    return counts.or_nan(known & (-eps(larger) * larger < mass.MOST_ROUNDING), odds), 0 * larger
+    return counts.or_nan(known, mass.if_resolved(larger, odds)), 0 * larger
 
 
 def _log_tails(law: Restriction, least: Any, x: Array) -> tuple[Array, Array]:

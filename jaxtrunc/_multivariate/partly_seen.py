@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxtrunc._backend.context import known_size, on_a_mesh
@@ -21,8 +21,7 @@ from jaxtrunc._multivariate.region import Box, Region, compiled
 from jaxtrunc._multivariate.score import fall, log_peak
 from jaxtrunc._numerics.chunks import where_hard
 from jaxtrunc._special.counts import or_nan
-from jaxtrunc._special.elementary import eps
-from jaxtrunc._univariate.mass import MOST_ROUNDING
+from jaxtrunc._univariate.mass import if_resolved
 
 # The rows with several intervals that are integrated at a time: pairs of normals, and others.
 _CHUNK = {True: 512, False: 16}
@@ -93,8 +92,6 @@ def log_prob_between(
     value = _log_likelihood(box, first, last, points)
     if is_cut:
         total: Any = _log_likelihood(box, box.low, box.high, points)
-        value = or_nan(
-            eps(total) * jnp.abs(lax.stop_gradient(total)) < MOST_ROUNDING, value - total
-        )
+        value = if_resolved(total, value - total)
     value = jnp.where((exact & fixed).any(-1), jnp.inf, value)
     return or_nan(box.valid & (low <= high).all(-1), jnp.where(met.all(-1), value, -jnp.inf))

@@ -27,7 +27,7 @@ from jaxtrunc._queries.compilation import (
 )
 from jaxtrunc._special import counts
 from jaxtrunc._special.derivatives import elementwise_jvp
-from jaxtrunc._special.elementary import capped, eps, huge, next_up, with_value
+from jaxtrunc._special.elementary import capped, huge, next_up, with_value
 from jaxtrunc._univariate import edges, mass, tails
 from jaxtrunc._univariate.mass import Measure
 
@@ -115,7 +115,7 @@ def _share_and_density(
         value, valid = own - total, whole.law.valid
         value = jnp.where(exact & (start == end), jnp.inf, value)
         value = jnp.where(exact & ~whole.law.holds(x), -jnp.inf, value)
-        value = counts.or_nan(eps(value) * jnp.abs(total) < mass.MOST_ROUNDING, value)
+        value = mass.if_resolved(total, value)
         density = None if y is None else whole.log_prob(y)
     elif rows.inner is not None or not (family.normalized or family._methods.own_mass):
         whole = Measure.of(first)

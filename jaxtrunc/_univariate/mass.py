@@ -17,7 +17,12 @@ from jaxtrunc._special.elementary import eps, tiny, with_value
 from jaxtrunc._univariate.anchoring import anchored, densest_point, make_cut
 
 # A difference of two log-masses is refused if they have this much rounding.
-MOST_ROUNDING = 1e-3
+_MOST_ROUNDING = 1e-3
+
+
+def if_resolved(log: Array, value: Array) -> Array:
+    """A value that is relative to this log-mass, or NaN where that leaves it too few digits."""
+    return counts.or_nan(eps(value) * jnp.abs(log) < _MOST_ROUNDING, value)
 
 
 class Measure(NamedTuple):

@@ -33,6 +33,7 @@ def halved(y):
 
 def laws():
     normal, pair = jt.Normal(), np.eye(2, dtype=np.float32)
+    total = jt.Convolved(jt.Exponential(), jt.Truncated(jt.Exponential(), 0.5))
     families = {name: getattr(jt, name)(*cases[0][:-2]) for name, cases in CASES.items()}
     return families | {
         "Truncated": jt.Truncated(jt.Truncated(jt.Gamma(2.0), above=1.0), high=5.0),
@@ -50,6 +51,17 @@ def laws():
         "TruncatedMixture": jt.TruncatedMixture([normal, jt.Normal(2.0)], [0.25, 0.75], low=0.0),
         "censored mixture": jt.Censored(jt.TruncatedMixture([normal, normal]), low=0.0),
         "union": jt.TruncatedMixture.union(normal, [(None, -1.0), (1.0, None)]),
+        "batched mixture": jt.TruncatedMixture(jt.Normal(INNER[:2]), logits=[0.0, 0.0]),
+        "padded union": jt.TruncatedMixture.union(normal, np.array([[0, np.inf], [np.inf] * 2])),
+        "cut mixture": jt.Truncated(jt.TruncatedMixture([normal, normal]), low=0.0),
+        "from_mean": jt.NegativeBinomial.from_mean(2.0, 2.0),
+        "Convolved": total,
+        "latent": total.latent(1.0),
+        "mixture of sums": jt.Convolved(jt.TruncatedMixture([jt.Uniform()] * 2), jt.Uniform()),
+        "Rounded": jt.Rounded(jt.Truncated(normal, 0.0), "ceil"),
+        "numpyro.Convolved": nt.Convolved(dist.Uniform(), dist.Uniform()),
+        "numpyro.Rounded": nt.Rounded(dist.Exponential(1.0)),
+        "numpyro.ExponentialGrowth": nt.ExponentialGrowth(1.0),
         "TruncatedMultivariateNormal": jt.TruncatedMultivariateNormal(0.0, pair, low=0.0),
         "TruncatedMultivariateStudentT": jt.TruncatedMultivariateStudentT(3.0, 0.0, pair, low=0.0),
         "numpyro.Truncated": nt.Truncated(dist.Exponential(2.0), low=1.0),
