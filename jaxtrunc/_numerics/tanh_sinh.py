@@ -61,7 +61,7 @@ def _table(width: int) -> np.ndarray:
 
 
 def _shifted(log_f: Callable[[Array], Array], start: Array, end: Array, row: Array) -> Sums:
-    table = jnp.asarray(_table(bits(start)), start.dtype)[row]
+    table = jnp.asarray(_table(bits(start)).astype(start.dtype))[row]
     shares, log_weights, cos, sin = table.reshape(*table.shape, *(1,) * start.ndim)
     width = end - start
     x = jnp.where(shares > 0, start[None], end[None]) + width[None] * shares

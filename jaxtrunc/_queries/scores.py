@@ -132,7 +132,7 @@ def _by_rule(kind: Any, limits: Interval, y: Array) -> tuple[Array, Array]:
         error = (jnp.exp(each.top) * each.spread).sum(0) / tanh_sinh.agreement(jnp.log(value))
     # A power tail that is left out holds up to 100 times this, or else this is far from small.
     left_out = jnp.where(jnp.stack([low, high]) == found, jnp.exp(2 * log_tail), 0).sum(0)
-    left_out *= 100 * jnp.maximum(high - low, kind.discrete) / tanh_sinh.TOLERANCE[bits(y)]
+    left_out *= 100 * jnp.maximum(high - low, int(kind.discrete)) / tanh_sinh.TOLERANCE[bits(y)]
     exact = (jnp.maximum(error, left_out) <= value) & (value < jnp.inf) & ~jnp.isnan(found).any(0)
     return value, valid & exact & ~_is_coarse(held, value)
 
@@ -141,7 +141,9 @@ def _rule_or_mass(kind: Any, limits: Interval, y: Array) -> Array:
     law = kind, limits, y
     if not known_size(shape := batch_of(law)) or on_a_mesh(law):
         return _as_a_mass(*law)
-    law = kind, limits, jnp.broadcast_to(y, shape)
+    # A Python float would otherwise become a column of 64 bits.
+    dtype, law = kind._joint_type(limits, y), (kind, limits, jnp.broadcast_to(y, shape))
+    law = jax.tree.map(lambda x: x.astype(dtype) if x.weak_type and x.dtype.kind == "f" else x, law)
     value, exact = _by_rule(*law)
     rows = flattened(law, shape)
     return where_hard(~exact.ravel(), _as_a_mass, rows, value.ravel(), _HARD_CHUNK).reshape(shape)

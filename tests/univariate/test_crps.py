@@ -116,7 +116,7 @@ def test_heavy_tails_narrow_laws_and_bad_input():
     np.testing.assert_allclose(got, [1e3 + 1 / 3, 3, np.nan, 5e5, INF], rtol=1e-5)
 
 
-def test_counts(dtype):
+def test_counts(dtype, strict):
     y, k = np.array([6, 2.25, -3, 40]), np.arange(-3, 200)[:, None]
     for probs in (0.5, 0.125):  # the second has too many counts for the short sum
         cdf, share = stats.geom.cdf(k + 1, probs), np.clip(y - k, 0, 1)
