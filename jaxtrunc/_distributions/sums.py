@@ -144,6 +144,12 @@ class Latent(Sum):
         share = jnp.log(width / jnp.where(narrow & (high > low), high - low, 1))
         return own + (censoring.any_rows(self._noise, rows, None) + share)
 
+    def _window(self, x: Array) -> tuple[Array, Array]:
+        """The values of Y that x leaves. Rounding may close it, but not empty it."""
+        start, end = with_rank(self._noise_ends(), x.ndim)
+        low, high = (jnp.clip(bound - x, start, end) for bound in (self.first, self.last))
+        return low, high
+
     def _noise_density(self, y: Array) -> Array:
         bounds = interval_of(self.other_bounds)
         if bounds is None and self._noise.normalized:

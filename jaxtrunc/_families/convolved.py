@@ -16,6 +16,7 @@ from jaxtrunc._core.cut import Cut, Fault, Place, Restriction
 from jaxtrunc._core.interval import UNBOUNDED, Interval
 from jaxtrunc._core.maps import inside
 from jaxtrunc._core.trees import both_directions, filled, select, with_rank
+from jaxtrunc._distributions import sum_draws
 from jaxtrunc._distributions.family import Family
 from jaxtrunc._distributions.holder import form_of, interval_of
 from jaxtrunc._distributions.mixture import TruncatedMixture
@@ -27,8 +28,8 @@ from jaxtrunc._queries import queries
 from jaxtrunc._queries.dispatch import ANY_SHAPE
 from jaxtrunc._queries.single import Single
 from jaxtrunc._sampling.batching import Plan
-from jaxtrunc._sampling.draws import ByBase, SampleInfo, draw
-from jaxtrunc._sampling.randomness import Words, two_keys
+from jaxtrunc._sampling.draws import ByBase, SampleInfo
+from jaxtrunc._sampling.randomness import Words
 from jaxtrunc._special import counts
 from jaxtrunc._special.elementary import tails_of_odds, with_value
 from jaxtrunc._univariate import mass
@@ -211,51 +212,29 @@ def _quantile(law: Restriction, level: Level, origin: Array) -> Array:
     return counts.or_nan(sound, holding_its_tail(tails, x, law.low, law.high, level) - origin)
 
 
-def _window(law: Latent, x: Array) -> tuple[Array, Array]:
-    """The values of Y that x leaves. Rounding may close it, but not empty it."""
-    start, end = with_rank(law._noise_ends(), x.ndim)
-    low, high = (jnp.clip(bound - x, start, end) for bound in (law.first, law.last))
-    return low, high
-
-
 def _draws(law: Restriction, key: Words, plan: Plan, origin: Array) -> ByBase:
-    """X, given the interval if there is one; and then Y, on what X leaves of it."""
     family: Any = law.family
-    cut, rank, (key, other_key) = law.resolved(), len(plan.shape), two_keys(key)
-
-    def drawn(part: Restriction, key: Words, origin: Any) -> tuple[Array, Any, Any]:
-        own = plan._replace(method=part.family._methods.samplers[0], impute=False, extra="info")
-        return draw(part, key, own, origin, (False, False), None)
+    cut, rank = law.resolved(), len(plan.shape)
 
     def log_density() -> Array:
         return mass.Measure.of(cut.with_rank(rank)).log_prob(z + origin)
 
     if law.low is None and law.high is None:
-        x, first, breach = drawn(Restriction(family._base, *family.bounds or ()), key, origin)
-        noise = Restriction(family._noise, *family.other_bounds or ())
-        y, second, _ = drawn(noise, other_key, None)
-        z = x + y
+        z, proposals, breach = sum_draws.uncut(family, key, plan, origin)
     else:
-        fixed = lax.stop_gradient(cut)
-        latent = lax.stop_gradient(family)._given_between(fixed.low, fixed.high)
-        x, first, breach = drawn(Restriction(latent, valid=cut.valid), key, None)
-        wide = latent._with_rank(rank)
-        low, high = _window(wide, x)
-        y, second, _ = drawn(Restriction(wide._noise, low, high), other_key, None)
-        y = jnp.where(low == high, low, y)
-        z = lax.stop_gradient((wide.origin - origin) + (x + y))
-        point, own = jnp.where(jnp.isnan(z), 0, wide.origin + (x + y)), cut.with_rank(rank)
+        (centre, offset, proposals), breach = sum_draws.cut(lax.stop_gradient(cut), key, plan)
+        z = lax.stop_gradient((centre - origin) + offset)
+        point, own = jnp.where(jnp.isnan(z), 0, centre + offset), cut.with_rank(rank)
         tails = Partial(_log_tails, own, -np.inf)
         level = _smaller(*lax.stop_gradient(tails)(point))
         z = with_value(holding_its_tail(tails, point, own.low, own.high, level) - origin, z)
         z = jnp.where(own.is_point, own.low - origin, z)
-    info = SampleInfo(~jnp.isnan(z), jnp.maximum(first.proposals, second.proposals))
-    return ByBase(z, info, breach, log_density)
+    return ByBase(z, SampleInfo(~jnp.isnan(z), proposals), breach, log_density)
 
 
 def _deviation(law: Latent, centre: Array, squared: Array, place: Place) -> Array:
     """The mean of X + Y - `centre` given X, or that of its square."""
-    low, high = _window(law, place.x)
+    low, high = law._window(place.x)
     scale, variance, mean = queries.two_moments(
         law._noise, Interval(low, high, (False, False)), centre - place.x
     )

@@ -48,17 +48,22 @@ def key_words(key: Array) -> Words:
 
 def two_keys(key: Words) -> list[Words]:
     """Keys for two independent numbers in each draw. Either may be split again."""
-    return [(*threefry(key[:2], (_LAST - np.uint32(i), _LAST)), *key[2:]) for i in (1, 2)]
+    return [subkey(key, np.uint32(i)) for i in (1, 2)]
 
 
-def _numbered(key: Words, index: Array) -> tuple[Words, Array]:
+def subkey(key: Words, number: Any) -> Words:
+    """One of many such keys, which are numbered from 1."""
+    return *threefry(key[:2], (_LAST - number, _LAST)), *key[2:]
+
+
+def numbered(key: Words, index: Array) -> tuple[Words, Array]:
     """The key alone, and the draws' numbers in the whole batch."""
     return key[:2], index * key[2] + key[3] if key[2:] else index
 
 
 def fine_uniform(key: Words, index: Array, dtype: Any) -> Array:
     """A uniform U of 63 bits in any precision, as U if it is under 1/2 and otherwise as U - 1."""
-    key, index = _numbered(key, index)
+    key, index = numbered(key, index)
     words = threefry(key, (jnp.full_like(index, _LAST), index))
     upper = words[0].astype(np.int32) < 0
     high, low = (jnp.where(upper, ~word, word) for word in words)
@@ -77,7 +82,7 @@ class Randomness:
     """The random numbers of one round. Each call gives new ones, from words as wide as `dtype`."""
 
     def __init__(self, key: Words, index: Array, round_: Array, dtype: Any) -> None:
-        self._dtype, (key, index) = np.dtype(dtype), _numbered(key, index)
+        self._dtype, (key, index) = np.dtype(dtype), numbered(key, index)
         counter = _DOMAIN + round_.astype(np.uint32) * np.uint32(_BLOCKS_PER_ROUND)
         self._key, self._counter, self._index = jax.tree.map(
             lambda x: x.astype(f"uint{8 * self._dtype.itemsize}"), (key, counter, index)

@@ -128,6 +128,19 @@ def test_each_draw_has_its_own_law(strict):
     assert_follows(x, stats.gamma(9.5).cdf)
 
 
+@both_precisions
+def test_each_draw_has_its_own_cut(dtype, strict):
+    """The last 3,000 laws are too far out for any uncut sum. No two may share their numbers."""
+    low = np.r_[np.linspace(-2, 1.5, 100_000), np.full(3000, 9.0)].astype(dtype)
+    scale = np.resize([0.6, 0.8], len(low)).astype(dtype)
+    law = jt.Convolved(jt.Normal(0.0, scale), jt.Normal(0.0, scale[::-1]))
+    x = np.asarray(jt.Truncated(law, low, low + 2).sample(KEY, origin=low), float)
+    shares = stats.truncnorm.cdf(low + x, low.astype(float), low + 2.0)
+    for part in np.split(shares, [100_000]):
+        assert_follows(part, "uniform")
+    assert len(np.unique(x[100_000:])) > 2900
+
+
 def test_a_frontier_and_its_scores(dtype):
     """A half-normal less from a normal is skew-normal, and is a cut normal given the sum."""
     z, (su, sv) = np.array([-40.0, -1.0, 0.1, 6.0]), (0.5, 0.25)
