@@ -100,7 +100,8 @@ def _refined(shifted: Callable[..., Any]) -> Callable[..., Any]:
             new = lax.fori_loop(row, 2 * row + 1, lambda i, x: _added(x, at(i)), nothing)
             sums = _sums_in(new)
             rough = sums.spread > sums.total * agreement(sums.top)
-            # No step mends an integrand that has not died out at the last nodes.
+            # No step mends rounded nodes, or an integrand that has not died out at the last ones.
+            rough &= (end - start) * _AGREEMENT[bits(start)] > eps(start) * jnp.abs(start)
             rough &= sums.edges <= 1e3 * TOLERANCE[bits(start)] * sums.total
             return 2 * row + 1, open_ & rough, select(open_, new, old)
 
