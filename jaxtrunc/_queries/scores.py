@@ -110,6 +110,8 @@ def _by_rule(kind: Any, limits: Interval, y: Array) -> tuple[Array, Array]:
         below, above = fixed.log_tails(at, None)
         log_tail += jnp.where(upper, above, below).astype(y.dtype)
     found = counts.as_float(fixed.quantile(Level(log_tail, upper, log=True), None), y.dtype)
+    if kind.discrete:  # near a point mass, the next counts hold the derivatives
+        found += jnp.where(upper, 2, -2).astype(y.dtype)
     low, high = _held(found, *(counts.as_float(x, y.dtype)[None] for x in (start, end)))[0]
     held, gap = _held(y, low, high)
     if kind.discrete:

@@ -124,6 +124,11 @@ def test_counts(dtype, strict):
         np.testing.assert_allclose(jt.Geometric(probs).crps(y), want, rtol=1e-12)
 
 
+def test_a_count_that_is_all_but_certain():
+    slope = jax.jit(jax.grad(lambda p: jt.Geometric(logits=-jnp.log(p)).crps(2.0)))
+    np.testing.assert_allclose(slope(1e-12), -2, rtol=1e-4)
+
+
 def test_a_mixture(dtype):
     law = jt.TruncatedMixture(jt.Normal(np.array([0.0, 30.0]), np.array([1.0, 0.01])), [1, 3])
 
