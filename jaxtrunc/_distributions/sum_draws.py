@@ -1,6 +1,5 @@
 """Exact draws of a sum, cut or not."""
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -55,8 +54,8 @@ def cut(law: Restriction, key: Words, plan: Plan) -> tuple[Drawn, Fault | None]:
     """Draws of a resolved law. The first uncut sum that falls within its interval is one."""
     family: Any = law.family
     size, shape = known_size(plan.shape), plan.shape
-    plain = size and family._base._verified and not family._shared_fields and not on_a_mesh(law)
-    if not plain or math.prod(shape) > _FEW * law.valid.size:
+    plain = family._base._verified and not family._shared_fields and not on_a_mesh(law)
+    if not plain or not size or size > _FEW * law.valid.size:
         return _in_turn(law, key, plan)
     low, high, valid = with_rank((law.low, law.high, law.valid), len(shape))
     centre = with_rank(family.peak(law.low, law.high), len(shape))

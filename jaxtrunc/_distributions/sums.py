@@ -25,6 +25,7 @@ from jaxtrunc._integrators import piecewise
 from jaxtrunc._numerics import tanh_sinh
 from jaxtrunc._numerics.chunks import in_chunks, where_hard
 from jaxtrunc._queries import censoring, queries
+from jaxtrunc._queries.single import Single
 from jaxtrunc._special import counts
 from jaxtrunc._special.derivatives import elementwise_jvp, refusal
 from jaxtrunc._special.elementary import bits, clamp, eps, huge, with_value
@@ -151,10 +152,7 @@ class Latent(Sum):
         return low, high
 
     def _noise_density(self, y: Array) -> Array:
-        bounds = interval_of(self.other_bounds)
-        if bounds is None and self._noise.normalized:
-            return queries.whole_log_prob(self._noise, None, y, None)
-        return queries.log_prob(self._noise, bounds or UNBOUNDED, y, None)
+        return Single(self._noise, interval_of(self.other_bounds)).log_prob(y, None)
 
     def _breakpoints(self) -> Sequence[Array]:
         own = [x - self.origin for x in self._base._breakpoints() or ()]

@@ -118,7 +118,7 @@ def test_heavy_tails_narrow_laws_and_bad_input():
 
 def test_counts(dtype, strict):
     y, k = np.array([6, 2.25, -3, 40]), np.arange(-3, 200)[:, None]
-    for probs in (0.5, 0.125):  # the second has too many counts for the short sum
+    for probs in (0.5, 0.25, 0.125):  # the last has too many counts for the short sum
         cdf, share = stats.geom.cdf(k + 1, probs), np.clip(y - k, 0, 1)
         want = (share * cdf**2 + (1 - share) * (1 - cdf) ** 2).sum(0)
         np.testing.assert_allclose(jt.Geometric(probs).crps(y), want, rtol=1e-12)
